@@ -1,0 +1,39 @@
+"""Causes of death from verbal autopsies, by the nested latent class model of Wu, Li, Chen and Li."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `--help` and reading a saved fit never wait for torch.
+_HOMES = {
+    "ConvergenceWarning": "errors",
+    "Deaths": "data.deaths",
+    "DoubleTree": "estimator",
+    "Fit": "results.fit",
+    "FitWarning": "errors",
+    "InputError": "errors",
+    "Tree": "data.tree",
+    "crosscheck": "inference.crosscheck",
+    "evaluate": "evaluation.holdout",
+    "generative_model": "model.generative",
+    "load": "results.storage",
+    "read_deaths": "data.read_deaths",
+    "read_tree": "data.read_tree",
+    "simulate": "data.simulate",
+}
+_MODULES = {"datasets": "data.datasets", "metrics": "evaluation.metrics", "plots": "report.plots"}
+
+__all__ = sorted([*_HOMES, *_MODULES])  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

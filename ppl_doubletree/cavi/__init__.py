@@ -1,0 +1,1 @@
+"""Closed-form coordinate ascent: tensors in, tensors out."""

@@ -1,0 +1,1 @@
+"""Trees, deaths, their readers, data sets and the simulator."""

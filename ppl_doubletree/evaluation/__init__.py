@@ -1,0 +1,1 @@
+"""Metrics, held-out domains and baselines."""

@@ -1,0 +1,1 @@
+"""CAVI, SVI and NUTS behind one signature, their intervals and the cross-check."""

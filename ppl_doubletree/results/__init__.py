@@ -1,0 +1,1 @@
+"""The Fit, its storage and its exports. Nothing here imports torch."""

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def phmrc_folder():
+    folder = os.environ.get("PPL_DOUBLETREE_PHMRC")
+    if not folder:
+        pytest.skip("set PPL_DOUBLETREE_PHMRC to the folder of the PHMRC data")
+    return Path(folder)
