@@ -1,0 +1,196 @@
+"""From named options and deaths to tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int8
+
+from ppl_doubletree.data.covariates import Covariate, learn_strata, stratum_codes
+from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
+from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.matching import find, leaf_codes
+from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.model.dependence import learn_parents
+from ppl_doubletree.model.problem import EFFECT_NAMES, Dependence, Observations, Spec, TreeTensors, Variances
+from ppl_doubletree.options import Options
+
+# Where empirical Bayes starts: a logit with sd 1.5 gives a nearly uniform probability.
+START_VARIANCE = 2.25
+START_EFFECT_VARIANCE = 1.0
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and its deaths, as names (`options`, `layout`, `deaths`) and as tensors (`spec`, `observations`)."""
+
+    options: Options
+    layout: Layout
+    deaths: Deaths
+    spec: Spec
+    observations: Observations
+
+    @classmethod
+    def of(cls, options: Options, layout: Layout, deaths: Deaths, device: torch.device, dtype: torch.dtype) -> Problem:
+        spec = build_spec(options, layout, device, dtype)
+        return cls(options, layout, deaths, spec, observe(deaths, layout, options.strata, device, dtype))
+
+
+def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cause_tree: Tree | None) -> Layout:
+    """Fix the trees (a star where none is given), the codings and the symptoms' parents."""
+    if not deaths.labelled.any():
+        raise InputError("No death has a cause, so there is nothing to learn from. Add a file of labelled deaths.")
+    layout = Layout(
+        domain_tree=domain_tree or Tree.star(deaths.domains.categories),
+        cause_tree=cause_tree or Tree.star(deaths.causes.categories),
+        symptoms=tuple(sorted(deaths.symptoms)),
+        covariates=tuple(Covariate.learn(deaths, name) for name in options.covariates),
+        strata=learn_strata(deaths, options.strata),
+    )
+    if not options.dependence:
+        return layout
+    known = deaths.take(deaths.labelled)
+    causes = leaf_codes(known.causes, layout.cause_tree, "cause")
+    parents, means = learn_parents(_signed_answers(known, layout.symptoms), causes, options.dependence)
+    named = tuple(tuple(layout.symptoms[parent] for parent in own) for own in parents)
+    return replace(layout, parents=named, answer_means=tuple(means.tolist()))
+
+
+def observe(
+    deaths: Deaths, layout: Layout, strata: Sequence[str], device: torch.device, dtype: torch.dtype
+) -> Observations:
+    """Code deaths by a layout. A symptom that they lack counts as missing."""
+    terms = np.hstack([np.zeros((len(deaths), 0)), *(covariate.encode(deaths) for covariate in layout.covariates)])
+    codes = (
+        leaf_codes(deaths.domains, layout.domain_tree, "domain"),
+        stratum_codes(deaths, strata, layout.strata),
+        leaf_codes(deaths.causes, layout.cause_tree, "cause"),
+    )
+    domain, stratum, cause = (torch.tensor(code, dtype=torch.long, device=device) for code in codes)
+    answers = torch.from_numpy(_signed_answers(deaths, layout.symptoms)).to(device)
+    return Observations(answers, domain, stratum, cause, torch.tensor(terms, dtype=dtype, device=device))
+
+
+def build_spec(options: Options, layout: Layout, device: torch.device, dtype: torch.dtype) -> Spec:
+    """The model's structure and priors. Under `n_classes="auto"` or `"sparse"`, it has `max_classes` classes."""
+
+    def real(values: Any) -> torch.Tensor:
+        return torch.tensor(np.asarray(values, dtype=float), dtype=dtype, device=device)
+
+    counts = _class_counts(options, layout)
+    domain_levels, cause_levels = layout.domain_tree.level_names, layout.cause_tree.level_names
+    given = [
+        real(_by_name(options.stick_variance, domain_levels, "level of the domain tree", np.nan)),
+        real(_by_name(options.profile_variance, cause_levels, "level of the cause tree", np.nan)),
+        real(_by_name(options.effect_variance, EFFECT_NAMES, "kind of effect", np.nan)),
+    ]
+    starts = (START_VARIANCE, START_VARIANCE, START_EFFECT_VARIANCE)
+    slab_prior = _by_name(options.slab_prior, domain_levels, "level of the domain tree", (1.0, 1.0))
+    if any(np.shape(pair) != (2,) for pair in slab_prior):
+        raise InputError(f"slab_prior must be a pair (a, b), or such pairs by level, not {options.slab_prior!r}.")
+    slab_free, slab_value = _fixed_indicators(options, layout.domain_tree)
+    # A Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
+    poisson = 1 / np.cumprod(np.arange(1.0, max(counts) + 1))
+    return Spec(
+        domain_tree=TreeTensors.of(layout.domain_tree, device, dtype),
+        cause_tree=TreeTensors.of(layout.cause_tree, device, dtype),
+        n_symptoms=len(layout.symptoms),
+        n_classes=max(counts),
+        class_count=torch.tensor(counts, device=device),
+        class_count_prior=real(poisson / poisson.sum()) if options.n_classes == "sparse" else None,
+        csmf_prior=real(_csmf_prior(options, layout)),
+        slab_prior=real(slab_prior),
+        slab_free=torch.tensor(slab_free, device=device),
+        slab_value=real(slab_value),
+        variances=Variances(*(value.nan_to_num(start) for value, start in zip(given, starts, strict=True))),
+        learned=Variances(*(value.isnan() for value in given)),
+        n_terms=len(layout.terms),
+        symptom_effects=options.symptom_effects if layout.terms else "none",
+        weight_effects=options.weight_effects and bool(layout.terms),
+        reporting_offsets=options.reporting_offsets,
+        dependence=_dependence(layout, device, dtype) if any(layout.parents) else None,
+    )
+
+
+def _signed_answers(deaths: Deaths, symptoms: Sequence[str]) -> Int8[np.ndarray, "death symptom"]:
+    column = {name: index for index, name in enumerate(deaths.symptoms)}
+    picked = np.take(deaths.answers, [column.get(name, 0) for name in symptoms], axis=1)
+    picked[:, [name not in column for name in symptoms]] = MISSING
+    return (picked == YES).view(np.int8) - (picked == NO).view(np.int8)
+
+
+def _by_name(value: Any, names: Sequence[str], kind: str, default: Any) -> list[Any]:
+    """Spread one value over `names`, or look each up in a mapping."""
+    if not isinstance(value, Mapping):
+        return [default if value is None else value] * len(names)
+    given = {find(name, names, kind): item for name, item in value.items()}
+    return [given.get(name, default) for name in names]
+
+
+def _class_counts(options: Options, layout: Layout) -> list[int]:
+    chosen = options.max_classes if isinstance(options.n_classes, str) else options.n_classes
+    return _by_name(chosen, layout.causes, "cause", Options.n_classes)
+
+
+def _csmf_prior(options: Options, layout: Layout) -> Float[np.ndarray, "domain stratum cause"]:
+    """A domain's strata share its prior deaths evenly, so that stratifying adds none."""
+    prior = options.csmf_prior
+    by_domain = isinstance(prior, Mapping) and any(isinstance(item, Mapping) for item in prior.values())
+    rows = _by_name(prior, layout.domains, "domain", 1.0) if by_domain else [prior] * len(layout.domains)
+    table = np.array([_by_name(row, layout.causes, "cause", 1.0) for row in rows], dtype=float)
+    if table.ndim != 2:
+        raise InputError("csmf_prior must be a number, {cause: number} or {domain: {cause: number}}.")
+    n_strata = max(len(layout.strata), 1)
+    return np.repeat(table[:, None] / n_strata, n_strata, axis=1)
+
+
+def _fixed_indicators(options: Options, tree: Tree) -> tuple[Bool[np.ndarray, "node"], Float[np.ndarray, "node"]]:
+    value = np.full(len(tree.nodes), np.nan)
+    if options.domain_groups is not None:
+        value = _group_indicators(options.domain_groups, tree)
+    elif options.pooling != "adaptive":
+        value = np.array([options.pooling == "none" and node in tree.leaves for node in tree.nodes], dtype=float)
+    for name, switched_on in (options.slab_indicators or {}).items():
+        value[tree.nodes.index(find(name, tree.nodes[1:], "node below the domain tree's root"))] = bool(switched_on)
+    value[0] = 1
+    return np.isnan(value), np.nan_to_num(value)
+
+
+def _group_indicators(groups: Sequence[Sequence[str]], tree: Tree) -> Float[np.ndarray, "node"]:
+    """Switch on the edge above each group's last common ancestor. A domain in no group stands alone."""
+    if any(isinstance(group, str) or not group for group in groups):
+        raise InputError('domain_groups must be a list of lists of domains, such as [["a", "b"], ["c"]].')
+    members = [[tree.leaves.index(find(name, tree.leaves, "domain")) for name in group] for group in groups]
+    members += [[leaf] for leaf in range(len(tree.leaves)) if not any(leaf in group for group in members)]
+    value, taken = np.zeros(len(tree.nodes)), np.zeros(len(tree.nodes), dtype=bool)
+    for group in members:
+        paths = tree.ancestry[group]
+        top = np.flatnonzero(paths.all(0))[-1]
+        span = paths.any(0) & (np.arange(len(tree.nodes)) >= top)
+        if (span & taken).any():
+            raise InputError(
+                f"The group {[tree.leaves[leaf] for leaf in group]} crosses another at the node "
+                f"{tree.nodes[np.flatnonzero(span & taken)[0]]!r}. Give it an inner node of its own in the domain tree."
+            )
+        taken |= span
+        value[top] = 1
+    return value
+
+
+def _dependence(layout: Layout, device: torch.device, dtype: torch.dtype) -> Dependence:
+    position = {name: index for index, name in enumerate(layout.symptoms)}
+    parents = [[position[name] for name in own] for own in layout.parents]
+    slots = max(map(len, parents))
+    padded = torch.tensor([own + [-1] * (slots - len(own)) for own in parents], device=device)
+    return Dependence(
+        parents=padded.clamp(min=0),
+        used=padded >= 0,
+        centre=torch.tensor(layout.answer_means, dtype=dtype, device=device),
+        order=tuple(TopologicalSorter(dict(enumerate(parents))).static_order()),
+    )

@@ -1,0 +1,205 @@
+"""The result of every method: labelled tables, with no tensor in sight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.options import Options, Settings
+from ppl_doubletree.results.intervals import beta_interval, tail_probabilities
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Mapping
+
+    from ppl_doubletree.data.deaths import Deaths
+
+WHOLE_DOMAIN = "all"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It holds no raw answers.
+
+    `tables` has every summary, and the methods below are views of it. `groups` has what a method keeps beyond them:
+    the variational parameters ("state"), or draws ("posterior"). `notes` say how the input was read.
+    """
+
+    tables: xr.Dataset
+    layout: Layout
+    options: Options
+    settings: Settings
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def targets(self) -> list[str]:
+        """The domains that have unlabelled deaths."""
+        return [name for name, n in zip(self.layout.domains, self.tables.unlabelled_count.values, strict=True) if n]
+
+    def csmf(
+        self, level: float = 0.95, *, raw: bool = False, by_stratum: bool = False, rolled_up: bool = False
+    ) -> pd.DataFrame:
+        """Cause-specific mortality fractions (pi): `domain, cause, mean, sd, lower, upper`.
+
+        `raw` gives mean-field's own, too narrow, intervals. `by_stratum` adds a `stratum` column.
+        `rolled_up` sums the causes under each node of the cause tree that is neither its root nor a leaf,
+        and keeps the causes that hang from the root itself.
+        """
+        if by_stratum and not self.layout.strata:
+            raise InputError("This fit has no strata. Fit with --stratum COLUMN or strata=[...].")
+        names, members = self._cause_groups() if rolled_up else (self.layout.causes, np.eye(len(self.layout.causes)))
+        strata = self.layout.strata if by_stratum else (WHOLE_DOMAIN,)
+        rows = slice(-len(strata), None) if by_stratum else slice(1)
+        mean = self.tables.csmf_mean.values[:, rows] @ members
+        covariance = self.tables["csmf_raw_covariance" if raw else "csmf_covariance"].values[:, rows]
+        variance = np.maximum(((covariance @ members) * members).sum(-2), 0)
+        if "posterior" in self.groups:
+            draws = self.groups["posterior"].csmf.values[:, :, :, rows] @ members
+            lower, upper = np.quantile(draws, tail_probabilities(level), axis=(0, 1))
+        else:
+            lower, upper = beta_interval(mean, variance, level)
+        index = pd.MultiIndex.from_product([self.layout.domains, strata, names], names=["domain", "stratum", "cause"])
+        columns = {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index).reset_index()
+        return table if by_stratum else table.drop(columns="stratum")
+
+    def probabilities(self) -> pd.DataFrame:
+        """Each unlabelled death's probability of each cause (e_ic), indexed by id, in input order."""
+        index = pd.Index(self.tables.death.values, name="id")
+        return pd.DataFrame(self.tables.probability.values, index=index, columns=list(self.layout.causes))
+
+    def assignments(self) -> pd.DataFrame:
+        """Each unlabelled death's three likeliest causes: `id, domain, cause1, prob1, ..., prob3`."""
+        probability = self.tables.probability.values
+        table = {"id": self.tables.death.values, "domain": _pick(self.layout.domains, self.tables.death_domain.values)}
+        ranked = np.argsort(-probability, axis=1, kind="stable")
+        for rank in range(3):
+            exists = rank < probability.shape[1]
+            table[f"cause{rank + 1}"] = _pick(self.layout.causes, ranked[:, rank]) if exists else None
+            table[f"prob{rank + 1}"] = probability[np.arange(len(ranked)), ranked[:, rank]] if exists else np.nan
+        return pd.DataFrame(table)
+
+    def profiles(self) -> xr.DataArray:
+        """The probability of a yes (theta) by cause, class and symptom; NaN for a class that the cause lacks."""
+        return self._real_classes(self.tables.profile)
+
+    def class_weights(self) -> xr.DataArray:
+        """The class weights (lambda) by cause, domain and class; NaN for a class that the cause lacks."""
+        return self._real_classes(self.tables.class_weight)
+
+    def class_counts(self) -> pd.DataFrame:
+        """The probability of each number of classes (columns) for each cause (rows)."""
+        return self.tables.class_count_probability.to_pandas().rename_axis(columns="n_classes")
+
+    def slab_probabilities(self) -> pd.DataFrame:
+        """The probability (p_cu) that a cause's class weights change on the edge above each domain node."""
+        return self.tables.slab_probability.to_pandas().rename_axis(columns="node")
+
+    def domain_groups(self) -> pd.DataFrame:
+        """For each cause (rows), a number per domain: equal numbers share class weights at the posterior median."""
+        switched_on = self.tables.slab_probability.values > 0.5
+        nodes = np.arange(switched_on.shape[1])
+        lowest = (switched_on[:, None] * self.layout.domain_tree.ancestry * nodes).max(-1)
+        return pd.DataFrame(
+            [pd.factorize(row)[0] + 1 for row in lowest],
+            index=pd.Index(self.layout.causes, name="cause"),
+            columns=pd.Index(self.layout.domains, name="domain"),
+        )
+
+    def dissimilarity(self) -> pd.DataFrame:
+        """The cophenetic distance, with edges p_cu * w_u, from each target domain to each other domain.
+
+        With no unlabelled death, every domain counts as a target.
+        """
+        tree, domains = self.layout.domain_tree, self.layout.domains
+        targets = self.targets or domains
+        between = tree.ancestry[[domains.index(name) for name in targets], None] ^ tree.ancestry
+        distance = np.einsum("cu,tsu->cts", self.tables.slab_probability.values * tree.lengths, between.astype(float))
+        index = pd.MultiIndex.from_product([self.layout.causes, targets, domains], names=["cause", "target", "source"])
+        table = pd.DataFrame({"distance": distance.ravel()}, index=index).reset_index()
+        return table[table.target != table.source].reset_index(drop=True)
+
+    def effects(self) -> xr.Dataset:
+        """Means and sds, on the logit scale, of covariate effects, reporting offsets and symptom dependence."""
+        kinds = ("covariate_effect", "weight_effect", "reporting_offset", "dependence_effect")
+        effects = self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
+        if "slot" not in effects.dims:
+            return effects
+        parents = [[*own, *[""] * (effects.sizes["slot"] - len(own))] for own in self.layout.parents]
+        return effects.assign_coords(parent=(("symptom", "slot"), parents))
+
+    def elbo(self) -> pd.Series:
+        """The ELBO at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`."""
+        return pd.Series(self.tables.elbo.values, name="elbo").rename_axis("sweep")
+
+    def predict(
+        self,
+        deaths: Deaths,
+        *,
+        attach: str | Mapping[str, str] | None = None,
+        keep_csmf: bool = False,
+        device: str = "cpu",
+        progress: Callable[[str], None] | None = None,
+    ) -> Fit:
+        """Assign causes to new deaths, which take the place of the fit's unlabelled ones. Their labels are ignored.
+
+        `attach` names the inner node of the domain tree from which new domains hang, or maps each to its own.
+        `keep_csmf` scores each death under the saved CSMFs, where they are otherwise estimated from the new deaths.
+        """
+        from ppl_doubletree.inference.predict import predict
+
+        return predict(self, deaths, attach, keep_csmf, device, progress)
+
+    def to_arviz(self, deaths: Deaths | None = None) -> Any:
+        """Draws with named dimensions, for ArviZ. Given the fitted `deaths`, also their pointwise log-likelihoods."""
+        from ppl_doubletree.results.arviz_export import to_arviz
+
+        return to_arviz(self, deaths)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole fit as netCDF, atomically. `load` reads it back."""
+        from ppl_doubletree.results.storage import save
+
+        save(self, path)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Fit):
+            return NotImplemented
+        plain = ("layout", "options", "settings", "diagnostics", "warnings", "notes")
+        return (
+            all(getattr(self, name) == getattr(other, name) for name in plain)
+            and self.tables.equals(other.tables)
+            and self.groups.keys() == other.groups.keys()
+            and all(group.equals(other.groups[name]) for name, group in self.groups.items())
+        )
+
+    def __repr__(self) -> str:
+        from ppl_doubletree.results.display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from ppl_doubletree.results.display import as_html
+
+        return as_html(self)
+
+    def _real_classes(self, values: xr.DataArray) -> xr.DataArray:
+        return values.where(values["class"] <= self.tables.class_count)
+
+    def _cause_groups(self) -> tuple[tuple[str, ...], np.ndarray]:
+        tree = self.layout.cause_tree
+        kept = [u for u, name in enumerate(tree.nodes) if u and (tree.depths[u] == 1 or name not in tree.leaves)]
+        return tuple(tree.nodes[u] for u in kept), tree.ancestry[:, kept].astype(float)
+
+
+def _pick(names: tuple[str, ...], codes: np.ndarray) -> np.ndarray:
+    return np.array(names, dtype=object)[codes]
