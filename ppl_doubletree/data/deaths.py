@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int8, Shaped
 
+from ppl_doubletree.data.limits import check_count
+from ppl_doubletree.data.matching import counted, find, listing
 from ppl_doubletree.errors import InputError
 
 YES, NO, MISSING = 1, 0, -1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Deaths:
     """Deaths in input order.
 
@@ -29,6 +33,85 @@ class Deaths:
     answers: Int8[np.ndarray, "death symptom"]
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     notes: tuple[str, ...] = ()
+    # The file and row in which each ("domain" or "cause", label) first stands, for error messages.
+    _places: Mapping[tuple[str, str], str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_count("deaths", len(self.ids))
+        check_count("symptoms", len(self.symptoms))
+        for kind, labels in (("domains", self.domains), ("causes", self.causes)):
+            if not isinstance(labels, pd.Categorical) or not all(isinstance(name, str) for name in labels.categories):
+                raise InputError(f"The {kind} must be a pandas Categorical of text. Deaths.from_frame converts them.")
+            check_count(kind, len(labels.categories))
+        sizes = {"domains": len(self.domains), "causes": len(self.causes)}
+        if self.covariates.shape[1]:
+            sizes["rows of covariates"] = len(self.covariates)
+        for what, size in sizes.items():
+            if size != len(self):
+                raise InputError(f"There are {len(self):,} ids but {size:,} {what}. Each death needs one of each.")
+        if (self.domains.codes < 0).any():
+            raise InputError(f"The death {self.ids[np.argmin(self.domains.codes)]!r} has no domain. Give it one.")
+        if len(set(self.symptoms)) < len(self.symptoms):
+            repeated = [name for name, count in Counter(self.symptoms).items() if count > 1]
+            raise InputError(f"Symptoms need different names, but these repeat: {listing(repeated)}.")
+        self._check_answers()
+
+    def _check_answers(self) -> None:
+        answers, shape = self.answers, (len(self), len(self.symptoms))
+        if not isinstance(answers, np.ndarray) or answers.shape != shape:
+            raise InputError(f"The answers must be an array of shape {shape}: a row per death, a column per symptom.")
+        if answers.dtype == np.int8:
+            valid = answers.min(initial=NO) >= MISSING and answers.max(initial=NO) <= YES
+        else:
+            valid = np.isin(answers, (YES, NO, MISSING)).all()
+        if not valid:
+            death, symptom = np.argwhere(~np.isin(answers, (YES, NO, MISSING)))[0]
+            raise InputError(
+                f"The answer of death {self.ids[death]!r} to {self.symptoms[symptom]!r} is {answers[death, symptom]}. "
+                "Answers are 1 (yes), 0 (no) or -1 (missing). Deaths.from_frame reads other codings."
+            )
+        object.__setattr__(self, "answers", answers.astype(np.int8, copy=False))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id_column: str | None = None,
+        domain_column: str | None = None,
+        cause_column: str | None = None,
+        covariates: str | Iterable[str] | None = (),
+        ignore: str | Iterable[str] | None = (),
+        missing_values: str | float | Iterable[str | float] | None = (),
+        blank: str | None = None,
+    ) -> Deaths:
+        """Read deaths from a data frame, as `read_deaths` reads a file. NaN and None are its empty cells.
+
+        A frame without a domain column is one domain, called "data".
+        """
+        from ppl_doubletree.data.cells import table_from_frame
+        from ppl_doubletree.data.columns import read_part
+        from ppl_doubletree.data.read_deaths import join_parts, make_options
+
+        options = make_options(id_column, domain_column, cause_column, covariates, ignore, missing_values, blank)
+        return join_parts([read_part(table_from_frame(frame), options)], ["data"], options)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns id, domain and cause, then the covariates, then the symptoms as 1, 0 and <NA>."""
+        labels = pd.DataFrame({"id": self.ids, "domain": self.domains, "cause": self.causes})
+        answers = {
+            name: pd.arrays.IntegerArray(column.copy(), column == MISSING)
+            for name, column in zip(self.symptoms, self.answers.T, strict=True)
+        }
+        covariates = [self.covariates.reset_index(drop=True)] if self.covariates.shape[1] else []
+        return pd.concat([labels, *covariates, pd.DataFrame(answers)], axis=1)
+
+    def __repr__(self) -> str:
+        sizes = {"domain": self.domains.categories, "cause": self.causes.categories, "symptom": self.symptoms}
+        parts = [counted(len(names), noun) for noun, names in sizes.items()]
+        if self.covariates.shape[1]:
+            parts.append(counted(self.covariates.shape[1], "covariate"))
+        return f"<Deaths: {len(self):,}, of which {self.labelled.sum():,} labelled; {', '.join(parts)}>"
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -53,9 +136,7 @@ class Deaths:
     def hide(self, which: str | Shaped[np.ndarray, "death"]) -> Deaths:
         """Forget the causes of one domain, or of the deaths in a mask."""
         if isinstance(which, str):
-            if which not in self.domains.categories:
-                raise InputError(f"There is no domain {which!r}. Choose from: {', '.join(self.domains.categories)}.")
-            which = np.asarray(self.domains == which)
+            which = np.asarray(self.domains == find(which, self.domains.categories, "domain"))
         causes = self.causes.copy()
         causes[which] = np.nan
         return replace(self, causes=causes.remove_unused_categories())

@@ -2,19 +2,71 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool
 
+from ppl_doubletree.data.limits import check_count
+from ppl_doubletree.data.matching import counted, find, fold, listing, nearest
 from ppl_doubletree.errors import InputError
 
 ROOT_LEVEL, OTHER_LEVEL = "root", "other"
 
 
-@dataclass(frozen=True)
+def _parents(edges: Iterable[tuple[str, str]]) -> dict[str, str]:
+    parent_of: dict[str, str] = {}
+    for parent, child in edges:
+        if not all(isinstance(name, str) and name.strip() for name in (parent, child)):
+            raise InputError(f"A node's name must be text, and not empty, but one edge is {(parent, child)!r}.")
+        if parent_of.setdefault(str(child), str(parent)) != parent:
+            raise InputError(f"The node {child!r} has two parents, {parent_of[child]!r} and {parent!r}. Keep one.")
+        check_count("tree nodes", len(parent_of) + 1, "The tree")
+    if not parent_of:
+        raise InputError("The tree is empty. It needs a root and at least one leaf.")
+    return parent_of
+
+
+def _pre_order(parent_of: Mapping[str, str]) -> list[str]:
+    """The nodes from the root down, siblings by name. Refuse a cycle, and more than one root."""
+    children: dict[str, list[str]] = {}
+    for child, parent in parent_of.items():
+        children.setdefault(parent, []).append(child)
+    roots = [node for node in children if node not in parent_of]
+    nodes, waiting = [], roots[:]
+    while waiting:
+        nodes.append(waiting.pop())
+        waiting.extend(sorted(children.get(nodes[-1], ()), reverse=True))
+    if unreached := parent_of.keys() - nodes:
+        node, steps = min(unreached), dict[str, int]()
+        while node not in steps:
+            steps[node], node = len(steps), parent_of[node]
+        cycle = [node, *reversed(list(steps)[steps[node] :])]
+        shown = " > ".join(map(repr, cycle[:10])) + (" > ..." if len(cycle) > 10 else "")
+        raise InputError(f"The tree has a cycle: {shown}. No node can be its own ancestor, so remove one of its edges.")
+    if len(roots) > 1:
+        raise InputError(
+            f"The tree has {len(roots)} roots, {listing(roots)}, and needs one. "
+            "Check their spelling, or give them a common parent."
+        )
+    return nodes
+
+
+def _length(node: str, value: float) -> float:
+    try:
+        if 0 < float(value) < math.inf:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"The edge to {node!r} has the length {value}. A length must be a positive number.")
+
+
+@dataclass(frozen=True, repr=False)
 class Tree:
     """A rooted tree with edge lengths (w_u) and node levels (l_u).
 
@@ -26,6 +78,23 @@ class Tree:
     parents: tuple[int, ...]
     lengths: tuple[float, ...]
     levels: tuple[str, ...]
+    # The file that the tree came from, for error messages.
+    _source: str = field(default="", compare=False)
+
+    def __post_init__(self) -> None:
+        check_count("tree nodes", len(self.nodes), "The tree")
+        if not len(set(self.nodes)) == len(self.nodes) == len(self.parents) == len(self.lengths) == len(self.levels):
+            raise InputError("Each node of a tree needs a name of its own, a parent, a length and a level.")
+        ordered = all(0 <= parent < node for node, parent in enumerate(self.parents[1:], start=1))
+        if len(self.nodes) < 2 or self.parents[0] != -1 or not ordered:
+            raise InputError("A tree lists its root first, and each other node after its parent. Use Tree.from_edges.")
+        for node, length in zip(self.nodes, self.lengths, strict=True):
+            _length(node, length)
+        check_count("edges from the root to a leaf", max(self.depths), "The tree")
+
+    def __repr__(self) -> str:
+        size = f"{counted(len(self.nodes), 'node')}, depth {max(self.depths)}"
+        return f"<Tree: {size}; leaves {listing(self.leaves, 6)}>"
 
     @classmethod
     def from_edges(
@@ -35,23 +104,17 @@ class Tree:
         levels: Mapping[str, str] | None = None,
     ) -> Tree:
         """Build a tree from (parent, child) pairs. `lengths` and `levels` are keyed by node."""
-        parent_of = {child: parent for parent, child in edges}
-        children: dict[str, list[str]] = {}
-        for child, parent in parent_of.items():
-            children.setdefault(parent, []).append(child)
-        roots = [node for node in children if node not in parent_of]
-        if len(roots) != 1:
-            raise InputError(f"A tree needs one root, but this one has {len(roots)}.")
-        nodes, waiting = [], roots[:]
-        while waiting:
-            nodes.append(waiting.pop())
-            waiting.extend(sorted(children.get(nodes[-1], ()), reverse=True))
+        parent_of = _parents(edges)
+        nodes = _pre_order(parent_of)
+        for name in [*(lengths or ()), *(levels or ())]:
+            if name not in parent_of and name != nodes[0]:
+                raise InputError(f"A length or level is given for {name!r}, which is no node. {nearest(name, nodes)}")
         position = {node: index for index, node in enumerate(nodes)}
         lengths, levels = lengths or {}, levels or {}
         return cls(
             nodes=tuple(nodes),
             parents=(-1, *(position[parent_of[node]] for node in nodes[1:])),
-            lengths=(1.0, *(float(lengths.get(node, 1.0)) for node in nodes[1:])),
+            lengths=(1.0, *(_length(node, lengths.get(node, 1.0)) for node in nodes[1:])),
             levels=tuple(str(levels.get(node, OTHER_LEVEL if node in parent_of else ROOT_LEVEL)) for node in nodes),
         )
 
@@ -60,9 +123,38 @@ class Tree:
         """Hang every leaf from one root."""
         leaves = list(leaves)
         root = "root"
-        while root in leaves:
+        while root in map(fold, map(str, leaves)):
             root = f"_{root}"
         return cls.from_edges((root, leaf) for leaf in leaves)
+
+    @classmethod
+    def from_groups(cls, frame: pd.DataFrame) -> Tree:
+        """Build a tree from nested groups: a row for each leaf, and columns such as region, country and site."""
+        from ppl_doubletree.data.cells import table_from_frame
+        from ppl_doubletree.data.tree_tables import Grid, tree_of_groups
+
+        return tree_of_groups(Grid.of(table_from_frame(frame)))
+
+    @classmethod
+    def from_covariates(cls, frame: pd.DataFrame) -> Tree:
+        """Cluster domains by their covariates: a row for each domain, with its name first or as the index.
+
+        The columns are standardised and joined by Ward's method. The mean edge has length 1.
+        """
+        from ppl_doubletree.data.cells import table_from_frame
+        from ppl_doubletree.data.clustering import tree_of_covariates
+        from ppl_doubletree.data.tree_tables import Grid
+
+        return tree_of_covariates(Grid.of(table_from_frame(frame)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The columns parent, child, length and level, as `read_tree` reads them.
+
+        The root has a row, with no parent, only if its level is not the default.
+        """
+        parents = [None, *(parent for parent, _ in self.edges)]
+        frame = pd.DataFrame({"parent": parents, "child": self.nodes, "length": self.lengths, "level": self.levels})
+        return frame.iloc[int(self.levels[0] == ROOT_LEVEL) :].reset_index(drop=True)
 
     @property
     def edges(self) -> list[tuple[str, str]]:
@@ -91,16 +183,24 @@ class Tree:
     @cached_property
     def ancestry(self) -> Bool[np.ndarray, "leaf node"]:
         """Whether a node lies on the path from the root to a leaf, both included: u in a(v)."""
-        on_path = np.eye(len(self.nodes), dtype=bool)
-        for node, parent in enumerate(self.parents[1:], start=1):
-            on_path[node] |= on_path[parent]
-        return on_path[[self.nodes.index(leaf) for leaf in self.leaves]]
+        on_path = np.zeros((len(self.leaves), len(self.nodes)), dtype=bool)
+        for row, node in enumerate(sorted(set(range(len(self.nodes))) - set(self.parents))):
+            while node >= 0:
+                on_path[row, node], node = True, self.parents[node]
+        return on_path
 
     def attach(self, leaf: str, parent: str, length: float = 1.0) -> Tree:
         """Return this tree with a new leaf under the inner node `parent`, at the commonest level of its leaves."""
-        leaf_levels = [level for node, level in zip(self.nodes, self.levels, strict=True) if node in self.leaves]
+        leaves = set(self.leaves)
+        if fold(leaf) in map(fold, self.nodes):
+            raise InputError(f"The tree already has a node {leaf!r}. Give the new leaf another name.")
+        parent = find(parent, self.nodes, "node")
+        if parent in leaves:
+            above = self.nodes[self.parents[self.nodes.index(parent)]]
+            raise InputError(f"{parent!r} is a leaf, so nothing can hang from it. Choose a group, such as {above!r}.")
+        leaf_levels = Counter(level for node, level in zip(self.nodes, self.levels, strict=True) if node in leaves)
         return Tree.from_edges(
             [*self.edges, (parent, leaf)],
             {**dict(zip(self.nodes, self.lengths, strict=True)), leaf: length},
-            {**dict(zip(self.nodes, self.levels, strict=True)), leaf: max(leaf_levels, key=leaf_levels.count)},
+            {**dict(zip(self.nodes, self.levels, strict=True)), leaf: leaf_levels.most_common(1)[0][0]},
         )

@@ -1,0 +1,69 @@
+"""The flags that say how deaths and trees are read, shared by every command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ppl_doubletree.errors import InputError
+
+if TYPE_CHECKING:
+    from ppl_doubletree.data.tree import Tree
+
+
+def _flag(name: str, metavar: str, text: str, panel: str = "Reading the files") -> Any:
+    return typer.Option(name, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
+DeathFiles = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="DEATHS...", help="Files of deaths: CSV, TSV, xlsx, Stata, Parquet or R.", show_default=False
+    ),
+]
+IdColumn = Annotated[str | None, _flag("--id-column", "COLUMN", "The column of ids, if not called id.")]
+DomainColumn = Annotated[
+    str | None, _flag("--domain-column", "COLUMN", "The column of domains, if not called domain or site.")
+]
+CauseColumn = Annotated[str | None, _flag("--cause-column", "COLUMN", "The column of causes, if not called cause.")]
+Blank = Annotated[
+    list[str] | None,
+    _flag("--blank", "no|missing", "What an empty answer means; FILE=no for one file. By default each file shows it."),
+]
+MissingValues = Annotated[
+    list[str] | None,
+    _flag("--missing-values", "VALUES", "More codes for a missing answer, as in 9,99; COLUMN=VALUE for one column."),
+]
+Ignore = Annotated[
+    list[str] | None, _flag("--ignore", "COLUMNS", "Columns to leave out, as in age,interviewer. Can be repeated.")
+]
+Encoding = Annotated[str | None, _flag("--encoding", "NAME", "The code page of files that are not Unicode: cp1251.")]
+Sheet = Annotated[str | None, _flag("--sheet", "NAME", "The sheet, or R data frame, that holds the deaths.")]
+
+DomainTree = Annotated[
+    Path | None,
+    _flag("--domain-tree", "FILE", "A parent,child table, nested groups or Newick. By default a star.", "Trees"),
+]
+CauseTree = Annotated[Path | None, _flag("--cause-tree", "FILE", "The same for the causes.", "Trees")]
+DomainCovariates = Annotated[
+    Path | None,
+    _flag("--domain-covariates", "FILE", "A row of numbers per domain, clustered to make the domain tree.", "Trees"),
+]
+
+
+def read_trees(
+    domain_tree: Path | None,
+    cause_tree: Path | None,
+    domain_covariates: Path | None = None,
+    encoding: str | None = None,
+) -> "tuple[Tree | None, Tree | None]":
+    """The domain tree and the cause tree that the flags name, with None for one left out."""
+    from ppl_doubletree.data.read_tree import read_tree
+
+    if domain_tree and domain_covariates:
+        raise InputError("--domain-tree and --domain-covariates both give the domain tree. Choose one.")
+    domains = domain_tree or domain_covariates
+    return (
+        read_tree(domains, cluster=domain_covariates is not None, encoding=encoding) if domains else None,
+        read_tree(cause_tree, encoding=encoding) if cause_tree else None,
+    )

@@ -1,0 +1,203 @@
+"""A table as every file format yields it: a header, then blocks of raw cells with their row numbers."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, time
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, Shaped
+
+from ppl_doubletree.data.limits import check_count, check_memory
+from ppl_doubletree.data.matching import clip, counted, fold, listing, tidy
+from ppl_doubletree.errors import InputError
+
+BLOCK_CELLS = 500_000
+HEAD_ROWS = 60
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+Row = tuple[int, list[Any]]
+
+
+class Block(NamedTuple):
+    """Some rows of a table. A cell is text, a number, a truth value or a null."""
+
+    rows: Int[np.ndarray, "row"]
+    cells: Shaped[np.ndarray, "row column"]
+
+
+@dataclass
+class Table:
+    """A table that is read once. An unnamed column has "" in `header`. `notes` grows as the blocks are read."""
+
+    name: str
+    header: list[str]
+    blocks: Iterator[Block]
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """Where a row or a cell is, for a message."""
+        where = f"{self.name}, row {row}"
+        if column is None:
+            return where
+        return f"{where}, column {repr(self.header[column]) if self.header[column] else column + 1}"
+
+    def check_header(self, ignore: Collection[str] = ()) -> None:
+        """Refuse two columns of one name, unless its folded form is in `ignore`."""
+        seen: dict[str, int] = {}
+        for index, name in enumerate(map(fold, self.header), start=1):
+            if name and name not in ignore and seen.setdefault(name, index) != index:
+                raise InputError(
+                    f"{self.name}: columns {seen[name]} and {index} are both called {self.header[index - 1]!r}. "
+                    "Rename or remove the duplicate, and check that the table has a header row."
+                )
+
+
+def as_text(cell: Any) -> str:
+    """A cell as it would be typed: 7.0 is "7", and a null is empty."""
+    if isinstance(cell, str):
+        return str(cell).strip()
+    if isinstance(cell, bytes):
+        return cell.decode(errors="backslashreplace").strip()
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    if isinstance(cell, datetime) and cell.time() == time():
+        return cell.date().isoformat()
+    return str(cell)
+
+
+def as_texts(cells: Shaped[np.ndarray, "row"]) -> Shaped[np.ndarray, "row"]:
+    """One column's cells as text."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([*map(as_text, distinct), ""], dtype=object)[codes]
+
+
+def is_number(text: str) -> bool:
+    """Whether text is a plain number, with a decimal point or a decimal comma."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def as_numbers(texts: Sequence[str], what: str) -> Float[np.ndarray, "text"]:
+    """Read one column's numbers, all of which pass `is_number`. `what` names the column in an error."""
+    commas = [text for text in texts if "," in text]
+    if commas and (all(map(_GROUPED_THOUSANDS.fullmatch, commas)) or any("." in text for text in texts)):
+        raise InputError(
+            f"{what}: the comma in {commas[0]!r} could mark decimals or thousands. "
+            "Write the numbers with a decimal point and no thousands mark."
+        )
+    numbers = np.array([float(text.replace(",", ".")) for text in texts])
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{what}: {texts[int(np.argmin(np.isfinite(numbers)))]!r} is too large a number. Mend it.")
+    return numbers
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    """Refuse a table that is too large, before its cells are read."""
+    check_count("deaths", rows, name)
+    check_memory(rows * (2.0 * columns + 200), f"Split {name} into parts, or remove columns from it.")
+
+
+def is_filled(cells: Iterable[Any]) -> bool:
+    """Whether a row holds anything."""
+    return any(map(as_text, cells))
+
+
+def header_position(head: Sequence[Row], keys: Collection[str]) -> int:
+    """Which of the first filled rows is the header: the first with a column in `keys`, or else the first full one."""
+    names = [[fold(text) for text in map(as_text, cells) if text] for _, cells in head]
+    fullest = max(map(len, names))
+    full = [index for index, row in enumerate(names) if 4 * len(row) >= 3 * fullest]
+    for index, row in enumerate(names[: full[0] + 4]):
+        if 2 * len(row) > fullest and any(name in keys for name in row):
+            return index
+    return full[0]
+
+
+def table_from_rows(name: str, rows: Iterable[Row], keys: Collection[str], *, ragged: bool = False) -> Table:
+    """Find the header among numbered rows. With `ragged`, a row may stop before its last empty cells."""
+    rows = iter(rows)
+    head = list(islice((row for row in rows if is_filled(row[1])), HEAD_ROWS))
+    if not head:
+        raise InputError(f"{name} is empty. It needs a header row, and rows of data below it.")
+    start = header_position(head, keys)
+    header, body = [tidy(as_text(cell)) for cell in head[start][1]], head[start + 1 :]
+    notes = []
+    if start:
+        titles = [" ".join(filter(None, map(as_text, cells))) for _, cells in head[:start]]
+        notes.append(f"The header is row {head[start][0]}; skipped above it: {listing(titles, 3)}.")
+    if not ragged and _has_row_names(header, body):
+        header.insert(0, "")
+    table = Table(name, header, iter(()), notes)
+    table.blocks = _row_blocks(table, chain(body, rows), ragged)
+    return table
+
+
+def _has_row_names(header: list[str], body: list[Row]) -> bool:
+    """Whether each row starts with a name that the header has no cell for, as R's write.table leaves it."""
+    return (
+        len(body) > 1
+        and all(len(cells) == len(header) + 1 for _, cells in body)
+        and any(as_text(cells[-1]) for _, cells in body)
+        and all(cells[0].isdigit() for _, cells in body)
+        and len({cells[0] for _, cells in body}) == len(body)
+    )
+
+
+def _row_blocks(table: Table, rows: Iterator[Row], ragged: bool) -> Iterator[Block]:
+    width = len(table.header)
+    needed = 0 if ragged else max(index for index, name in enumerate(table.header, start=1) if name)
+    while batch := list(islice(rows, max(1, BLOCK_CELLS // width))):
+        numbers, kept = [], []
+        for number, cells in batch:
+            if not is_filled(cells):
+                continue
+            if len(cells) != width:
+                if len(cells) < needed or is_filled(cells[width:]):
+                    raise InputError(
+                        f"{table.place(number)} has {counted(len(cells), 'cell')}, but the header has {width}. "
+                        f"It starts with {clip(as_text(cells[0]))!r}. Complete or remove the row, and put quotes "
+                        "around any value that holds the separator."
+                    )
+                cells = cells[:width] + [""] * (width - len(cells))
+            numbers.append(number)
+            kept.append(cells)
+        if kept:
+            flat = np.fromiter(chain.from_iterable(kept), dtype=object, count=len(kept) * width)
+            yield Block(np.array(numbers), flat.reshape(len(kept), width))
+
+
+def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> Table:
+    """A pandas frame as a table, with rows counted from 1. A named or textual index counts as columns."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise InputError(f"{name} has several levels of column names. Flatten them to one.")
+    check_size(name, *frame.shape)
+    if any(level is not None and level not in frame.columns for level in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    elif frame.index.names == [None] and frame.index.inferred_type == "string":
+        frame = frame.rename_axis("").reset_index(allow_duplicates=True)
+    header = [re.sub(r"^Unnamed: \d+$", "", tidy(as_text(column))) for column in frame.columns]
+    if not any(header):
+        raise InputError(f"{name} is empty: it has no named columns.")
+    return Table(name, header, _frame_blocks(frame, name))
+
+
+def _frame_blocks(frame: pd.DataFrame, name: str) -> Iterator[Block]:
+    step = max(1, 4 * BLOCK_CELLS // frame.shape[1])
+    for start in range(0, len(frame), step):
+        part = frame.iloc[start : start + step]
+        # Column by column, so that a long whole-number id never passes through a float.
+        cells = np.column_stack([column.astype(object).to_numpy() for _, column in part.items()])
+        for column in np.flatnonzero(part.dtypes.to_numpy() == np.dtype(object)):
+            if not all(map(pd.api.types.is_hashable, cells[:, column])):
+                cells[:, column] = list(map(as_text, cells[:, column]))
+        filled = np.fromiter(map(is_filled, cells), dtype=bool)
+        if filled.any():
+            yield Block(start + 1 + np.flatnonzero(filled), cells[filled])
