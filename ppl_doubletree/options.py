@@ -12,7 +12,7 @@ from ppl_doubletree.errors import InputError
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"cut": False, "joint": False},
-    "two-stage": {"cut": True, "joint": False},
+    "two-stage": {"cut": True, "joint": True},
 }
 DEFAULT_PRESET = "two-stage"
 METHODS = ("cavi", "svi", "nuts")
@@ -48,7 +48,10 @@ class Options:
         """The preset's options, overridden by each of `chosen` that is not None."""
         _check_choice("preset", preset, tuple(PRESETS))
         _check_names(chosen, cls)
-        return cls(preset=preset, **{**PRESETS[preset], **{k: v for k, v in chosen.items() if v is not None}})
+        given = {name: value for name, value in chosen.items() if value is not None}
+        if _is_uneven(given.get("n_classes")):
+            given.setdefault("joint", True)
+        return cls(preset=preset, **{**PRESETS[preset], **given})
 
     def __post_init__(self) -> None:
         for name in ("covariates", "strata"):
@@ -60,6 +63,8 @@ class Options:
         if self.n_classes not in ("auto", "sparse"):
             for count in self.n_classes.values() if isinstance(self.n_classes, Mapping) else [self.n_classes]:
                 _check_whole('n_classes (or "auto", or "sparse")', count, 1, MAX_CLASSES)
+        if _is_uneven(self.n_classes) and not self.joint:
+            raise InputError("Causes with their own numbers of classes need the joint factor q(Y, Z): add --joint.")
         _check_whole("max_classes", self.max_classes, 1, MAX_CLASSES)
         _check_whole("dependence", self.dependence, 0, 32)
         for name in ("csmf_prior", "slab_prior", "stick_variance", "profile_variance", "effect_variance"):
@@ -104,6 +109,10 @@ class Settings:
         _check_positive("tolerance", self.tolerance)
         for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps"):
             _check_whole(name, getattr(self, name), 1, 10**7)
+
+
+def _is_uneven(n_classes: Any) -> bool:
+    return hasattr(n_classes, "items") or (isinstance(n_classes, str) and n_classes == "sparse")
 
 
 def _plain(value: Any) -> Any:

@@ -33,6 +33,7 @@ class TreeTensors:
     length: Float[Tensor, "node"]
     level: Int[Tensor, "node"]
     in_level: Float[Tensor, "node level"]
+    at_depth: Bool[Tensor, "depth node"]
     generations: tuple[Generation, ...]
 
     @classmethod
@@ -48,6 +49,7 @@ class TreeTensors:
             length=torch.tensor(tree.lengths, dtype=dtype, device=device),
             level=level,
             in_level=torch.eye(len(tree.level_names), dtype=dtype, device=device)[level],
+            at_depth=index(list(tree.depths)) == index(list(range(len(by_depth) + 1)))[:, None],
             generations=tuple(Generation(index(us), index([tree.parents[u] for u in us])) for us in by_depth),
         )
 

@@ -1,0 +1,186 @@
+"""q(s, alpha) and q(rho): the class weights, diffused along the domain tree, and the covariates' effects on them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, einsum
+
+from ppl_doubletree.cavi.bound import tangent
+from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.cavi.diffusion import clade_sum, path_sum, solve
+from ppl_doubletree.cavi.divergences import dirichlet_kl, expected_log, gaussian_kl, wide
+from ppl_doubletree.cavi.state import Evidence, Moments, State
+from ppl_doubletree.model.problem import WEIGHT, Spec
+from ppl_doubletree.model.sticks import stick_signs
+
+
+class WeightEvidence(NamedTuple):
+    """The quadratic form in the stick logits and the covariates' effects on them."""
+
+    precision: Float[Tensor, "batch domain cause stick"]
+    linear: Float[Tensor, "batch domain cause stick"]
+    cross: Float[Tensor, "batch domain cause stick term"]
+    gram: Float[Tensor, "batch cause stick term term"]
+    effect_linear: Float[Tensor, "batch cause stick term"]
+
+
+def slab_probability(spec: Spec, state: State) -> Float[Tensor, "batch domain_node cause"]:
+    """p_cu, with the indicators that are fixed at their values."""
+    return torch.where(spec.slab_free[:, None], state.slab_logit.sigmoid(), spec.slab_value[:, None])
+
+
+def stick_logits(spec: Spec, state: State) -> Moments:
+    """eta, as (batch, domain, cause, stick)."""
+    slab = slab_probability(spec, state)[..., None]
+    mean = slab * state.stick_mean
+    variance = torch.addcmul(slab * state.stick_variance, mean, state.stick_mean - mean)
+    return Moments(path_sum(spec.domain_tree, mean), path_sum(spec.domain_tree, variance))
+
+
+def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch domain_node 1 1"]:
+    return spec.domain_tree.node_variance(state.stick_tau)[:, :, None, None]
+
+
+def class_design(spec: Spec, batch: int) -> Float[Tensor, "batch cause klass stick"]:
+    """Each class's answer to each stick, with zeros for the sticks that its cause lacks."""
+    return (stick_signs(spec.n_classes, spec.csmf_prior) * spec.stick_used[..., None, :]).expand(batch, -1, -1, -1)
+
+
+def death_sticks(
+    chunk: Chunk,
+    covariates: Float[Tensor, "data block death term"],
+    by_domain: Float[Tensor, "batch domain cause stick"],
+    effect: Float[Tensor, "batch cause stick term"],
+) -> Float[Tensor, "batch block candidate stick death"]:
+    """Each death's stick logits. Given variances and squared covariates, it is their variance."""
+    logit = chunk.look_up(by_domain.permute(0, 2, 3, 1), chunk.domain)
+    return logit + chunk.pick(effect) @ covariates.transpose(-1, -2)[:, :, None] if effect.shape[-1] else logit
+
+
+def collect_evidence(
+    spec: Spec,
+    chunk: Chunk,
+    precision: Float[Tensor, "batch block candidate stick death"],
+    linear: Float[Tensor, "batch block candidate stick death"],
+) -> WeightEvidence:
+    """Sum each death's evidence about its own stick logits into evidence about the parameters."""
+    covariates = chunk.covariates[:, :, None, :, : spec.n_terms * spec.weight_effects]
+
+    def by_domain(values: Tensor) -> Tensor:
+        return chunk.tally(values, chunk.domain, spec.n_causes, spec.n_domains).permute(0, 3, 1, 2)
+
+    shape = (precision.shape[3], covariates.shape[-1])
+    weighted = (precision[..., None, :] * covariates.transpose(-1, -2)[:, :, :, None]).flatten(3, 4)
+    return WeightEvidence(
+        precision=by_domain(precision),
+        linear=by_domain(linear),
+        cross=by_domain(weighted).unflatten(3, shape),
+        gram=chunk.pool(weighted @ covariates, spec.n_causes).unflatten(2, shape),
+        effect_linear=chunk.pool(linear @ covariates, spec.n_causes),
+    )
+
+
+class WeightTerms:
+    """The class weights' part of F_ik^(c,g): a `table` by domain or, with covariates, a term for each death."""
+
+    def __init__(self, spec: Spec, state: State) -> None:
+        self._spec, self._state = spec, state
+        self._logit = stick_logits(spec, state)
+        self._signs = class_design(spec, len(state.csmf))
+        self._asked = self._signs.abs()
+        self.table: Float[Tensor, "batch cause klass #domain"] = spec.class_used.to(spec.dtype).log()[..., None]
+        if not spec.weight_effects:
+            logit = Moments(*(part.permute(0, 2, 3, 1) for part in self._logit))
+            level, self._curvature = tangent(logit)
+            self.table = self.table + self._asked @ level + self._signs @ logit.mean / 2
+
+    def evidence(self, counts: Float[Tensor, "batch cause klass domain"]) -> Evidence:
+        """Without covariates, the expected class counts are all that the sticks need."""
+        precision = self._curvature * (self._asked.transpose(-1, -2) @ counts)
+        linear = self._signs.transpose(-1, -2) @ counts / 2
+        return Evidence(precision.permute(0, 3, 1, 2).contiguous(), linear.permute(0, 3, 1, 2).contiguous())
+
+    def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], WeightEvidence]]:
+        """With covariates: the deaths' scores, and a function from responsibilities to evidence."""
+        state, signs, asked = self._state, chunk.pick(self._signs), chunk.pick(self._asked)
+        mean = death_sticks(chunk, chunk.covariates, self._logit.mean, state.weight_effect_mean)
+        variance = death_sticks(chunk, chunk.covariates**2, self._logit.variance, state.weight_effect_variance)
+        level, curvature = tangent(Moments(mean, variance))
+
+        def collect(responsibility: Tensor) -> WeightEvidence:
+            precision = curvature * (asked.transpose(-1, -2) @ responsibility)
+            return collect_evidence(self._spec, chunk, precision, signs.transpose(-1, -2) @ responsibility / 2)
+
+        return asked @ level + signs @ mean / 2, collect
+
+
+def stick_evidence(state: State, evidence: Evidence | WeightEvidence) -> Evidence:
+    """The evidence about the stick logits, with the covariates' effects at their means."""
+    if isinstance(evidence, Evidence):
+        return evidence
+    return Evidence(evidence.precision, evidence.linear - (evidence.cross * state.weight_effect_mean[:, None]).sum(-1))
+
+
+def update_stick_means(spec: Spec, state: State, evidence: Evidence) -> State:
+    """All means of alpha at once, given p. Step 1d alone gets there slowly: parents trade off against children."""
+    slab = slab_probability(spec, state)[..., None]
+    scale = 1 / (1 / prior_variance(spec, state) + (1 - slab) * clade_sum(spec.domain_tree, evidence.precision))
+    return state._replace(stick_mean=solve(spec.domain_tree, slab * scale, evidence) * scale)
+
+
+def update_sticks(spec: Spec, state: State, evidence: Evidence, depths: range | None = None) -> State:
+    """Step 1d, a depth at a time from the root: nodes of one depth share no leaf, so they do not interact."""
+    tree, prior = spec.domain_tree, prior_variance(spec, state)
+    below = clade_sum(tree, evidence.precision)
+    variance = 1 / (below + 1 / prior)
+    log_rate = state.slab_rate.digamma()
+    baseline = (log_rate[..., 0] - log_rate[..., 1])[:, tree.level] + (variance / prior).log().sum(-1) / 2
+    for depth in depths or range(len(tree.at_depth)):
+        increment = slab_probability(spec, state)[..., None] * state.stick_mean
+        residual = torch.addcmul(evidence.linear, evidence.precision, path_sum(tree, increment), value=-1)
+        linear = torch.addcmul(clade_sum(tree, residual), below, increment)
+        mean, here = linear * variance, tree.at_depth[depth]
+        state = state._replace(
+            stick_mean=torch.where(here[:, None, None], mean, state.stick_mean),
+            stick_variance=torch.where(here[:, None, None], variance, state.stick_variance),
+            slab_logit=torch.where(here[:, None], baseline.add((linear * mean).sum(-1), alpha=0.5), state.slab_logit),
+        )
+    return state
+
+
+def update_slab_rates(spec: Spec, state: State) -> State:
+    """Step 1f, counting only the indicators that are free."""
+    counts = spec.domain_tree.in_level.T @ _free_outcomes(spec, state).flatten(2)
+    return state._replace(slab_rate=spec.slab_prior[:, None] + counts.view(state.slab_rate.shape))
+
+
+def update_weight_effects(spec: Spec, state: State, evidence: WeightEvidence) -> State:
+    gram = evidence.gram + torch.diag_embed(_effect_prior(state).reciprocal().expand_as(evidence.effect_linear))
+    linear = evidence.effect_linear - einsum("bgcsp,bgcs->bcsp", evidence.cross, stick_logits(spec, state).mean)
+    return state._replace(
+        weight_effect_mean=torch.linalg.solve_ex(gram, linear[..., None]).result[..., 0],
+        weight_effect_variance=1 / gram.diagonal(dim1=-2, dim2=-1),
+    )
+
+
+def class_weight_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause"]:
+    """Given s = 0, q(alpha) is the prior, and costs nothing."""
+    slabs = gaussian_kl(state.stick_mean, state.stick_variance, prior_variance(spec, state)).sum(-1)
+    outcomes = _free_outcomes(spec, state)
+    indicators = torch.xlogy(outcomes, outcomes) - outcomes * expected_log(state.slab_rate)[:, spec.domain_tree.level]
+    by_node = torch.addcmul(indicators.sum(-1), slab_probability(spec, state), slabs)
+    total = by_node.sum(1, dtype=wide(by_node)) + dirichlet_kl(state.slab_rate, spec.slab_prior[:, None]).sum(1)
+    if spec.weight_effects:
+        total += gaussian_kl(state.weight_effect_mean, state.weight_effect_variance, _effect_prior(state)).sum((2, 3))
+    return total
+
+
+def _effect_prior(state: State) -> Float[Tensor, "batch 1 1 1"]:
+    return state.effect_tau[:, WEIGHT, None, None, None]
+
+
+def _free_outcomes(spec: Spec, state: State) -> Float[Tensor, "batch domain_node cause 2"]:
+    """q(s = 1) and q(s = 0), and zeros where the indicator is fixed."""
+    return torch.stack([state.slab_logit, -state.slab_logit], dim=-1).sigmoid() * spec.slab_free[:, None, None]

@@ -1,0 +1,95 @@
+"""Sweeps until the ELBO stops rising, with safeguarded extrapolation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from ppl_doubletree.cavi.assignments import Classes
+from ppl_doubletree.cavi.divergences import wide
+from ppl_doubletree.cavi.state import N_SIGNED, State
+from ppl_doubletree.cavi.sweep import Stage, sweep
+
+CHECK_EVERY = 4  # sweeps between looks at the ELBO, which are the only times that the host waits for the device
+
+
+class Run(NamedTuple):
+    """Where a stage ended."""
+
+    state: State
+    classes: Classes | None
+    trace: Float[Tensor, "batch sweep"]
+    converged: Bool[Tensor, "batch"]
+
+
+class Ascent:
+    """Coordinate ascent with Nesterov's momentum, for each member of the batch on its own.
+
+    A sweep starts from a point beyond the last one. If the ELBO there is lower than the last, the sweep is discarded,
+    and the next starts from the plain update with no momentum. So the ELBO of the kept states never falls.
+    """
+
+    def __init__(self, stage: Stage, state: State, classes: Classes | None, accelerate: bool) -> None:
+        self._stage, self._accelerate = stage, accelerate
+        self._start, self.classes = state, classes
+        self._shapes = [field.shape for field in state]
+        self._sizes = [field[0].numel() for field in state]
+        self._kept = self._flatten(state)
+        self._streak = state.csmf.new_zeros(len(state.csmf))
+        self.elbo = torch.full_like(self._streak, -torch.inf, dtype=wide(state.csmf))
+
+    @property
+    def state(self) -> State:
+        return self._unflatten(self._kept) if self._accelerate else self._start
+
+    def step(self) -> None:
+        swept = sweep(self._stage, self._start, self.classes)
+        if not self._accelerate:
+            self._start, self.elbo, self.classes = swept.state, swept.elbo, swept.statistics.classes
+            return
+        keep = (swept.elbo >= self.elbo) | (self._streak <= 1)
+        self.elbo = torch.where(keep, swept.elbo, self.elbo)
+        self.classes = tuple(
+            new if new is None or old is None else torch.where(keep.view(-1, 1, 1, 1, 1), new, old)
+            for new, old in zip(swept.statistics.classes, self.classes or swept.statistics.classes, strict=True)
+        )
+        self._streak = (self._streak + 1) * keep
+        momentum = ((self._streak - 1) / (self._streak + 1)).clamp_(min=0)
+        previous, self._kept = self._kept, torch.where(keep[:, None], self._flatten(swept.state), self._kept)
+        self._start = self._unflatten(torch.addcmul(self._kept, momentum[:, None], self._kept - previous))
+
+    def _flatten(self, state: State) -> Float[Tensor, "batch parameter"]:
+        flat = torch.cat([field.flatten(1) for field in state], dim=1)
+        flat[:, sum(self._sizes[:N_SIGNED]) :].log_()
+        return flat
+
+    def _unflatten(self, flat: Float[Tensor, "batch parameter"]) -> State:
+        flat = flat.clone()
+        flat[:, sum(self._sizes[:N_SIGNED]) :].exp_()
+        return State(*map(Tensor.view, flat.split(self._sizes, dim=1), self._shapes))
+
+
+def ascend(
+    stage: Stage,
+    state: State,
+    tolerance: float,
+    max_sweeps: int,
+    accelerate: bool = True,
+    classes: Classes | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Run:
+    """Sweep until every member's ELBO gains less than `tolerance` times its size in a sweep."""
+    ascent, trace = Ascent(stage, state, classes, accelerate), []
+    converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
+    for count in range(1, max_sweeps + 1):
+        ascent.step()
+        trace.append(ascent.elbo)
+        if count % CHECK_EVERY == 1 and count > 1:
+            converged |= trace[-1] - trace[-1 - CHECK_EVERY] <= CHECK_EVERY * tolerance * trace[-1].abs()
+            if progress:
+                progress(count)
+            if bool(converged.all()):
+                break
+    return Run(ascent.state, ascent.classes, torch.stack(trace, dim=1), converged)

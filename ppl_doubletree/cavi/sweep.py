@@ -1,0 +1,109 @@
+"""One sweep of Algorithm 1, and the ELBO."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
+from ppl_doubletree.cavi.assignments import Classes, Statistics, add_evidence, pass_over_deaths
+from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.cavi.divergences import dirichlet_kl
+from ppl_doubletree.cavi.state import Evidence, State
+from ppl_doubletree.model.problem import Spec
+
+
+class Background(NamedTuple):
+    """What deaths that are no longer at hand said about the CSMFs and the sticks."""
+
+    counts: Float[Tensor, "batch domain stratum cause"]
+    sticks: Evidence
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Which deaths a sweep reads and which factors it updates.
+
+    `profiles` is "all", "none" (the cut), or "leaves". Without `shared`, the variances and effects stay as they are.
+    """
+
+    spec: Spec
+    chunks: Sequence[Chunk]
+    joint: bool = True
+    profiles: str = "all"
+    shared: bool = True
+    background: Background | None = None
+
+
+class Swept(NamedTuple):
+    """The updated state, and the ELBO and statistics at the state from which the sweep began."""
+
+    state: State
+    elbo: Float[Tensor, "batch"]
+    elbo_by_cause: Float[Tensor, "batch cause"]
+    statistics: Statistics
+
+
+def sweep(stage: Stage, state: State, classes: Classes | None = None) -> Swept:
+    """Tighten the bounds, assign the deaths, take the ELBO there, then update every shared factor."""
+    statistics = pass_over_deaths(stage.spec, state, stage.chunks, stage.joint, classes, stage.profiles != "none")
+    total, by_cause = elbo(stage, state, statistics)
+    return Swept(update(stage, state, statistics), total, by_cause, statistics)
+
+
+def elbo(stage: Stage, state: State, statistics: Statistics) -> tuple[Tensor, Tensor]:
+    """Step 4, with every constant; and the terms of it that belong to each cause's labelled deaths and factors."""
+    spec = stage.spec
+    by_cause = statistics.labelled_bound - class_weights.class_weight_kl(spec, state)
+    by_node = profiles.profile_kl(spec, state)
+    prior = spec.csmf_prior if stage.background is None else spec.csmf_prior + stage.background.counts
+    total = by_cause.sum(1) + statistics.unlabelled_bound - by_node.sum(1) - dirichlet_kl(state.csmf, prior).sum((1, 2))
+    if spec.has_symptom_effects:
+        total -= symptom_effects.symptom_effect_kl(spec, state)
+    if stage.background is not None:
+        (precision, linear), (mean, variance) = stage.background.sticks, class_weights.stick_logits(spec, state)
+        total += (linear * mean - precision * (mean * mean + variance) / 2).sum((1, 2, 3))
+    return total, by_cause - by_node[:, spec.cause_tree.leaves]
+
+
+def update(stage: Stage, state: State, statistics: Statistics) -> State:
+    """Steps 1c to 1f and 3."""
+    state = update_csmf(stage, state, statistics)
+    state = _update_class_weights(stage, state, statistics)
+    return state if statistics.profiles is None else _update_profiles(stage, state, statistics.profiles)
+
+
+def update_csmf(stage: Stage, state: State, statistics: Statistics) -> State:
+    """Step 1c."""
+    counts = statistics.counts if stage.background is None else statistics.counts + stage.background.counts
+    return state._replace(csmf=stage.spec.csmf_prior + counts)
+
+
+def _update_class_weights(stage: Stage, state: State, statistics: Statistics) -> State:
+    spec, evidence = stage.spec, class_weights.stick_evidence(state, statistics.sticks)
+    if stage.background is not None:
+        evidence = add_evidence(evidence, stage.background.sticks)
+    state = class_weights.update_stick_means(spec, state, evidence)
+    state = class_weights.update_sticks(spec, state, evidence)
+    state = class_weights.update_slab_rates(spec, state)
+    if not stage.shared:
+        return state
+    if isinstance(statistics.sticks, class_weights.WeightEvidence):
+        state = class_weights.update_weight_effects(spec, state, statistics.sticks)
+        state = variances.update_weight_effect_tau(spec, state)
+    return variances.update_stick_tau(spec, state)
+
+
+def _update_profiles(stage: Stage, state: State, evidence: Evidence | symptom_effects.EffectEvidence) -> State:
+    spec = stage.spec
+    if stage.shared and isinstance(evidence, symptom_effects.EffectEvidence):
+        state = symptom_effects.update_shared_effects(spec, state, evidence)
+        for term in range(state.tree_effect_mean.shape[-1]):
+            state = symptom_effects.update_tree_effect(spec, state, evidence, term)
+        state = variances.update_symptom_effect_tau(spec, state)
+    else:
+        step = profiles.update_leaf_profiles if stage.profiles == "leaves" else profiles.update_profiles
+        state = step(spec, state, symptom_effects.profile_evidence(spec, state, evidence))
+    return variances.update_profile_tau(spec, state) if stage.shared else state

@@ -1,0 +1,94 @@
+"""The schedule of a CAVI fit: a start, the labelled deaths, the unlabelled ones under the cut, then all together."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.cavi import starts
+from ppl_doubletree.cavi.assignments import Classes, with_fixed_profiles
+from ppl_doubletree.cavi.chunks import Chunk, make_chunks
+from ppl_doubletree.cavi.loop import Run, ascend
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.options import Options, Settings
+
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A batch of fits, one per data set. `runs` has one entry per stage, and `stage` is the last."""
+
+    stage: Stage
+    runs: list[Run]
+    class_count_probability: Float[Tensor, "batch cause klass"]
+    evidence: Float[Tensor, "batch"]
+    two_stage_csmf: Float[Tensor, "batch domain stratum cause"] | None
+
+    @property
+    def state(self) -> State:
+        return self.runs[-1].state
+
+
+class Schedule(NamedTuple):
+    options: Options
+    settings: Settings
+    progress: Progress | None
+
+    def reporter(self, task: str) -> Callable[[int], None] | None:
+        progress = self.progress
+        return progress and (lambda count: progress(f"{task}: sweep {count}"))
+
+    def run(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> Run:
+        settings, report = self.settings, self.reporter(task)
+        return ascend(stage, state, settings.tolerance, settings.max_sweeps, settings.accelerate, classes, report)
+
+
+def solve(
+    spec: Spec, datasets: Sequence[Observations], schedule: Schedule, start: starts.Start | None = None
+) -> list[Solution]:
+    """One solution or, under `n_classes="auto"`, one for each K."""
+    copies = schedule.settings.restarts * (spec.n_classes if spec.class_count_prior is not None else 1)
+    chunks = make_chunks(spec, datasets, copies)
+    if start is not None:
+        return [_finish(start, chunks, schedule, warm=True)]
+    labelled = [chunk for chunk in chunks if chunk.labelled]
+    anchor = starts.one_class_anchor(spec, labelled, len(datasets))
+    specs = [spec]
+    if schedule.options.n_classes == "auto":
+        specs = [with_classes(spec, count) for count in range(1, spec.n_classes + 1)]
+    seed, report = schedule.settings.seed, schedule.reporter("Searching for classes")
+    found = (starts.search(own, labelled, anchor, schedule.settings.restarts, seed, report) for own in specs)
+    return [_finish(own, chunks, schedule, warm=False) for own in found]
+
+
+def with_classes(spec: Spec, count: int) -> Spec:
+    return replace(spec, n_classes=count, class_count=torch.full_like(spec.class_count, count), class_count_prior=None)
+
+
+def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: bool) -> Solution:
+    spec, state, options = start.spec, start.state, schedule.options
+    labelled = [chunk for chunk in chunks if chunk.labelled]
+    has_targets = len(labelled) < len(chunks)
+    runs, two_stage_csmf = [], None
+    # A warm start without the cut goes on from where it is, and not from the labelled deaths' optimum.
+    if options.cut or not (warm and has_targets):
+        stage = Stage(spec, labelled)
+        runs.append(schedule.run("Learning profiles", stage, state))
+        if has_targets:
+            stage = Stage(spec, with_fixed_profiles(spec, runs[0].state, chunks), options.joint, profiles="none")
+            runs.append(schedule.run("Assigning causes", stage, runs[0].state))
+            state, two_stage_csmf = runs[1].state, runs[1].state.csmf
+    if has_targets and not options.cut:
+        stage = Stage(spec, chunks, options.joint)
+        runs = [schedule.run("Refining on all deaths", stage, state, runs[1].classes if runs else None)]
+    evidence = runs[0].trace[:, -1] + math.lgamma(spec.n_classes + 1)
+    return Solution(stage, runs, start.class_count_probability, evidence, two_stage_csmf)

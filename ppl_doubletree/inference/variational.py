@@ -1,0 +1,121 @@
+"""Summaries of a variational solution, and its parameters as they are saved with a fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from jaxtyping import Float
+from torch import Tensor, einsum
+
+from ppl_doubletree.cavi import class_weights, profiles, symptom_effects
+from ppl_doubletree.cavi.assignments import Classes, assignments
+from ppl_doubletree.cavi.chunks import in_input_order
+from ppl_doubletree.cavi.diffusion import path_sum
+from ppl_doubletree.cavi.state import Moments, State, n_shared_features
+from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.inference.linear_response import Response, dirichlet_covariance
+from ppl_doubletree.inference.summary import Summary, population_weights, to_numpy
+from ppl_doubletree.model.problem import Observations, Spec, Variances
+from ppl_doubletree.model.sticks import stick_signs
+
+_QUADRATURE_POINTS = 24
+
+
+def summarise(
+    stage: Stage, state: State, classes: Classes | None, observations: Observations, response: Response | None
+) -> Summary:
+    """Summarise a batch of one. `response` corrects the covariances of the domains with unlabelled deaths."""
+    spec = stage.spec
+    weights, concentration = population_weights(spec, observations), state.csmf[0]
+    raw = einsum("gps,gscd->gpcd", weights**2, dirichlet_covariance(concentration))
+    corrected = raw.clone()
+    if response is not None and spec.n_causes > 1:
+        for domain in observations.domain[observations.cause < 0].unique().tolist():
+            corrected[domain] = einsum("ps,sctd,pt->pcd", weights[domain], response.covariance(domain), weights[domain])
+
+    profile = Moments(*(part[0] for part in profiles.profile_logits(spec, state)))
+    stick = Moments(*(part[0].transpose(0, 1) for part in class_weights.stick_logits(spec, state)))
+    class_count = spec.class_count.view(-1)
+    return Summary(
+        csmf_mean=weights @ (concentration / concentration.sum(-1, keepdim=True)),
+        csmf_covariance=corrected,
+        csmf_raw_covariance=raw,
+        probability=unlabelled_marginals(stage, state, classes, over=3),
+        profile=expected_sigmoid(profile),
+        profile_logit_mean=profile.mean,
+        profile_logit_sd=profile.variance.sqrt(),
+        class_weight=_expected_class_weights(spec, stick),
+        stick_logit_mean=stick.mean,
+        stick_logit_sd=stick.variance.sqrt(),
+        slab_probability=class_weights.slab_probability(spec, state)[0].T,
+        class_count=class_count,
+        class_count_probability=torch.eye(spec.n_classes, dtype=spec.dtype, device=spec.device)[class_count - 1],
+        elbo=state.csmf.new_zeros(0),
+        variances=Variances(state.stick_tau[0], state.profile_tau[0], state.effect_tau[0]),
+        effects=_effects(spec, state),
+    )
+
+
+def unlabelled_marginals(stage: Stage, state: State, classes: Classes | None, over: int) -> Float[Tensor, "death item"]:
+    """q(Y) (summing `over` axis 3) or q(Z) (axis 2) of the unlabelled deaths, in input order."""
+    first = sum(chunk.labelled for chunk in stage.chunks)
+    chunks = stage.chunks[first:]
+    if not chunks:
+        return state.csmf.new_zeros(0, stage.spec.n_causes if over == 3 else stage.spec.n_classes)
+    assigned = assignments(stage.spec, state, chunks, stage.joint, classes and classes[first:])
+    return in_input_order(chunks, [own.responsibility.sum(over) for own in assigned], 0)
+
+
+def single(stage: Stage, member: int) -> Stage:
+    """The stage of one member of a batch."""
+    spec = replace(stage.spec, class_count=stage.spec.class_count.view(-1, stage.spec.n_causes)[member : member + 1])
+    return replace(stage, spec=spec, chunks=[chunk.member(member) for chunk in stage.chunks])
+
+
+def expected_sigmoid(logit: Moments) -> Tensor:
+    """E[sigmoid(x)] for a Gaussian x, by Gauss-Hermite quadrature."""
+    points, weights = (logit.mean.new_tensor(part) for part in np.polynomial.hermite_e.hermegauss(_QUADRATURE_POINTS))
+    return torch.sigmoid(logit.mean[..., None] + logit.variance.sqrt()[..., None] * points) @ weights / weights.sum()
+
+
+def pack(**records: Any) -> xr.Dataset:
+    """Tensors, and named tuples of tensors, as a data set whose variables are `record.field`."""
+    tensors = {}
+    for name, record in records.items():
+        parts = {f"{name}.{key}": part for key, part in record._asdict().items()} if isinstance(record, tuple) else None
+        tensors |= parts or {name: record}
+    arrays = {name: to_numpy(tensor) for name, tensor in tensors.items()}
+    return xr.Dataset({name: ([f"{name}.{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()})
+
+
+def unpack(saved: xr.Dataset, name: str, spec: Spec, kind: Any = None) -> Any:
+    """One tensor, or one named tuple of the given `kind`, from what `pack` made."""
+    if kind is not None:
+        return kind(*(unpack(saved, f"{name}.{field}", spec) for field in kind._fields))
+    return torch.tensor(saved[name].values, dtype=spec.dtype, device=spec.device)
+
+
+def _expected_class_weights(spec: Spec, stick: Moments) -> Float[Tensor, "cause domain klass"]:
+    """With each stick logit taken as an independent Gaussian."""
+    signs, used = stick_signs(spec.n_classes, stick.mean), spec.class_used.view(spec.n_causes, 1, -1)
+    chance = 0.5 + signs * (expected_sigmoid(stick)[:, :, None] - 0.5)
+    return torch.where((signs != 0) & used[:, :, None, 1:], chance, 1).prod(-1) * used
+
+
+def _effects(spec: Spec, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+    def parts(shared: Tensor, below_root: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        covariate, node, parent = shared.split(list(n_shared_features(spec)), dim=-1)
+        found = {"dependence_effect": parent[0], "weight_effect": weight[0]}
+        own = symptom_effects.cause_effects(spec, below_root)[0] if spec.symptom_effects == "tree" else 0
+        found["covariate_effect"] = covariate.expand(spec.n_causes, -1, -1) + own
+        if spec.reporting_offsets:
+            found["reporting_offset"] = path_sum(spec.domain_tree, torch.nn.functional.pad(node, (1, 0)).mT)[0]
+        return {name: value for name, value in found.items() if value.numel()}
+
+    mean = parts(state.shared_effect_mean, state.tree_effect_mean, state.weight_effect_mean)
+    variance = parts(state.shared_effect_variance, state.tree_effect_variance, state.weight_effect_variance)
+    return {name: (mean[name], variance[name].sqrt()) for name in mean}
