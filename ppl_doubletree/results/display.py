@@ -1,0 +1,121 @@
+"""A Fit's short summary, for a terminal and for a notebook, and the wording that the report shares with it."""
+
+import textwrap
+from html import escape
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ppl_doubletree.data.matching import clip, counted
+from ppl_doubletree.results.fit import Fit
+
+_DOMAINS, _CAUSES, _WIDTH = 6, 5, 100
+
+
+class Leading(NamedTuple):
+    """A domain's rows of `Fit.csmf`, the largest fraction first."""
+
+    domain: str
+    deaths: str
+    table: pd.DataFrame
+
+
+def percent(share: float) -> str:
+    """A fraction as a percentage. One that is not quite 0 or 1 is never rounded to it."""
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    return ">99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{share:.1%}"
+
+
+def level_name(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def featured_domains(fit: Fit) -> list[str]:
+    """The domains that a reader came for: the targets, or all if there are none. The largest comes first."""
+    counts = fit.tables.unlabelled_count.values if fit.targets else fit.tables.labelled_count.values.sum(1)
+    return [fit.layout.domains[row] for row in np.argsort(-counts, kind="stable") if counts[row]]
+
+
+def leading_causes(fit: Fit, domains: list[str], level: float = 0.95, rolled_up: bool = False) -> list[Leading]:
+    tables, found = fit.csmf(level, rolled_up=rolled_up).groupby("domain"), []
+    for domain in domains:
+        row = fit.layout.domains.index(domain)
+        counts = {"unlabelled": fit.tables.unlabelled_count[row], "labelled": fit.tables.labelled_count[row].sum()}
+        deaths = " and ".join(counted(int(count), f"{kind} death") for kind, count in counts.items() if count)
+        table = tables.get_group(domain).sort_values("mean", ascending=False, kind="stable")
+        found.append(Leading(domain, deaths, table))
+    return found
+
+
+def overview(fit: Fit) -> str:
+    """One sentence on the size of the problem and how it was fitted."""
+    layout, labelled = fit.layout, int(fit.tables.labelled_count.sum())
+    return (
+        f"{counted(labelled, 'labelled death')} and {int(fit.tables.unlabelled_count.sum()):,} unlabelled; "
+        f"{counted(len(layout.domains), 'domain')}, {counted(len(layout.causes), 'cause')}, "
+        f"{counted(len(layout.symptoms), 'symptom')}. "
+        f"Preset {fit.options.preset}, method {fit.settings.method}, seed {fit.settings.seed}."
+    )
+
+
+def interval_caveat(fit: Fit) -> str:
+    """What the intervals leave out, in a sentence."""
+    if not fit.targets:
+        return "Every death has a known cause, so the intervals show sampling error alone."
+    if fit.diagnostics.get("calibration", {}).get("held_out") == "domains":
+        return "The intervals include the error seen when labelled sites were held out in turn."
+    if "calibration" in fit.diagnostics:
+        return "No whole site could be held out, so the intervals miss the error of moving between sites."
+    return "The intervals assume that the model is right, and miss the error of moving between sites."
+
+
+def as_text(fit: Fit, level: float = 0.95, *, warnings: bool = True) -> str:
+    """The leading causes of each target, with their intervals, then any warnings."""
+    domains = featured_domains(fit)
+    lines = textwrap.wrap(f"Fit: {overview(fit)}", _WIDTH)
+    for domain, deaths, table in leading_causes(fit, domains[:_DOMAINS], level):
+        rows = _rows(table)
+        names = [clip(_printable(row[0]), 50) for row in rows]
+        width = max(map(len, names))
+        lines += ["", f"Leading causes in {_printable(domain)} ({deaths}), with {level_name(level)} intervals:"]
+        lines += [f"  {name:<{width}}  {row[1]:>6}  ({row[2]})" for name, row in zip(names, rows, strict=True)]
+    lines.append("")
+    for remark in [*_remarks(fit, domains), *(f"Warning: {warning}" for warning in fit.warnings if warnings)]:
+        lines += textwrap.wrap(_printable(remark), _WIDTH, break_on_hyphens=False)
+    return "\n".join(lines)
+
+
+def as_html(fit: Fit, level: float = 0.95) -> str:
+    """The same summary as `as_text`, as tables."""
+    domains = featured_domains(fit)
+    parts = [f"<p><strong>Fit</strong>: {escape(overview(fit))}</p>"]
+    for domain, deaths, table in leading_causes(fit, domains[:_DOMAINS], level):
+        body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in _rows(table))
+        parts.append(
+            f"<table><caption>Leading causes in {escape(domain)} ({deaths})</caption><thead><tr><th>Cause</th>"
+            f"<th>Fraction</th><th>{level_name(level)} interval</th></tr></thead><tbody>{body}</tbody></table>"
+        )
+    parts += [f"<p>{escape(remark)}</p>" for remark in _remarks(fit, domains)]
+    parts += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in fit.warnings]
+    # These classes keep MathJax from reading a label's dollar signs as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _rows(table: pd.DataFrame) -> list[tuple[str, str, str]]:
+    return [
+        (row.cause, percent(row.mean), f"{percent(row.lower)} to {percent(row.upper)}")
+        for row in table.head(_CAUSES).itertuples()
+    ]
+
+
+def _remarks(fit: Fit, domains: list[str]) -> list[str]:
+    hidden = len(domains) - _DOMAINS
+    more = [f"Not shown: {counted(hidden, 'smaller domain')}. The CSMF table has them all."] if hidden > 0 else []
+    return [*more, interval_caveat(fit)]
+
+
+def _printable(text: str) -> str:
+    """Text that cannot steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)

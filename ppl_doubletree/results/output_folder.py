@@ -1,0 +1,162 @@
+"""A folder of results whose files are replaced together, or not at all."""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+import signal
+import threading
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+
+from ppl_doubletree.errors import InputError
+
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class OutputFolder:
+    """Enter it before the work starts, and write each file to `path(name)`.
+
+    `names` are all the files that the run may write. If the block succeeds, the new files take the place of the
+    earlier ones, and an earlier one with no successor is removed, so that two runs never mix. Other files stay.
+    `written` then lists the new files.
+    """
+
+    def __init__(
+        self, out: str | PathLike[str], names: Iterable[str], inputs: Iterable[str | PathLike[str] | None] = ()
+    ) -> None:
+        self.out, self.names = Path(out), tuple(dict.fromkeys(names))
+        self.written: tuple[Path, ...] = ()
+        self._inputs = [Path(path) for path in inputs if path is not None]
+        run = uuid.uuid4().hex[:8]
+        self._staging, self._earlier = self.out / f".new-{run}", self.out / f".earlier-{run}"
+        self._created: list[Path] = []
+
+    def __enter__(self) -> OutputFolder:
+        try:
+            self._created = [folder for folder in (self.out, *self.out.parents) if not folder.exists()]
+            if self.out.exists() and not self.out.is_dir():
+                raise InputError(f"{self.out}: this is a file, and results go in a folder. Choose another --out.")
+            # A trial, taken away at once, so that a run killed during its fit leaves nothing behind.
+            self._staging.mkdir(parents=True)
+            (self._staging / "trial").write_bytes(b"trial")
+            shutil.rmtree(self._staging)
+            self._check_targets()
+        except BaseException as error:
+            self._discard()
+            if isinstance(error, OSError):
+                raise self._unwritable(error) from error
+            raise
+        return self
+
+    def path(self, name: str) -> Path:
+        """Where to write the file `name` for now."""
+        if name not in self.names:
+            raise ValueError(f"{name!r} was not declared, so it was not checked against the inputs.")
+        self._staging.mkdir(parents=True, exist_ok=True)
+        return self._staging / name
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            self._publish()
+            return
+        self._discard()
+        if isinstance(error, OSError) and (
+            error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or self._staging.name in str(error.filename)
+        ):
+            raise self._unwritable(error) from error
+
+    def _check_targets(self) -> None:
+        for target in (self.out / name for name in self.names):
+            if target.is_dir():
+                raise InputError(f"{target}: this is a folder, where a result must go. Move it or change --out.")
+            if not target.exists():
+                continue
+            for source in self._inputs:
+                if os.path.exists(source) and target.samefile(source):
+                    raise InputError(f"{source}: this input would be overwritten by {target}. Choose another --out.")
+            try:
+                os.close(os.open(target, os.O_RDWR))
+            except OSError as error:
+                raise InputError(
+                    f"{target}: cannot be replaced ({error.strerror}). "
+                    "Close it if it is open in Excel or another program, or choose another --out."
+                ) from error
+
+    def _publish(self) -> None:
+        staged = [name for name in self.names if (self._staging / name).is_file()]
+        earlier = [name for name in self.names if os.path.lexists(self.out / name) and not (self.out / name).is_dir()]
+        try:
+            for name in staged:
+                with (self._staging / name).open("rb+") as file:
+                    os.fsync(file.fileno())
+                with suppress(OSError):  # a result that its owner made private stays private
+                    shutil.copymode(self.out / name, self._staging / name)
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
+            raise
+        # Every earlier file leaves before any new one arrives: not even a power cut can mix them.
+        moves = [(self.out / name, self._earlier / name) for name in earlier]
+        moves += [(self._staging / name, self.out / name) for name in staged]
+        with _stop_signals_held():
+            try:
+                self._earlier.mkdir()
+                _move_all(moves)
+            except OSError as error:
+                with suppress(OSError):
+                    self._earlier.rmdir()
+                where = f"are in {self._earlier}" if self._earlier.exists() else "are unchanged"
+                raise InputError(
+                    f"{error.filename or self.out}: cannot be replaced ({error.strerror}). Close it if it is open in "
+                    f"Excel or another program. The earlier results {where}, and the new ones are in {self._staging}."
+                ) from error
+            self.written = tuple(self.out / name for name in staged)
+            for folder in (self._earlier, self._staging):
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _discard(self) -> None:
+        shutil.rmtree(self._staging, ignore_errors=True)
+        for folder in self._created:
+            with suppress(OSError):
+                folder.rmdir()
+
+    def _unwritable(self, error: OSError) -> InputError:
+        return InputError(
+            f"{self.out}: results cannot be written in this folder ({error.strerror or error}). "
+            "Check its permissions and free space, or choose another --out."
+        )
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every move, or undo those made."""
+    done = []
+    try:
+        for source, target in moves:
+            os.replace(source, target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            os.replace(target, source)
+        raise
+
+
+@contextmanager
+def _stop_signals_held() -> Iterator[None]:
+    """Put off Ctrl-C and its kin until the block ends. Only the main thread receives them."""
+    received: list[int] = []
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in _STOP_SIGNALS:
+            if signal.getsignal(number) is not None:
+                handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for caught in received[:1]:
+            signal.raise_signal(caught)
