@@ -55,6 +55,10 @@ class DoubleTree:
         """The options that a fit by `method` would use."""
         return Options.from_preset(self._preset or (DEFAULT_PRESET if method == "cavi" else "paper"), **self._chosen)
 
+    def with_preset(self, preset: str) -> DoubleTree:
+        """The same trees and chosen options under another preset."""
+        return DoubleTree(self.domain_tree, self.cause_tree, preset=preset, **self._chosen)
+
     def problem(self, deaths: Deaths, **settings: Any) -> Problem:
         """The model and the deaths as tensors. Its `spec` and `observations` are the Pyro model's arguments."""
         return self._problem(deaths, Settings.choose(**settings))
@@ -164,7 +168,4 @@ def _data_warnings(problem: Problem) -> list[Warning]:
                 "Add labelled deaths, or merge it with a neighbour in the tree."
             )
         )
-    for name in problem.options.covariates:
-        if missing := int(problem.deaths.covariates[name].isna().sum()):
-            found.append(FitWarning(f"The covariate {name} is missing for {missing:,} deaths, which get its average."))
-    return found
+    return found + problem.covariate_warnings()

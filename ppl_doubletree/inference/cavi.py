@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 
-from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths
 from ppl_doubletree.cavi.chunks import make_chunks
-from ppl_doubletree.cavi.class_weights import stick_evidence
-from ppl_doubletree.cavi.information import Linearised
 from ppl_doubletree.cavi.starts import Start
-from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.errors import ConvergenceWarning, FitWarning
 from ppl_doubletree.inference.linear_response import DIRECTIONS, Response
+from ppl_doubletree.inference.resume import for_resuming
 from ppl_doubletree.inference.stages import Progress, Schedule, Solution, solve
 from ppl_doubletree.inference.summary import Summary
-from ppl_doubletree.inference.variational import pack, single, summarise, unlabelled_marginals
+from ppl_doubletree.inference.variational import single, summarise
 from ppl_doubletree.model.build import Problem
 from ppl_doubletree.options import Settings
 
@@ -53,7 +48,7 @@ def summarise_member(problem: Problem, schedule: Schedule, solution: Solution, m
     summary = summarise(stage, state, classes, problem.observations, response)
     summary.class_count_probability = solution.class_count_probability[member]
     summary.elbo = torch.cat([run.trace[member] for run in solution.runs])
-    summary.groups["state"] = pack(state=state, **_for_prediction(stage, state, classes, problem.options.cut))
+    summary.groups["state"] = for_resuming(stage, state, classes, problem.options.cut)
     summary.diagnostics = {
         "converged": all(bool(run.converged[member]) for run in solution.runs),
         "stage_sweeps": [run.trace.shape[1] for run in solution.runs],
@@ -74,27 +69,13 @@ def not_converged(settings: Settings) -> ConvergenceWarning:
     )
 
 
-def _for_prediction(stage: Stage, state: State, classes: Classes, cut: bool) -> dict[str, object]:
-    """What the labelled and the unlabelled deaths said, so that new deaths can replace the latter."""
-    spec, saved = stage.spec, dict[str, object]()
-    first = sum(chunk.labelled for chunk in stage.chunks)
-    for name, part in (("labelled", slice(first)), ("unlabelled", slice(first, None))):
-        if stage.chunks[part]:
-            statistics = pass_over_deaths(spec, state, stage.chunks[part], stage.joint, classes[part], False)
-            saved |= {f"{name}_counts": statistics.counts, f"{name}_sticks": stick_evidence(state, statistics.sticks)}
-    saved["information"] = Linearised(spec, state, stage.chunks[: first if cut else None]).profile_information()
-    if not stage.joint:
-        saved["classes"] = unlabelled_marginals(replace(stage, joint=False), state, classes, over=2)
-    return saved
-
-
 def _drift(problem: Problem, two_stage: torch.Tensor, full: torch.Tensor) -> list[Warning]:
     moved = (two_stage - full).sum(1).abs().sum(1) / (2 * full.sum((1, 2)))
     return [
         FitWarning(
             f"The CSMF of {domain} has drifted far from the two-stage one: {share:.0%} of its deaths changed cause. "
             "Where a site reports symptoms in its own way, its unlabelled deaths pull a few causes' profiles towards "
-            "themselves and then collect there; the ELBO rises as accuracy falls. Prefer the preset robust or two-stage."
+            "themselves and then collect there; the ELBO rises as accuracy falls. Prefer robust or two-stage."
         )
         for domain, share in zip(problem.layout.domains, moved.tolist(), strict=True)
         if share > DRIFT_LIMIT

@@ -49,7 +49,9 @@ class Schedule(NamedTuple):
 
     def run(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> Run:
         settings, report = self.settings, self.reporter(task)
-        return ascend(stage, state, settings.tolerance, settings.max_sweeps, settings.accelerate, classes, report)
+        # With the profiles fixed, sweeps are cheap and every one of them bears on the CSMFs.
+        tolerance = settings.tolerance / (100 if stage.profiles == "none" else 1)
+        return ascend(stage, state, tolerance, settings.max_sweeps, settings.accelerate, classes, report)
 
 
 def solve(

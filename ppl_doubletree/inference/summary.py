@@ -72,11 +72,15 @@ class Summary:
 
 def population_weights(spec: Spec, observations: Observations) -> Float[Tensor, "domain population stratum"]:
     """How each reported population mixes the strata: the whole domain by its deaths, then each stratum alone."""
+    cell = observations.domain * spec.n_strata + observations.stratum
+    sizes = torch.bincount(cell, minlength=spec.n_domains * spec.n_strata)
+    return weights_by_size(spec, sizes.view(spec.n_domains, -1).to(spec.dtype))
+
+
+def weights_by_size(spec: Spec, sizes: Float[Tensor, "domain stratum"]) -> Float[Tensor, "domain population stratum"]:
     if spec.n_strata == 1:
         return spec.csmf_prior.new_ones(spec.n_domains, 1, 1)
-    cell = observations.domain * spec.n_strata + observations.stratum
-    sizes = torch.bincount(cell, minlength=spec.n_domains * spec.n_strata).view(spec.n_domains, 1, -1).to(spec.dtype)
-    sizes = sizes + (sizes.sum(-1, keepdim=True) == 0)
+    sizes = (sizes + (sizes.sum(-1, keepdim=True) == 0))[:, None]
     alone = torch.eye(spec.n_strata, dtype=spec.dtype, device=spec.device).expand(spec.n_domains, -1, -1)
     return torch.cat([sizes / sizes.sum(-1, keepdim=True), alone], dim=1)
 
@@ -105,6 +109,19 @@ def coordinates(problem: Problem, n_classes: int) -> dict[str, Any]:
     }
 
 
+def death_tables(problem: Problem) -> dict[str, Any]:
+    """The counts of deaths, and the unlabelled ones' ids and domains."""
+    domain, cause = to_numpy(problem.observations.domain), to_numpy(problem.observations.cause)
+    counts = np.zeros((problem.spec.n_domains, problem.spec.n_causes + 1), dtype=np.int64)
+    np.add.at(counts, (domain, cause), 1)
+    return {
+        "labelled_count": (("domain", "cause"), counts[:, :-1]),
+        "unlabelled_count": ("domain", counts[:, -1]),
+        "death_domain": ("death", domain[cause < 0]),
+        "death": ("death", problem.deaths.ids[cause < 0].astype(object)),
+    }
+
+
 def to_fit(problem: Problem, settings: Settings, summary: Summary) -> Fit:
     """Label a summary."""
     variables: dict[str, Any] = {name: (dims, to_numpy(getattr(summary, name))) for name, dims in _DIMS.items()}
@@ -116,15 +133,8 @@ def to_fit(problem: Problem, settings: Settings, summary: Summary) -> Fit:
     ):
         variables[f"{name}_variance"] = (dim, to_numpy(value))
 
-    domain, cause = to_numpy(problem.observations.domain), to_numpy(problem.observations.cause)
-    counts = np.zeros((problem.spec.n_domains, problem.spec.n_causes + 1), dtype=np.int64)
-    np.add.at(counts, (domain, cause), 1)
-    variables["labelled_count"] = (("domain", "cause"), counts[:, :-1])
-    variables["unlabelled_count"] = ("domain", counts[:, -1])
-    variables["death_domain"] = ("death", domain[cause < 0])
-
-    tables = xr.Dataset(variables)
-    labels = {**coordinates(problem, summary.profile.shape[1]), "death": problem.deaths.ids[cause < 0].astype(object)}
+    tables = xr.Dataset(variables | death_tables(problem))
+    labels = coordinates(problem, summary.profile.shape[1])
     return Fit(
         tables=tables.assign_coords({name: values for name, values in labels.items() if name in tables.dims}),
         layout=problem.layout,

@@ -18,7 +18,7 @@ from ppl_doubletree.cavi.diffusion import path_sum
 from ppl_doubletree.cavi.state import Moments, State, n_shared_features
 from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.inference.linear_response import Response, dirichlet_covariance
-from ppl_doubletree.inference.summary import Summary, population_weights, to_numpy
+from ppl_doubletree.inference.summary import Summary, to_numpy, weights_by_size
 from ppl_doubletree.model.problem import Observations, Spec, Variances
 from ppl_doubletree.model.sticks import stick_signs
 
@@ -30,7 +30,8 @@ def summarise(
 ) -> Summary:
     """Summarise a batch of one. `response` corrects the covariances of the domains with unlabelled deaths."""
     spec = stage.spec
-    weights, concentration = population_weights(spec, observations), state.csmf[0]
+    concentration = state.csmf[0]
+    weights = weights_by_size(spec, (concentration - spec.csmf_prior).sum(-1).round())
     raw = einsum("gps,gscd->gpcd", weights**2, dirichlet_covariance(concentration))
     corrected = raw.clone()
     if response is not None and spec.n_causes > 1:

@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int8
 from ppl_doubletree.data.covariates import Covariate, learn_strata, stratum_codes
 from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
 from ppl_doubletree.data.layout import Layout
-from ppl_doubletree.data.matching import find, leaf_codes
+from ppl_doubletree.data.matching import counted, find, leaf_codes
 from ppl_doubletree.data.tree import Tree
-from ppl_doubletree.errors import InputError
+from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.model.dependence import learn_parents
 from ppl_doubletree.model.problem import EFFECT_NAMES, Dependence, Observations, Spec, TreeTensors, Variances
 from ppl_doubletree.options import Options
@@ -41,6 +41,14 @@ class Problem:
         spec = build_spec(options, layout, device, dtype)
         return cls(options, layout, deaths, spec, observe(deaths, layout, options.strata, device, dtype))
 
+    def covariate_warnings(self) -> list[Warning]:
+        missing = {name: int(self.deaths.covariates[name].isna().sum()) for name in self.options.covariates}
+        return [
+            FitWarning(f"The covariate {name} is missing for {counted(count, 'death')}; its average stands in.")
+            for name, count in missing.items()
+            if count
+        ]
+
 
 def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cause_tree: Tree | None) -> Layout:
     """Fix the trees (a star where none is given), the codings and the symptoms' parents."""
@@ -56,7 +64,7 @@ def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cau
     if not options.dependence:
         return layout
     known = deaths.take(deaths.labelled)
-    causes = leaf_codes(known.causes, layout.cause_tree, "cause")
+    causes = leaf_codes(known.causes, layout.cause_tree, "cause", known)
     parents, means = learn_parents(_signed_answers(known, layout.symptoms), causes, options.dependence)
     named = tuple(tuple(layout.symptoms[parent] for parent in own) for own in parents)
     return replace(layout, parents=named, answer_means=tuple(means.tolist()))
@@ -68,9 +76,9 @@ def observe(
     """Code deaths by a layout. A symptom that they lack counts as missing."""
     terms = np.hstack([np.zeros((len(deaths), 0)), *(covariate.encode(deaths) for covariate in layout.covariates)])
     codes = (
-        leaf_codes(deaths.domains, layout.domain_tree, "domain"),
+        leaf_codes(deaths.domains, layout.domain_tree, "domain", deaths),
         stratum_codes(deaths, strata, layout.strata),
-        leaf_codes(deaths.causes, layout.cause_tree, "cause"),
+        leaf_codes(deaths.causes, layout.cause_tree, "cause", deaths),
     )
     domain, stratum, cause = (torch.tensor(code, dtype=torch.long, device=device) for code in codes)
     answers = torch.from_numpy(_signed_answers(deaths, layout.symptoms)).to(device)

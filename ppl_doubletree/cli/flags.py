@@ -1,0 +1,159 @@
+"""Groups of flags that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ppl_doubletree.cli import inputs
+from ppl_doubletree.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from ppl_doubletree.data.deaths import Deaths
+    from ppl_doubletree.estimator import DoubleTree
+
+
+def _flag(text: str, panel: str | None, name: str | None = None, metavar: str | None = None) -> Any:
+    return typer.Option(
+        *([name] if name else []), help=text, rich_help_panel=panel, metavar=metavar, show_default=False
+    )
+
+
+def _model(text: str, metavar: str | None = None, name: str | None = None) -> Any:
+    return _flag(text, "The model", name, metavar)
+
+
+def _run(text: str, metavar: str | None = None, name: str | None = None) -> Any:
+    return _flag(text, "The computation", name, metavar)
+
+
+Out = Annotated[Path, _flag("The folder for the results.", None, "--out", "DIR")]
+Preset = Annotated[str | None, _model("robust (the default), two-stage or paper.", "NAME")]
+Method = Annotated[str | None, _run("cavi (the default), svi or nuts.", "NAME")]
+Level = Annotated[float, typer.Option(help="The probability that an interval holds.")]
+Device = Annotated[str, _run("cpu (the default), cuda, cuda:N, mps or auto.", "D")]
+Seed = Annotated[int, _run("The seed of every random choice (0).", "N")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    id_column: inputs.IdColumn = None
+    domain_column: inputs.DomainColumn = None
+    cause_column: inputs.CauseColumn = None
+    blank: inputs.Blank = None
+    missing_values: inputs.MissingValues = None
+    ignore: inputs.Ignore = None
+    encoding: inputs.Encoding = None
+    sheet: inputs.Sheet = None
+
+    def deaths(self, paths: "Sequence[Path]", covariates: "Sequence[str]") -> "Deaths":
+        from ppl_doubletree.data.read_deaths import read_deaths
+
+        return read_deaths(paths, covariates=list(dict.fromkeys(covariates)), **vars(self))
+
+
+@dataclass(frozen=True)
+class Modelling:
+    domain_tree: inputs.DomainTree = None
+    cause_tree: inputs.CauseTree = None
+    domain_covariates: inputs.DomainCovariates = None
+    classes: Annotated[str | None, _model("Classes a cause: K, auto, sparse, or CAUSE=K,CAUSE=K.", "K")] = None
+    max_classes: Annotated[int | None, _model("The most classes that auto and sparse try (4).", "K")] = None
+    pooling: Annotated[str | None, _model("adaptive (the default), complete or none.", "NAME")] = None
+    domain_group: Annotated[
+        list[str] | None, _model("Domains that share class weights, as in a,b. Can be repeated.", "DOMAINS")
+    ] = None
+    cut: Annotated[bool | None, _model("Learn profiles from labelled deaths alone.", name="--cut/--no-cut")] = None
+    joint: Annotated[bool | None, _model("Use q(Y, Z) in place of q(Y) q(Z).", name="--joint/--no-joint")] = None
+    covariate: Annotated[list[str] | None, _model("A column that affects symptoms. Can be repeated.", "COLUMN")] = None
+    symptom_effects: Annotated[str | None, _model("Covariates' effects: shared (default), tree, none.", "NAME")] = None
+    weight_effects: Annotated[
+        bool | None, _model("Let covariates affect class weights (on).", name="--weight-effects/--no-weight-effects")
+    ] = None
+    stratum: Annotated[list[str] | None, _model("A column to give CSMFs by. Can be repeated.", "COLUMN")] = None
+    dependence: Annotated[int | None, _model("The most other answers that a symptom depends on.", "N")] = None
+    reporting_offsets: Annotated[
+        bool | None,
+        _model("Let domains report each symptom more or less.", name="--reporting-offsets/--no-reporting-offsets"),
+    ] = None
+    csmf_prior: Annotated[float | None, _model("The CSMFs' Dirichlet prior (1).", "D")] = None
+    slab_prior: Annotated[tuple[float, float] | None, _model("The slabs' Beta prior (1 1).", "A B")] = None
+    stick_variance: Annotated[float | None, _model("Fix tau. By default it is learned.", "V")] = None
+    profile_variance: Annotated[float | None, _model("Fix tau*. By default it is learned.", "V")] = None
+    effect_variance: Annotated[float | None, _model("Fix the effects' variance. By default it is learned.", "V")] = None
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.domain_tree, self.cause_tree, self.domain_covariates]
+
+    def load(self, paths: "Sequence[Path]", reading: Reading, preset: str | None) -> "tuple[DoubleTree, Deaths]":
+        """Read the files, then make the model, so that bad input is reported before torch has to load."""
+        from ppl_doubletree.data.matching import find
+
+        trees = inputs.read_trees(self.domain_tree, self.cause_tree, self.domain_covariates, reading.encoding)
+        deaths = reading.deaths(paths, [*(self.covariate or ()), *(self.stratum or ())])
+        own = ("domain_tree", "cause_tree", "domain_covariates", "classes", "domain_group", "covariate", "stratum")
+        options = {name: value for name, value in vars(self).items() if name not in own}
+        for name, columns in (("covariates", self.covariate), ("strata", self.stratum)):
+            options[name] = columns and [find(column, deaths.covariates, "column") for column in columns]
+        options["domain_groups"] = self.domain_group and [group.split(",") for group in self.domain_group]
+
+        from ppl_doubletree.estimator import DoubleTree
+
+        return DoubleTree(*trees, _parse_classes(self.classes), preset=preset, **options), deaths
+
+
+@dataclass(frozen=True)
+class Computing:
+    seed: Seed = 0
+    restarts: Annotated[int | None, _run("Random starts (4).", "N")] = None
+    device: Device = "cpu"
+    dtype: Annotated[str | None, _run("float64 (the default) or float32.", "TYPE")] = None
+    tolerance: Annotated[float | None, _run("The relative gain of the ELBO at which to stop (1e-8).", "X")] = None
+    max_sweeps: Annotated[int | None, _run("The most sweeps in a stage (2000).", "N")] = None
+    correct_intervals: Annotated[
+        bool | None, _run("Correct mean-field's intervals (on).", name="--correct-intervals/--no-correct-intervals")
+    ] = None
+    chains: Annotated[int | None, _run("NUTS: chains (4).", "N")] = None
+    warmup: Annotated[int | None, _run("NUTS: warm-up iterations a chain (500).", "N")] = None
+    draws: Annotated[int | None, _run("NUTS and SVI: draws a chain (1000).", "N")] = None
+    guide: Annotated[str | None, _run("SVI: mean-field (the default), low-rank or full-rank.", "NAME")] = None
+    steps: Annotated[int | None, _run("SVI: gradient steps (3000).", "N")] = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of each dataclass parameter as flags, and hand the command the dataclass."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    flags = [parameter for name, parameter in own.items() if name not in groups]
+    flags += [parameter for group in groups.values() for parameter in inspect.signature(group).parameters.values()]
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        made = {name: group(**{f.name: values.pop(f.name) for f in fields(group)}) for name, group in groups.items()}
+        command(**values, **made)
+
+    run.__signature__ = inspect.Signature([flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags])  # type: ignore[attr-defined]
+    run.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return run
+
+
+def _parse_classes(text: str | None) -> int | str | dict[str, int] | None:
+    if text is None or text in ("auto", "sparse"):
+        return text
+    try:
+        if "=" not in text:
+            return int(text)
+        return {cause: int(count) for cause, count in (part.rsplit("=", 1) for part in text.split(","))}
+    except ValueError:
+        raise InputError(f"--classes cannot be {text!r}. Give a number, auto, sparse, or CAUSE=K,CAUSE=K.") from None

@@ -1,0 +1,158 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import io
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ppl_doubletree import __version__
+from ppl_doubletree.cli import flags, inputs
+from ppl_doubletree.cli.flags import Computing, Modelling, Reading, with_groups
+from ppl_doubletree.errors import FitWarning, InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+HoldOut = Annotated[str | None, typer.Option(metavar="DOMAIN", help="Hide this domain's causes, then score the fit.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _about(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True)] = False) -> None:
+    """Causes of death from verbal autopsies, by a tree-informed nested latent class model."""
+
+
+@app.command()
+def demo(out: flags.Out, seed: flags.Seed = 0) -> None:
+    """Simulate deaths, hide one site's causes, and fit them."""
+    from ppl_doubletree.cli import jobs
+
+    jobs.demo(out, seed)
+
+
+@app.command()
+@with_groups
+def fit(
+    deaths: inputs.DeathFiles,
+    out: flags.Out,
+    reading: Reading,
+    modelling: Modelling,
+    computing: Computing,
+    hold_out: HoldOut = None,
+    preset: flags.Preset = None,
+    method: flags.Method = None,
+    start: Annotated[Path | None, typer.Option(metavar="FIT", help="Start from this fit.nc.")] = None,
+    level: flags.Level = 0.95,
+) -> None:
+    """Estimate every domain's cause fractions, and the cause of each unlabelled death."""
+    from ppl_doubletree.cli import jobs
+
+    jobs.fit(deaths, out, reading, modelling, {**computing.settings, "method": method}, hold_out, preset, start, level)
+
+
+@app.command()
+@with_groups
+def predict(
+    fit: Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc.", show_default=False)],
+    deaths: inputs.DeathFiles,
+    out: flags.Out,
+    reading: Reading,
+    attach: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Where new domains hang in the domain tree; DOMAIN=NODE for one of them."),
+    ] = None,
+    keep_csmf: Annotated[
+        bool, typer.Option("--keep-csmf", help="Score each death under the saved CSMFs: best for a few deaths.")
+    ] = False,
+    level: flags.Level = 0.95,
+    device: flags.Device = "cpu",
+) -> None:
+    """Apply a saved fit to new deaths."""
+    from ppl_doubletree.cli import jobs
+
+    jobs.predict(fit, deaths, out, reading, attach or [], keep_csmf, level, device)
+
+
+@app.command()
+@with_groups
+def evaluate(
+    deaths: inputs.DeathFiles,
+    out: flags.Out,
+    reading: Reading,
+    modelling: Modelling,
+    computing: Computing,
+    preset: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A preset to score. Can be repeated.")
+    ] = None,
+    method: flags.Method = None,
+    resamples: Annotated[int, typer.Option(help="Random cause mixes for each hidden domain.")] = 20,
+    reveal: Annotated[float, typer.Option(help="The share of the hidden domain's causes to reveal.")] = 0.0,
+    jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. By default, one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run the fits.")] = None,
+) -> None:
+    """Hide each labelled domain in turn, and score the model beside three baselines."""
+    from ppl_doubletree.cli import jobs as commands
+
+    how = {"presets": preset, "resamples": resamples, "reveal": reveal, "jobs": jobs, "scheduler": scheduler}
+    commands.evaluate(deaths, out, reading, modelling, {**computing.settings, "method": method, **how})
+
+
+@app.command()
+@with_groups
+def crosscheck(
+    deaths: inputs.DeathFiles,
+    out: flags.Out,
+    reading: Reading,
+    modelling: Modelling,
+    computing: Computing,
+    hold_out: Annotated[str | None, typer.Option(metavar="DOMAIN", help="Hide this domain's causes.")] = None,
+    preset: Annotated[str | None, typer.Option(metavar="NAME", help="paper (the default) or two-stage.")] = None,
+) -> None:
+    """Compare CAVI with SVI and NUTS on these deaths, or on a part of them that NUTS can take."""
+    from ppl_doubletree.cli import jobs
+
+    jobs.crosscheck(deaths, out, reading, modelling, computing.settings, hold_out, preset)
+
+
+@app.command()
+def simulate(out: flags.Out, seed: flags.Seed = 0) -> None:
+    """Write simulated deaths, their two trees and the truth. One site's causes are left empty."""
+    from ppl_doubletree.cli import jobs
+
+    jobs.simulate(out, seed)
+
+
+@app.command()
+def phmrc(
+    out: flags.Out,
+    source: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A folder of the five .rda files. By default they are downloaded."),
+    ] = None,
+) -> None:
+    """Export the paper's PHMRC data as CSV files. IHME's terms of use apply."""
+    from ppl_doubletree.cli import console
+    from ppl_doubletree.data import datasets
+
+    console.written(datasets.export(datasets.load_phmrc(source), out))
+
+
+def main() -> None:
+    """Run a command. Bad input exits with status 2 and no traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # the commands print `Fit.warnings` themselves
+            app(prog_name="ppl-doubletree")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
