@@ -32,12 +32,13 @@ class Block(NamedTuple):
 
 @dataclass
 class Table:
-    """A table that is read once. An unnamed column has "" in `header`. `notes` grows as the blocks are read."""
+    """A table that is read once. An unnamed column has "" in `header`. `empty_rows` counts those skipped so far."""
 
     name: str
     header: list[str]
     blocks: Iterator[Block]
     notes: list[str] = field(default_factory=list)
+    empty_rows: int = 0
 
     def place(self, row: int, column: int | None = None) -> str:
         """Where a row or a cell is, for a message."""
@@ -111,10 +112,12 @@ def is_filled(cells: Iterable[Any]) -> bool:
 def header_position(head: Sequence[Row], keys: Collection[str]) -> int:
     """Which of the first filled rows is the header: the first with a column in `keys`, or else the first full one."""
     names = [[fold(text) for text in map(as_text, cells) if text] for _, cells in head]
-    fullest = max(map(len, names))
-    full = [index for index, row in enumerate(names) if 4 * len(row) >= 3 * fullest]
+    # The header's cell above a column of row names is empty, and must not count against it.
+    sizes = [len(row) + (len(row) > 1 and not as_text(cells[0])) for row, (_, cells) in zip(names, head, strict=True)]
+    fullest = max(sizes)
+    full = [index for index, size in enumerate(sizes) if 4 * size >= 3 * fullest]
     for index, row in enumerate(names[: full[0] + 4]):
-        if 2 * len(row) > fullest and any(name in keys for name in row):
+        if 2 * sizes[index] > fullest and any(name in keys for name in row):
             return index
     return full[0]
 
@@ -122,7 +125,15 @@ def header_position(head: Sequence[Row], keys: Collection[str]) -> int:
 def table_from_rows(name: str, rows: Iterable[Row], keys: Collection[str], *, ragged: bool = False) -> Table:
     """Find the header among numbered rows. With `ragged`, a row may stop before its last empty cells."""
     rows = iter(rows)
-    head = list(islice((row for row in rows if is_filled(row[1])), HEAD_ROWS))
+    head: list[Row] = []
+    empty_rows = 0
+    for row in rows:
+        if is_filled(row[1]):
+            head.append(row)
+        elif head:
+            empty_rows += 1
+        if len(head) == HEAD_ROWS:
+            break
     if not head:
         raise InputError(f"{name} is empty. It needs a header row, and rows of data below it.")
     start = header_position(head, keys)
@@ -133,7 +144,7 @@ def table_from_rows(name: str, rows: Iterable[Row], keys: Collection[str], *, ra
         notes.append(f"The header is row {head[start][0]}; skipped above it: {listing(titles, 3)}.")
     if not ragged and _has_row_names(header, body):
         header.insert(0, "")
-    table = Table(name, header, iter(()), notes)
+    table = Table(name, header, iter(()), notes, empty_rows)
     table.blocks = _row_blocks(table, chain(body, rows), ragged)
     return table
 
@@ -156,6 +167,7 @@ def _row_blocks(table: Table, rows: Iterator[Row], ragged: bool) -> Iterator[Blo
         numbers, kept = [], []
         for number, cells in batch:
             if not is_filled(cells):
+                table.empty_rows += 1
                 continue
             if len(cells) != width:
                 if len(cells) < needed or is_filled(cells[width:]):
@@ -186,10 +198,12 @@ def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> Table
     header = [re.sub(r"^Unnamed: \d+$", "", tidy(as_text(column))) for column in frame.columns]
     if not any(header):
         raise InputError(f"{name} is empty: it has no named columns.")
-    return Table(name, header, _frame_blocks(frame, name))
+    table = Table(name, header, iter(()))
+    table.blocks = _frame_blocks(table, frame)
+    return table
 
 
-def _frame_blocks(frame: pd.DataFrame, name: str) -> Iterator[Block]:
+def _frame_blocks(table: Table, frame: pd.DataFrame) -> Iterator[Block]:
     step = max(1, 4 * BLOCK_CELLS // frame.shape[1])
     for start in range(0, len(frame), step):
         part = frame.iloc[start : start + step]
@@ -199,5 +213,6 @@ def _frame_blocks(frame: pd.DataFrame, name: str) -> Iterator[Block]:
             if not all(map(pd.api.types.is_hashable, cells[:, column])):
                 cells[:, column] = list(map(as_text, cells[:, column]))
         filled = np.fromiter(map(is_filled, cells), dtype=bool)
+        table.empty_rows += int((~filled).sum())
         if filled.any():
             yield Block(start + 1 + np.flatnonzero(filled), cells[filled])

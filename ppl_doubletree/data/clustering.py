@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from ppl_doubletree.data.cells import is_number
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import fold
 from ppl_doubletree.data.newick_trees import name_groups
@@ -19,11 +20,7 @@ def _standardised(grid: Grid) -> tuple[list[str], Float[np.ndarray, "domain cova
     title = next((name for name in grid.columns if fold(name) in ("domain", "site")), next(iter(grid.columns)))
     domains, seen = grid.columns[title], set()
     check_count("domains", len(domains), grid.name)
-    if (
-        title
-        and fold(title) not in ("domain", "site")
-        and all(text[-1:].isdigit() and text[0] in "+-.0123456789" for text in domains)
-    ):
+    if fold(title) not in ("domain", "site") and all(map(is_number, domains)):
         raise InputError(f"{grid.name} has no column of domain names. Add one, called domain.")
     for position, domain in enumerate(map(fold, domains)):
         if not domain or domain in seen:
@@ -58,7 +55,7 @@ def tree_of_covariates(grid: Grid) -> Tree:
         above = parent_of[node]
         if above in parent_of and heights[parent_of[above]] - heights[above] < 1e-9:
             parent_of[node] = parent_of[above]
-    kept = [node for node in range(len(heights)) if node < len(domains) or node in set(parent_of.values())]
+    kept = [*range(len(domains)), *sorted(set(parent_of.values()))]
     position = {node: index for index, node in enumerate(kept)}
     parents = [position[parent_of[node]] if node in parent_of else -1 for node in kept]
     names = name_groups([domains[node] if node < len(domains) else "" for node in kept], parents)

@@ -4,10 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int, Int8, Shaped
 
 from ppl_doubletree.data.answers import UNKNOWN, Coding, spelling
-from ppl_doubletree.data.cells import Block, Table, as_text, as_texts
+from ppl_doubletree.data.cells import Block, Table, as_text, as_texts, check_size
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import clip, fold, listing
 from ppl_doubletree.errors import InputError
@@ -49,6 +50,14 @@ class Options:
         present = set(map(fold, header))
         lists = [[entry] if fold(entry) in present else entry.split(",") for entry in self.ignore]
         return [name.strip() for names in lists for name in names if name.strip()]
+
+    def columns_among(self, header: Iterable[str]) -> list[tuple[str, str]]:
+        """Each column that an option names, as (flag, column)."""
+        return [
+            *((f"--{role}-column", name) for role, name in self.named.items()),
+            *(("--covariate", name) for name in self.covariates),
+            *(("--ignore", name) for name in self.ignored_among(header)),
+        ]
 
 
 @dataclass
@@ -124,18 +133,28 @@ def read_part(table: Table, options: Options) -> Part:
         )
     check_count("symptoms", len(columns), table.name)
     unnamed = [index for index, name in enumerate(table.header) if not name]
-    own_missing = {index: own for index, column in enumerate(columns) if (own := _own_missing(table, column, options))}
+    symptoms = [table.header[column] for column in columns]
+    own_missing = {index: own for index, name in enumerate(symptoms) if (own := options.missing_in(name))}
 
     coding = Coding(table.name, options.missing_in(None))
-    rows, answers = [], []
+    rows: list[np.ndarray] = []
+    answers: list[np.ndarray] = []
     texts: dict[int, list[np.ndarray]] = {column: [] for column in {*as_words, *({0} & {*unnamed})}}
     for block in table.blocks:
+        check_size(table.name, sum(map(len, rows)) + len(block.rows), len(columns))
         cells = block.cells.take(columns, axis=1)
         for index, own in own_missing.items():
-            cells[[spelling(text) in own for text in as_texts(cells[:, index])], index] = "NA"
+            codes, distinct = pd.factorize(as_texts(cells[:, index]))
+            cells[np.array([spelling(text) in own for text in distinct])[codes], index] = "NA"
         answers.append(coding.code(cells))
         if coding.count(UNKNOWN):
-            raise InputError(_not_an_answer(table, block, columns, answers[-1] == UNKNOWN, roles))
+            fault = _not_an_answer(table, block, columns, answers[-1] == UNKNOWN, roles)
+            absent = [
+                f" {flag}: there is no column {name!r} in this file."
+                for flag, name in options.columns_among(table.header)
+                if fold(name) not in {*map(fold, named)}
+            ]
+            raise InputError(fault + "".join(absent[:3]))
         for column in unnamed:
             if column and len(filled := np.flatnonzero(as_texts(block.cells[:, column]) != "")):
                 raise InputError(
@@ -149,17 +168,12 @@ def read_part(table: Table, options: Options) -> Part:
         raise InputError(f"{table.name} has a header but no deaths. Add a row for each death.")
 
     ignored = [name for name in named if fold(name) in ignore]
-    symptoms = [table.header[column] for column in columns]
     part = Part(table, roles, covariates, symptoms, ignored, coding, np.concatenate(rows), np.concatenate(answers))
     part.texts = {column: np.concatenate(pieces) for column, pieces in texts.items()}
     coding.separate_nulls(part.answers)
     if 0 in unnamed:
         _use_row_names(part)
     return part
-
-
-def _own_missing(table: Table, column: int, options: Options) -> set[str]:
-    return options.missing_in(table.header[column]) if options.missing_values else set()
 
 
 def _use_row_names(part: Part) -> None:

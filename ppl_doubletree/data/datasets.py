@@ -63,7 +63,7 @@ def load_phmrc(folder: FilePath | None = None, *, cache: FilePath | None = None)
     )
     # Each tree is stored as all the parents, then all the children.
     edges = [np.ravel(objects[f"example_{kind}_edges"], order="F").reshape(2, -1) for kind in ("domain", "cause")]
-    return Dataset(deaths, *(Tree.from_edges(pairs.T.tolist()) for pairs in edges))
+    return Dataset(deaths, *(Tree.from_edges(zip(*pairs.tolist(), strict=True)) for pairs in edges))
 
 
 def _local_files(folder: Path) -> list[Path]:
@@ -75,9 +75,7 @@ def _local_files(folder: Path) -> list[Path]:
     for name, expected in _PHMRC_SHA256.items():
         with reading(home / name):
             if hashlib.sha256((home / name).read_bytes()).hexdigest() != expected:
-                raise InputError(
-                    f"{home / name} is damaged or another version: its checksum differs from that of {_PHMRC_URL}{name}. Fetch it again."
-                )
+                raise InputError(f"{home / name} has the wrong checksum. Fetch it again from {_PHMRC_URL}{name}.")
     return [home / name for name in _PHMRC_SHA256]
 
 

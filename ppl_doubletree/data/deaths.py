@@ -39,6 +39,8 @@ class Deaths:
     def __post_init__(self) -> None:
         check_count("deaths", len(self.ids))
         check_count("symptoms", len(self.symptoms))
+        object.__setattr__(self, "ids", np.asarray(self.ids))
+        object.__setattr__(self, "symptoms", tuple(self.symptoms))
         for kind, labels in (("domains", self.domains), ("causes", self.causes)):
             if not isinstance(labels, pd.Categorical) or not all(isinstance(name, str) for name in labels.categories):
                 raise InputError(f"The {kind} must be a pandas Categorical of text. Deaths.from_frame converts them.")

@@ -14,6 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ppl_doubletree.data.cells import HEAD_ROWS, Row, Table, as_text, check_size, table_from_frame, table_from_rows
@@ -147,6 +148,12 @@ def _parquet_frame(source: Source) -> pd.DataFrame:
     return file.read().to_pandas(integer_object_nulls=True)
 
 
+def _r_factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    """An R factor. Some writers store NA as the code 0, which rdata would read as the last level."""
+    levels = np.array([None, *attributes["levels"]], dtype=object)
+    return pd.Categorical(levels[np.ma.filled(codes, 0).clip(min=0)])
+
+
 def r_objects(source: Source, encoding: str | None = None) -> dict[str, Any]:
     """The objects of an .rda file, or the one object of an .rds file, by name."""
     import rdata
@@ -156,7 +163,11 @@ def r_objects(source: Source, encoding: str | None = None) -> dict[str, Any]:
         data = _in_memory(source).getvalue()
         several = data.startswith(b"RD")
         parsed = rdata.parser.parse_data(data, extension=".rda" if several else ".rds")
-        content = rdata.conversion.convert(parsed, default_encoding=encoding or parsed.extra.encoding or "utf-8")
+        content = rdata.conversion.convert(
+            parsed,
+            constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, "factor": _r_factor, "ordered": _r_factor},
+            default_encoding=parsed.extra.encoding or encoding or "utf-8",
+        )
     return {str(name): value for name, value in content.items()} if several else {Path(source.name).stem: content}
 
 

@@ -83,6 +83,11 @@ def _categorical(texts: Texts, kind: str, notes: list[str]) -> pd.Categorical:
         more = f", and {len(merged) - 8:,} more" if len(merged) > 8 else ""
         notes.append(f"Spellings of one {kind} that differ in letter case were merged: {', '.join(merged[:8])}{more}.")
     categories = sorted(set(usual.values()) - {""})
+    alike: dict[str, list[str]] = {}
+    for name in categories:
+        alike.setdefault(re.sub(r"[\s._,/\u2013\u2014-]", "", fold(name)), []).append(name)
+    for group in [group for group in alike.values() if len(group) > 1][:8]:
+        notes.append(f"{listing(group)} look alike, but were kept apart. If they are one {kind}, spell them the same.")
     position = {name: index for index, name in enumerate(categories)}
     return pd.Categorical.from_codes(np.array([position.get(usual[name], -1) for name in names])[codes], categories)
 

@@ -41,7 +41,7 @@ def name_groups(names: Sequence[str], parents: Sequence[int]) -> list[str]:
 
 
 def _parse(text: str) -> newick.Node:
-    bare = _QUOTED_OR_COMMENT.sub("", text)
+    bare = _QUOTED_OR_COMMENT.sub(lambda found: "name" if found[0][0] == "'" else "", text)
     depths = list(accumulate(1 if sign == "(" else -1 for sign in re.findall(r"[()]", bare)))
     if "'" in bare or "[" in bare:
         raise InputError("A quote or a square bracket is never closed. Write a name like O'Neil as 'O''Neil'.")
@@ -51,12 +51,16 @@ def _parse(text: str) -> newick.Node:
         raise InputError("This Newick file holds more than one tree, or text after the final ';'. Keep one tree.")
     if "," in bare.rpartition(")")[2]:
         raise InputError("The Newick tree has several roots. Put one pair of brackets around it all.")
+    # The parser would pass over these faults, and return another tree.
+    if fault := re.search(r"[^\s(,]\s*\(|:[^(),]*:", bare):
+        near = bare[max(0, fault.start() - 15) : fault.end() + 15].strip()
+        raise InputError(f"The Newick tree lacks a comma, or has a stray colon, near {near!r}. Mend or quote it.")
     check_count("edges from the root to a leaf", max(depths), "The tree")
     check_count("tree nodes", bare.count(",") + bare.count("(") + 1, "The tree")
 
     def quote(label: re.Match[str]) -> str:
         """Quote a name with spaces in it: the format forbids them, but people type them."""
-        name = label[0].strip()
+        name = label[0].strip().strip('"')
         return f"'{name}'" if "'" not in name and len(name.split()) > 1 else name
 
     text = _QUOTED_OR_COMMENT.sub(lambda found: found[0] if found[0][0] == "'" else "", text)
@@ -84,10 +88,9 @@ def tree_of_newick(text: str) -> Tree:
     if repeated := [name for name, count in Counter(map(fold, names)).items() if name and count > 1]:
         raise InputError(f"Nodes need different names, but these repeat: {listing(repeated)}. Rename one of each.")
     names = name_groups(names, parents)
-    lengths = {}
-    for name, node in zip(names[1:], nodes[1:], strict=True):
-        if node._length is not None:
-            lengths[name] = node._length
+    # Node.length is 0 both where none is written and where 0 is, so the text of the length is used.
+    written = {name: node._length for name, node in zip(names[1:], nodes[1:], strict=True)}
+    lengths = {name: length for name, length in written.items() if length is not None}
     return Tree.from_edges(
         [(names[parent], name) for parent, name in zip(parents[1:], names[1:], strict=True)], lengths
     )

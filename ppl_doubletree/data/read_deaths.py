@@ -85,11 +85,7 @@ def _check_named_columns(parts: Sequence[Part], options: Options) -> None:
     """Refuse an option that names a column which no file has, or which another option names."""
     header = [name for part in parts for name in part.table.header if name]
     present = set(map(fold, header))
-    named = [
-        *((f"--{role}-column", name) for role, name in options.named.items()),
-        *(("--covariate", name) for name in options.covariates),
-        *(("--ignore", name) for name in options.ignored_among(header)),
-    ]
+    named = options.columns_among(header)
     uses: dict[str, str] = {}
     for flag, name in named:
         if uses.setdefault(fold(name), flag) != flag:
@@ -175,8 +171,9 @@ def join_parts(parts: Sequence[Part], titles: Sequence[str], options: Options) -
 
 def _file_notes(part: Part) -> list[str]:
     notes = [f"{counted(len(part.rows), 'death')} and {counted(len(part.symptoms), 'symptom')}.", *part.table.notes]
-    if skipped := int(part.rows[-1] - part.rows[0]) + 1 - len(part.rows):
-        notes.append(f"{counted(skipped, 'line')} between its deaths began no death: empty, or part of a quoted cell.")
+    if part.table.empty_rows:
+        advice = "" if "id" in part.roles else " To keep a death that has only empty cells, give the deaths ids."
+        notes.append(f"Skipped {counted(part.table.empty_rows, 'empty row')}.{advice}")
     if part.ignored:
         notes.append(f"Left out by --ignore: {listing(part.ignored)}.")
     return [f"{part.table.name}: {note}" for note in notes]

@@ -1,7 +1,6 @@
 """Reading a domain tree or a cause tree from a file."""
 
 import re
-from dataclasses import replace
 
 import pandas as pd
 
@@ -36,7 +35,8 @@ def read_tree(
         else:
             keys = {"domain", "site"} if cluster else {"parent", "child"}
             tree = _tree_of_table(Grid.of(open_table(source, keys, encoding, sheet)), cluster)
-    return replace(tree, _source=source.name)
+    object.__setattr__(tree, "_source", source.name)
+    return tree
 
 
 def _newick_text(source: Source, encoding: str | None) -> str | None:
@@ -47,13 +47,16 @@ def _newick_text(source: Source, encoding: str | None) -> str | None:
     if len(data) > _LARGEST_NEWICK:
         raise InputError(f"{source.name} is too large to be a tree of domains or causes. Check the file's name.")
     text = data.decode(survey(source, encoding)[0]).rstrip("\x1a \t\r\n")
-    start = re.search(r"(?:^|[\r\n\]])\s*?(?=\()", text)
+    if text.lstrip().upper().startswith("#NEXUS"):
+        raise InputError(f"{source.name} is a NEXUS file. Save its tree as Newick.")
+    start = re.search(r"(?:^|[\r\n])(?:[ \t]|\[[^\[\]]*\])*(?=\()", text)
     if start is None:
         return None
+    before, tree = text[: start.start()].strip(), text[start.end() :]
     named_so = re.search(r"\.(nwk|newick|tre|tree|nw)(\.gz)?$", source.name, re.IGNORECASE)
-    ends_so = re.search(r"\)[^,;()\r\n]*\s*;?$", text)
-    starts_so = start.start() == 0 or text.lstrip().startswith("[")
-    return text[start.end() :] if named_so or (starts_so and (ends_so or "\n" not in text)) else None
+    ends_so = re.search(r"\)[^,;()\r\n]*;?$", tree)
+    only_title = not before or (tree.endswith(";") and not re.search(r"[,;\t]", before))
+    return tree if named_so or (only_title and (ends_so or len(tree.splitlines()) == 1)) else None
 
 
 def _tree_of_table(grid: Grid, cluster: bool) -> Tree:

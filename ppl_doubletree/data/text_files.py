@@ -99,7 +99,9 @@ def _count_lines(source: Source, encoding: str) -> int:
             if not chunk:
                 return lines
             if "\0" in text:
-                raise InputError(f"{source.name} is not a text file. Save it as CSV (UTF-8), or give its --encoding.")
+                raise InputError(
+                    f"{source.name} is not a text file. It holds zero bytes: save it again as CSV (UTF-8)."
+                )
             breaks = text.count("\n") or text.count("\r")
             lines, unbroken = lines + breaks, 0 if breaks else unbroken + len(text)
             if unbroken > _LONGEST_LINE:
@@ -108,20 +110,15 @@ def _count_lines(source: Source, encoding: str) -> int:
                 check_count("deaths", lines - 1, source.name)
 
 
-def _declared_encoding(start: bytes, encoding: str | None) -> str | None:
-    """The encoding that the file marks, or else the one that the user gave."""
-    if encoding is not None:
-        try:
-            "".encode(encoding)
-        except (LookupError, UnicodeError):
-            raise InputError(f"There is no encoding {encoding!r}. Give --encoding a name such as cp1252.") from None
+def _marked_encoding(start: bytes) -> str | None:
+    """The encoding that the file shows by a byte-order mark, or by the zero bytes of UTF-16."""
     for mark, marked in _MARKS.items():
         if start.startswith(mark):
             return marked
     for offset, unmarked in enumerate(["utf-16-be", "utf-16-le"]):
         if start[offset::2].count(0) > len(start) / 4 > 10 * start[1 - offset :: 2].count(0):
             return unmarked
-    return encoding
+    return None
 
 
 def _western_example(source: Source) -> str:
@@ -147,20 +144,28 @@ def _code_page_question(name: str, value: bytes) -> str:
 
 
 def survey(source: Source, encoding: str | None) -> tuple[str, int, str]:
-    """The file's encoding, its number of lines, and the encoding in words."""
-    declared = _declared_encoding(source.start(), encoding)
-    try:
-        lines = _count_lines(source, declared or "utf-8")
-        return declared or "utf-8", lines, (declared or "utf-8").upper().replace("-SIG", "")
-    except UnicodeError as error:
-        if declared:
-            raise InputError(
-                f"{source.name}, row {error.args[-1]} is not valid {declared}. "
-                "Give the right --encoding, or save the file as UTF-8."
-            ) from None
+    """The file's encoding, its number of lines, and the encoding in words.
+
+    `encoding` applies only to a file that is not Unicode, since one option serves all the files of a run.
+    """
+    if encoding is not None:
+        try:
+            "".encode(encoding)
+        except (LookupError, UnicodeError):
+            raise InputError(f"There is no encoding {encoding!r}. Give --encoding a name such as cp1252.") from None
+    marked = _marked_encoding(source.start())
+    for candidate in [marked] if marked else filter(None, ["utf-8", encoding]):
+        try:
+            return candidate, _count_lines(source, candidate), candidate.upper().replace("-SIG", "")
+        except UnicodeError as error:
+            row = error.args[-1]
+    if marked or encoding:
+        raise InputError(
+            f"{source.name}, row {row} is not valid {marked or encoding}. "
+            f"{'Mend the row' if marked else 'Give another --encoding'}, or save the file again as UTF-8."
+        )
     lines = _count_lines(source, "latin-1")
-    example = _western_example(source)
-    return "cp1252", lines, f"Windows-1252 (if {example!r} looks wrong, give --encoding)"
+    return "cp1252", lines, f"Windows-1252 (if {_western_example(source)!r} looks wrong, give --encoding)"
 
 
 def _separator(sample: str) -> str:
@@ -175,7 +180,8 @@ def _separator(sample: str) -> str:
         return max(((rows, width) for width, rows in widths.items() if width > 1), default=(0, 0))
 
     best = max(",;\t|", key=score)
-    spaced = score(" ")[0] == len(lines) and 2 * score(best)[0] < len(lines)
+    # Under spaces the header may be one cell short, as R writes it; and a list of names is not split at its spaces.
+    spaced = score(" ")[0] >= max(2, len(lines) - 1) and 2 * score(best)[0] < len(lines) and " " in lines[0].strip()
     return " " if spaced else best
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -78,8 +78,8 @@ class Tree:
     parents: tuple[int, ...]
     lengths: tuple[float, ...]
     levels: tuple[str, ...]
-    # The file that the tree came from, for error messages.
-    _source: str = field(default="", compare=False)
+    # The file that the tree came from, for error messages. It is no field, so it is neither compared nor saved.
+    _source = ""
 
     def __post_init__(self) -> None:
         check_count("tree nodes", len(self.nodes), "The tree")

@@ -6,15 +6,17 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 from ppl_doubletree.data.cells import Table, as_numbers, as_text, is_number
 from ppl_doubletree.data.limits import check_count
-from ppl_doubletree.data.matching import fold, listing, nearest, tidy, usual_spellings
+from ppl_doubletree.data.matching import fold, listing, tidy, usual_spellings
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 
 EDGE_COLUMNS = {"parent": "parent", "child": "child", "length": "length", "level": "level"}
 EDGE_COLUMNS |= {"from": "parent", "to": "child"}
+_LEAF_COLUMNS = {"domain", "site", "cause"}
 _NOT_GIVEN = {"", "na", "nan", "."}
 
 
@@ -79,10 +81,15 @@ def tree_of_edges(grid: Grid) -> Tree:
     """A tree from the columns parent and child, with length and level if they are there. These belong to the child."""
     roles: dict[str, str] = {}
     for name in filter(None, grid.columns):
-        if fold(name) not in EDGE_COLUMNS or roles.setdefault(EDGE_COLUMNS[fold(name)], name) != name:
+        if fold(name) in EDGE_COLUMNS:
+            usable = roles.setdefault(EDGE_COLUMNS[fold(name)], name) == name
+        else:  # A column of remarks does no harm, but numbers or a near miss may be meant as lengths or levels.
+            numeric = all(is_number(text) for text in grid.columns[name] if text)
+            usable = not numeric and not get_close_matches(fold(name), ["length", "level"])
+        if not usable:
             raise InputError(
-                f"{grid.name}: a table of edges has the columns parent, child, length and level, but not {name!r}. "
-                f"{nearest(name, list(EDGE_COLUMNS)[:4])} Rename or remove it."
+                f"{grid.name}: a table of edges has the columns parent, child, length and level. "
+                f"Rename the column {name!r} to one of these, or remove it."
             )
     for role in ("parent", "child"):
         if role not in roles:
@@ -122,14 +129,24 @@ def tree_of_edges(grid: Grid) -> Tree:
 
 
 def _outermost_first(grid: Grid) -> dict[str, list[str]]:
-    """The columns of groups in nesting order, which the counts of their distinct values show if none has gaps."""
+    """The columns of groups in nesting order: as written, unless their names or their values show another."""
     columns = dict(zip(grid.columns, _one_spelling(*grid.columns.values()), strict=True))
-    if all(map(all, columns.values())):
-        return dict(sorted(columns.items(), key=lambda column: len(set(column[1]))))
-    first, *_, last = columns.values()
-    leaves_first = len(set(first) - {""}) == len(first) > len(set(last) - {""})
-    repeats = len(set(filter(None, last))) < len(list(filter(None, last)))
-    return dict(reversed(columns.items())) if leaves_first and repeats else columns
+    titles = list(columns)
+    # One value throughout tells no leaves apart. In the first column it names the root.
+    titles = titles[:1] + [title for title in titles[1:] if len(set(columns[title])) > 1 or len(grid.rows) == 1]
+    unique = [title for title in titles if len(set(columns[title]) - {""}) == len(grid.rows)]
+    leaves = next((title for title in unique if fold(title) in _LEAF_COLUMNS), None)
+    if leaves is not None and leaves not in (titles[0], titles[-1]):
+        raise InputError(
+            f"{grid.name}: the column {leaves!r} names the leaves, so it must be the last or the first. "
+            "Move it, and remove any column that is not a group."
+        )
+    last = list(filter(None, columns[titles[-1]]))
+    if leaves == titles[0] or (titles[0] in unique and len(set(last)) < len(last)):
+        titles.reverse()
+    if all(all(columns[title]) for title in titles):
+        titles.sort(key=lambda title: len(set(columns[title])))
+    return {title: columns[title] for title in titles}
 
 
 def _check_groups(grid: Grid) -> None:
