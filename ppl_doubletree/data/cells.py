@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from ppl_doubletree.data.limits import check_count, check_memory
-from ppl_doubletree.data.matching import clip, counted, fold, listing, tidy
+from ppl_doubletree.data.matching import PADDING, clip, counted, fold, listing, tidy
 from ppl_doubletree.errors import InputError
 
 BLOCK_CELLS = 500_000
@@ -39,6 +39,8 @@ class Table:
     blocks: Iterator[Block]
     notes: list[str] = field(default_factory=list)
     empty_rows: int = 0
+    # A frame has no blank lines, so where nothing else marks a death, a row of nulls is one.
+    keep_null_rows: bool = False
 
     def place(self, row: int, column: int | None = None) -> str:
         """Where a row or a cell is, for a message."""
@@ -61,9 +63,9 @@ class Table:
 def as_text(cell: Any) -> str:
     """A cell as it would be typed: 7.0 is "7", and a null is empty."""
     if isinstance(cell, str):
-        return str(cell).strip()
+        return str(cell).strip(PADDING)
     if isinstance(cell, bytes):
-        return cell.decode(errors="backslashreplace").strip()
+        return cell.decode(errors="backslashreplace").strip(PADDING)
     if pd.isna(cell) is True:
         return ""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
@@ -212,7 +214,7 @@ def _frame_blocks(table: Table, frame: pd.DataFrame) -> Iterator[Block]:
         for column in np.flatnonzero(part.dtypes.to_numpy() == np.dtype(object)):
             if not all(map(pd.api.types.is_hashable, cells[:, column])):
                 cells[:, column] = list(map(as_text, cells[:, column]))
-        filled = np.fromiter(map(is_filled, cells), dtype=bool)
+        filled = np.fromiter(map(is_filled, cells), dtype=bool) | table.keep_null_rows
         table.empty_rows += int((~filled).sum())
         if filled.any():
             yield Block(start + 1 + np.flatnonzero(filled), cells[filled])

@@ -119,7 +119,8 @@ def read_part(table: Table, options: Options) -> Part:
     """Read a table's blocks into coded answers and columns of text. The empty cell is left undecided."""
     ignore = set(map(fold, options.ignored_among(table.header)))
     named = [name for name in table.header if name]
-    if 2 * sum(spelling(name) in ("0", "1", "y", "n", "yes", "no") for name in named) > len(named):
+    like_answers = [name for name in map(spelling, named) if name in ("0", "1", "y", "n", "yes", "no")]
+    if len(like_answers) > max(2, len(named) / 2):
         raise InputError(f"{table.name} has no header: its first row holds answers. Add a row of column names.")
     table.check_header(ignore)
     position = {fold(name): index for index, name in enumerate(table.header) if name and fold(name) not in ignore}
@@ -135,6 +136,8 @@ def read_part(table: Table, options: Options) -> Part:
     unnamed = [index for index, name in enumerate(table.header) if not name]
     symptoms = [table.header[column] for column in columns]
     own_missing = {index: own for index, name in enumerate(symptoms) if (own := options.missing_in(name))}
+
+    table.keep_null_rows = not ({"id", "domain"} & roles.keys() or unnamed)
 
     coding = Coding(table.name, options.missing_in(None))
     rows: list[np.ndarray] = []

@@ -173,6 +173,10 @@ def r_objects(source: Source, encoding: str | None = None) -> dict[str, Any]:
 
 def _r_table(source: Source, keys: Collection[str], encoding: str | None, sheet: str | None) -> Table:
     frames = {name: value for name, value in r_objects(source, encoding).items() if isinstance(value, pd.DataFrame)}
+    if not frames:
+        raise InputError(
+            f"{source.name} holds no data frame. In R, convert the table with as.data.frame and save that."
+        )
     chosen = _choose(source, {name: list(frame) for name, frame in frames.items()}, keys, sheet, "R data frame")
     table = table_from_frame(frames[chosen], source.name)
     table.notes.append(_chosen_note("R data frame", chosen, frames))

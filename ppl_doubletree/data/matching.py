@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # Zero-width space, word joiner, byte-order mark and soft hyphen: all arrive unseen with pasted text.
 _INVISIBLE = dict.fromkeys([0x200B, 0x2060, 0xFEFF, 0xAD])
+PADDING = "".join(chr(code) for code in [*range(0x3001), 0xFEFF] if chr(code).isspace() or code in _INVISIBLE)
 
 
 def tidy(name: str) -> str:

@@ -1,8 +1,9 @@
 """Reading deaths from files and frames."""
 
 from collections.abc import Iterable, Sequence
-from os import PathLike
+from io import IOBase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,9 +48,10 @@ def read_deaths(
     """
     if isinstance(paths, pd.DataFrame):
         raise InputError("read_deaths takes the names of files. For a data frame, use Deaths.from_frame.")
-    files = [*([paths] if isinstance(paths, str | PathLike) or not isinstance(paths, Iterable) else paths), *more_paths]
-    if not files or not all(isinstance(file, str | PathLike) for file in files):
-        raise InputError("Give the name of at least one file of deaths, as text or as a path.")
+    given: Any = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes | IOBase) else [paths]
+    files = [*given, *more_paths]
+    if not files:
+        raise InputError("Give at least one file of deaths.")
     options = make_options(id_column, domain_column, cause_column, covariates, ignore, missing_values, blank)
     parts, seen = [], set()
     for file in files:

@@ -53,6 +53,8 @@ class Source:
     @classmethod
     def at(cls, path: FilePath) -> "Source":
         """Open a file, a pipe, or the only file in a zip archive."""
+        if not isinstance(path, str | PathLike):
+            raise InputError(f"Expected the name of a file, as text or as a path, not {type(path).__name__}.")
         name, file = str(path), Path(path).expanduser()
         if not file.exists():
             raise InputError(f"There is no file {name}. Check the name and the folder.")

@@ -55,6 +55,8 @@ class Grid:
                 raise InputError(f"{table.name}: column {index + 1} holds values but has no name. Name or remove it.")
             if any(texts) and (name or not all(map(str.isdigit, texts))):
                 columns[name] = texts
+        if not columns:
+            raise InputError(f"{table.name} has only row numbers below its header, so the tree is empty.")
         return cls(table.name, rows, columns)
 
     def place(self, position: int) -> str:

@@ -192,6 +192,7 @@ def test_notes_say_how_the_file_was_read(file):
 FAULTS = [
     ("", "is empty"),
     ("\ufeff\n,,\n", "is empty"),
+    ("\u200b\n", "is empty"),
     ("id,a\n", "no deaths"),
     ("1,0,1\n0,0,1\n", "no header"),
     ("id,site,cause\n1,x,y\n", "no symptom columns"),
@@ -232,3 +233,15 @@ def test_blocks_join_up_and_keep_their_row_numbers(file, monkeypatch):
         read_deaths(file(frame.to_csv()))
     with pytest.raises(InputError, match="row 151, column 'c'"):
         Deaths.from_frame(frame)
+
+
+def test_a_frame_of_answers_alone_keeps_a_death_with_none():
+    deaths = Deaths.from_frame(pd.DataFrame([[1, 0], [np.nan, np.nan], [0, 1]]))
+    assert deaths.answers.tolist() == [[1, 0], [-1, -1], [0, 1]]
+    assert len(Deaths.from_frame(FRAME.reindex([0, 7, 1]))) == 2
+
+
+@pytest.mark.parametrize("given", [None, [], io.StringIO(CLEAN), FRAME])
+def test_arguments_that_are_not_paths(given):
+    with pytest.raises(InputError, match="file"):
+        read_deaths(given)
