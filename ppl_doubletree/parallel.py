@@ -15,7 +15,7 @@ _CONNECT_SECONDS = 10
 def run_all(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int | None, scheduler: str | None
 ) -> Iterator[Result]:
-    """Yield `function(*task)` for each task, in order. `jobs` is the number of local processes: by default, all cores."""
+    """Yield `function(*task)` for each task, in order. `jobs` counts local processes: by default, all cores."""
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs must be 1 or more, not {jobs}.")
     if not tasks:

@@ -83,7 +83,8 @@ class Scorer:
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], Any] | None, Callable[[Tensor], Any] | None]:
         """The scores, and the functions that turn responsibilities into evidence about profiles and about sticks."""
-        scores, for_profiles, for_sticks = chunk.cached_scores, None, None
+        for_profiles: Callable[[Tensor], Any] | None = None
+        scores, for_sticks = chunk.cached_scores, None
         if scores is None:
             self._answers = self._answers or answer_terms(self._spec, self._state)
             scores, for_profiles = self._answers(chunk)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -66,13 +67,15 @@ class Chunk(NamedTuple):
 
     def member(self, index: int) -> Chunk:
         """The chunk of one member of the batch."""
-        return Chunk(*self[:2], *(part if part is None else part[index % len(part)][None] for part in self[2:]))
+        return self._map(lambda part: part[index % len(part)][None])
 
     def repeat(self, times: int) -> Chunk:
         """Serve a batch in which each data set stands `times` times in a row."""
-        if len(self.answers) == 1:
-            return self
-        return Chunk(*self[:2], *(None if part is None else part.repeat_interleave(times, 0) for part in self[2:]))
+        return self if len(self.answers) == 1 else self._map(lambda part: part.repeat_interleave(times, 0))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Chunk:
+        batched: dict[str, Any] = {name: getattr(self, name) for name in self._fields[2:]}
+        return self._replace(**{name: part if part is None else function(part) for name, part in batched.items()})
 
 
 def block_product(left: Float[Tensor, "batch block candidate klass inner"], right: Tensor) -> Tensor:
@@ -89,11 +92,9 @@ def make_chunks(spec: Spec, datasets: Sequence[Observations], batch: int = 1) ->
     """Chunk one or more data sets, labelled deaths first. `batch` is how many members will read each."""
     causes = [data.cause.cpu().numpy() for data in datasets]
     orders = [_canonical_order(data) for data in datasets]
-    ordered = [cause[order] for cause, order in zip(causes, orders, strict=True)]
-    groups = [
-        [order[np.searchsorted(own, code) : np.searchsorted(own, code + 1)] for order, own in zip(orders, ordered)]  # noqa: B905
-        for code in range(-1, spec.n_causes)
-    ]
+    bounds = [np.searchsorted(cause[order], range(spec.n_causes)) for cause, order in zip(causes, orders, strict=True)]
+    # The rows of each data set by cause, the unlabelled ones first.
+    groups = list(zip(*map(np.split, orders, bounds), strict=True))
     chunks = []
 
     labelled_rows = _rows_per_chunk(spec, 1, batch, len(datasets))
@@ -131,7 +132,7 @@ def _rows_per_chunk(spec: Spec, candidates: int, batch: int, n_datasets: int) ->
 
 def _even_parts(total: int, most: int) -> list[slice]:
     edges = np.linspace(0, total, -(-total // most) + 1).round().astype(int)
-    return [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]  # noqa: RUF007
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def _canonical_order(data: Observations) -> Int[np.ndarray, "death"]:
@@ -142,7 +143,7 @@ def _canonical_order(data: Observations) -> Int[np.ndarray, "death"]:
     return order[np.lexsort([key.cpu().numpy()[order] for key in keys])]
 
 
-def _pad(rows_by_dataset: list[np.ndarray], width: int) -> Int[np.ndarray, "data block death"]:
+def _pad(rows_by_dataset: Sequence[np.ndarray], width: int) -> Int[np.ndarray, "data block death"]:
     blocks = -(-max(map(len, rows_by_dataset)) // width)
     padded = [np.pad(rows, (0, blocks * width - len(rows)), constant_values=-1) for rows in rows_by_dataset]
     return np.stack(padded).reshape(len(padded), blocks, width)

@@ -31,12 +31,16 @@ def slab_probability(spec: Spec, state: State) -> Float[Tensor, "batch domain_no
     return torch.where(spec.slab_free[:, None], state.slab_logit.sigmoid(), spec.slab_value[:, None])
 
 
-def stick_logits(spec: Spec, state: State) -> Moments:
-    """eta, as (batch, domain, cause, stick)."""
+def increments(spec: Spec, state: State) -> Moments:
+    """xi = s * alpha, as (batch, domain_node, cause, stick)."""
     slab = slab_probability(spec, state)[..., None]
     mean = slab * state.stick_mean
-    variance = torch.addcmul(slab * state.stick_variance, mean, state.stick_mean - mean)
-    return Moments(path_sum(spec.domain_tree, mean), path_sum(spec.domain_tree, variance))
+    return Moments(mean, torch.addcmul(slab * state.stick_variance, mean, state.stick_mean - mean))
+
+
+def stick_logits(spec: Spec, state: State) -> Moments:
+    """eta, as (batch, domain, cause, stick)."""
+    return Moments(*(path_sum(spec.domain_tree, part) for part in increments(spec, state)))
 
 
 def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch domain_node 1 1"]:

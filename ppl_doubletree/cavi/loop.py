@@ -84,7 +84,8 @@ def ascend(
     ascent, trace = Ascent(stage, state, classes, accelerate), []
     converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
     for count in range(1, max_sweeps + 1):
-        ascent.step()
+        with torch.inference_mode():
+            ascent.step()
         trace.append(ascent.elbo)
         if count % CHECK_EVERY == 1 and count > 1:
             converged |= trace[-1] - trace[-1 - CHECK_EVERY] <= CHECK_EVERY * tolerance * trace[-1].abs()
@@ -92,4 +93,6 @@ def ascend(
                 progress(count)
             if bool(converged.all()):
                 break
-    return Run(ascent.state, ascent.classes, torch.stack(trace, dim=1), converged)
+    # Copies made outside inference mode can take part in autograd.
+    classes = ascent.classes and tuple(own if own is None else own.clone() for own in ascent.classes)
+    return Run(ascent.state.map(Tensor.clone), classes, torch.stack(trace, dim=1), converged)

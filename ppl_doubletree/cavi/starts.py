@@ -17,7 +17,7 @@ from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.model.problem import Spec
 
 _JITTER = 0.5  # the sd of the noise on the logits that breaks the symmetry between classes
-_ANCHOR_SWEEPS = 9
+_ANCHOR_SWEEPS = 5
 _SEARCH_SWEEPS = 200
 _SEARCH_TOLERANCE = 1e-5
 _COUNT_TOLERANCE = 1e-7  # ELBOs that become probabilities of K need more care than those that only rank starts

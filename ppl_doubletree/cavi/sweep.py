@@ -90,6 +90,7 @@ def _update_class_weights(stage: Stage, state: State, statistics: Statistics) ->
     state = class_weights.update_slab_rates(spec, state)
     if not stage.shared:
         return state
+    state = variances.rescale_sticks(spec, state, evidence)
     if isinstance(statistics.sticks, class_weights.WeightEvidence):
         state = class_weights.update_weight_effects(spec, state, statistics.sticks)
         state = variances.update_weight_effect_tau(spec, state)

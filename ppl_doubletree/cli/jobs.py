@@ -13,7 +13,8 @@ from ppl_doubletree.cli.flags import Modelling, Reading
 from ppl_doubletree.data.matching import find
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.results.intervals import tail_probabilities
-from ppl_doubletree.results.output import FIT_FILES, OutputFolder, write_fit, write_table
+from ppl_doubletree.results.output import FIT_FILES, write_fit, write_table
+from ppl_doubletree.results.output_folder import OutputFolder
 
 if TYPE_CHECKING:
     from ppl_doubletree.data.deaths import Deaths

@@ -21,6 +21,7 @@ from ppl_doubletree.model.problem import Observations, Spec
 from ppl_doubletree.options import Options, Settings
 
 Progress = Callable[[str], None]
+_START_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class Schedule(NamedTuple):
     def reporter(self, task: str) -> Callable[[int], None] | None:
         progress = self.progress
         return progress and (lambda count: progress(f"{task}: sweep {count}"))
+
+    def loosened(self, tolerance: float) -> Schedule:
+        return self._replace(settings=replace(self.settings, tolerance=max(tolerance, self.settings.tolerance)))
 
     def run(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> Run:
         settings, report = self.settings, self.reporter(task)
@@ -83,11 +87,13 @@ def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: 
     runs, two_stage_csmf = [], None
     # A warm start without the cut goes on from where it is, and not from the labelled deaths' optimum.
     if options.cut or not (warm and has_targets):
+        only_a_start = has_targets and not options.cut
+        early = schedule.loosened(_START_TOLERANCE) if only_a_start else schedule
         stage = Stage(spec, labelled)
-        runs.append(schedule.run("Learning profiles", stage, state))
+        runs.append(early.run("Learning profiles", stage, state))
         if has_targets:
             stage = Stage(spec, with_fixed_profiles(spec, runs[0].state, chunks), options.joint, profiles="none")
-            runs.append(schedule.run("Assigning causes", stage, runs[0].state))
+            runs.append(early.run("Assigning causes", stage, runs[0].state))
             state, two_stage_csmf = runs[1].state, runs[1].state.csmf
     if has_targets and not options.cut:
         stage = Stage(spec, chunks, options.joint)

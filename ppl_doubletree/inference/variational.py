@@ -85,10 +85,12 @@ def expected_sigmoid(logit: Moments) -> Tensor:
 
 def pack(**records: Any) -> xr.Dataset:
     """Tensors, and named tuples of tensors, as a data set whose variables are `record.field`."""
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for name, record in records.items():
-        parts = {f"{name}.{key}": part for key, part in record._asdict().items()} if isinstance(record, tuple) else None
-        tensors |= parts or {name: record}
+        if isinstance(record, Tensor):
+            tensors[name] = record
+        else:
+            tensors |= {f"{name}.{field}": part for field, part in record._asdict().items()}
     arrays = {name: to_numpy(tensor) for name, tensor in tensors.items()}
     return xr.Dataset({name: ([f"{name}.{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()})
 

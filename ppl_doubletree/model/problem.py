@@ -133,10 +133,11 @@ class Spec:
         return self.symptom_effects != "none" or self.reporting_offsets or self.dependence is not None
 
     @cached_property
+    @torch.inference_mode(False)
     def class_used(self) -> Bool[Tensor, "*batch cause klass"]:
         return torch.arange(self.n_classes, device=self.device) < self.class_count[..., None]
 
-    @cached_property
+    @property
     def stick_used(self) -> Bool[Tensor, "*batch cause stick"]:
         """A cause with K classes breaks its stick K - 1 times."""
         return self.class_used[..., 1:]
