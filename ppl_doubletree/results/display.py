@@ -1,5 +1,6 @@
 """A Fit's short summary, for a terminal and for a notebook, and the wording that the report shares with it."""
 
+import re
 import textwrap
 from html import escape
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from ppl_doubletree.data.matching import clip, counted
 from ppl_doubletree.results.fit import Fit
 
 _DOMAINS, _CAUSES, _WIDTH = 6, 5, 100
+KEPT_CSMF = "These are the saved fit's fractions, not those of the new deaths, which were only scored under them."
 
 
 class Leading(NamedTuple):
@@ -60,6 +62,11 @@ def overview(fit: Fit) -> str:
     )
 
 
+def kept_csmf(fit: Fit) -> bool:
+    """Whether the fit scored new deaths without estimating their fractions."""
+    return bool(fit.diagnostics.get("predicted")) and any("under the saved CSMFs" in note for note in fit.notes)
+
+
 def interval_caveat(fit: Fit) -> str:
     """What the intervals leave out, in a sentence."""
     if not fit.targets:
@@ -74,16 +81,16 @@ def interval_caveat(fit: Fit) -> str:
 def as_text(fit: Fit, level: float = 0.95, *, warnings: bool = True) -> str:
     """The leading causes of each target, with their intervals, then any warnings."""
     domains = featured_domains(fit)
-    lines = textwrap.wrap(f"Fit: {overview(fit)}", _WIDTH)
+    lines = textwrap.wrap(f"Fit: {overview(fit)}", _WIDTH, break_on_hyphens=False)
     for domain, deaths, table in leading_causes(fit, domains[:_DOMAINS], level):
         rows = _rows(table)
-        names = [clip(_printable(row[0]), 50) for row in rows]
+        names = [clip(printable(row[0]), 50) for row in rows]
         width = max(map(len, names))
-        lines += ["", f"Leading causes in {_printable(domain)} ({deaths}), with {level_name(level)} intervals:"]
+        lines += ["", f"Leading causes in {printable(domain)} ({deaths}), with {level_name(level)} intervals:"]
         lines += [f"  {name:<{width}}  {row[1]:>6}  ({row[2]})" for name, row in zip(names, rows, strict=True)]
     lines.append("")
     for remark in [*_remarks(fit, domains), *(f"Warning: {warning}" for warning in fit.warnings if warnings)]:
-        lines += textwrap.wrap(_printable(remark), _WIDTH, break_on_hyphens=False)
+        lines += textwrap.wrap(printable(remark), _WIDTH, break_on_hyphens=False)
     return "\n".join(lines)
 
 
@@ -113,9 +120,9 @@ def _rows(table: pd.DataFrame) -> list[tuple[str, str, str]]:
 def _remarks(fit: Fit, domains: list[str]) -> list[str]:
     hidden = len(domains) - _DOMAINS
     more = [f"Not shown: {counted(hidden, 'smaller domain')}. The CSMF table has them all."] if hidden > 0 else []
-    return [*more, interval_caveat(fit)]
+    return [*more, *[KEPT_CSMF] * kept_csmf(fit), interval_caveat(fit)]
 
 
-def _printable(text: str) -> str:
-    """Text that cannot steer a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
+def printable(text: str) -> str:
+    """Text with no control character, which could steer a terminal or break a picture."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]", " ", text)

@@ -1,0 +1,141 @@
+"""Plots of what the model learned: profiles, class weights, how domains differ, and the ELBO."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.report.grid import Grid
+from ppl_doubletree.report.sheet import BLUE, FAINT, FONT, GREY, INK, PALETTE, Sheet, choose, label, legend_below
+from ppl_doubletree.results.display import featured_domains
+from ppl_doubletree.results.fit import Fit
+
+_ONE_CLASS = "Every cause has one class, so there are no class weights to differ between domains."
+_ONE_DOMAIN = "There is only one domain, so there is nothing to compare."
+
+
+def profiles(
+    fit: Fit, causes: str | Iterable[str] | None = None, *, symptoms: int | str | Iterable[str] | None = None
+) -> Figure:
+    """The probability of a yes (theta) to each symptom, in each class of each cause.
+
+    `symptoms` names those to show, or is a number: that many, of those that vary most between the classes shown.
+    """
+    chosen, names = choose(causes, fit.layout.causes, "cause"), fit.layout.symptoms
+    counts = fit.tables.class_count.values[chosen].tolist()
+    values = np.concatenate([fit.tables.profile.values[c, :k] for c, k in zip(chosen, counts, strict=True)]).T
+    remark = "Each cause has a column for each of its classes, numbered below." if max(counts) > 1 else ""
+    if isinstance(symptoms, int | np.integer):
+        if symptoms < 1:
+            raise InputError(f"symptoms must be at least 1, not {symptoms}.")
+        rows = sorted(np.argsort(-values.var(1), kind="stable")[:symptoms].tolist())
+        if len(rows) < len(names):
+            remark += f" The {len(rows)} of {len(names):,} symptoms that vary most."
+    else:
+        rows = choose(symptoms, names, "symptom")
+    grid = Grid([names[row] for row in rows], [fit.layout.causes[c] for c in chosen], spans=counts, cell_width=0.4)
+    grid.shade(values[rows], Normalize(0, 1), "Probability of yes", lambda p: f"{100 * p:.0f}", percent=True)
+    if max(counts) > 1:
+        grid.axes.vlines(np.cumsum(counts)[:-1] - 0.5, -0.5, len(rows) - 0.5, color=INK, linewidth=0.6)
+        numbers = [number + 1 for count in counts for number in range(count)]
+        for column, number in enumerate(numbers if grid.columns.cell > 0.1 else ()):
+            grid.axes.text(column, len(rows) - 0.2, str(number), ha="center", va="top", size=FONT - 2, color=GREY)
+    return grid.sheet.finish("Response profiles", remark.strip())
+
+
+def class_weights(fit: Fit, causes: str | Iterable[str] | None = None) -> Figure:
+    """How the deaths of each cause divide among its classes (lambda), as a stacked bar for each domain."""
+    chosen = choose(causes, fit.layout.causes, "cause")
+    n_classes = int(fit.tables.class_count.values[chosen].max())
+    weights = np.nan_to_num(fit.class_weights().values[chosen, :, :n_classes])
+    grid = Grid([fit.layout.causes[c] for c in chosen], fit.layout.domains, cell_width=0.85)
+    colours = PALETTE if n_classes <= len(PALETTE) else colormaps["cividis"](np.linspace(0, 1, n_classes))
+    row, column = np.indices(weights.shape[:2]).reshape(2, -1, 1)
+    ends = 0.88 * weights.cumsum(-1).reshape(-1, n_classes, 1) - 0.44
+    starts = ends - 0.88 * weights.reshape(-1, n_classes, 1)
+    for k in range(n_classes):
+        x = column + np.hstack([starts[:, k], ends[:, k], ends[:, k], starts[:, k]])
+        corners = np.stack([x, row + np.array([-0.36, -0.36, 0.36, 0.36])], axis=-1)
+        bars = PolyCollection(corners, facecolors=[colours[k]], linewidths=0, rasterized=len(corners) > 2000)
+        grid.axes.add_collection(bars)
+    legend_below(grid.axes, [Patch(color=colours[k], label=f"Class {k + 1}") for k in range(n_classes)], 0.12)
+    grid.column_tree(fit.layout.domain_tree)
+    meaning = (
+        "Each bar divides a cause's deaths in one domain among its classes. Compare along a row, not down a column."
+    )
+    return grid.sheet.finish("Class weights by domain", meaning if n_classes > 1 else _ONE_CLASS)
+
+
+def dissimilarity(fit: Fit, target: str | None = None) -> Figure:
+    """For each cause, the cophenetic distance from one domain (the largest target) to each of the others."""
+    domains = fit.layout.domains
+    name = domains[choose(featured_domains(fit)[0] if target is None else target, domains, "domain")[0]]
+    title = f"Distance from {label(name)} to each other domain"
+    if reason := nothing_to_compare(fit):
+        return Sheet().finish(title, reason)
+    as_target = fit.tables.assign(unlabelled_count=(fit.tables.domain == name).astype(int))
+    distance = replace(fit, tables=as_target).dissimilarity().distance.to_numpy().reshape(len(fit.layout.causes), -1)
+    distance, remark = _without_single_classes(fit, distance)
+    grid = Grid(fit.layout.causes, [domain for domain in domains if domain != name])
+    grid.shade(distance, Normalize(0, max(np.nanmax(distance), 0.01)), "Distance", "{:.2f}".format)
+    grid.rule_groups(fit.layout.cause_tree)
+    return grid.sheet.finish(title, f"Near 0, the two domains share their class weights for that cause.{remark}")
+
+
+def slab_probabilities(fit: Fit, causes: str | Iterable[str] | None = None) -> Figure:
+    """The probability (p_cu) that a cause's class weights change on each edge of the domain tree."""
+    title, tree = "Where class weights change on the domain tree", fit.layout.domain_tree
+    chosen = choose(causes, fit.layout.causes, "cause")
+    if reason := nothing_to_compare(fit):
+        return Sheet().finish(title, reason)
+    values, remark = _without_single_classes(fit, fit.tables.slab_probability.values)
+    values = values[chosen]
+    grid = Grid([fit.layout.causes[c] for c in chosen], tree.nodes[1:])
+    grid.shade(values[:, 1:], Normalize(0, 1), "Slab probability", "{:.2f}".format)
+    if causes is None:
+        grid.rule_groups(fit.layout.cause_tree)
+    grid.column_tree(tree, np.ma.masked_invalid(values).mean(0).filled(0))
+    meaning = "Each column is the edge above a node. The edge is as thick as the column's mean."
+    return grid.sheet.finish(title, meaning + remark)
+
+
+def elbo(fit: Fit) -> Figure:
+    """The ELBO at each sweep or step. Each stage has its own panel, since their objectives differ."""
+    trace, title = fit.elbo().to_numpy(), "Evidence lower bound (ELBO)"
+    if not len(trace):
+        return Sheet().finish(title, "This fit has no ELBO trace.")
+    lengths = fit.diagnostics.get("stage_sweeps", [])
+    stages = np.split(trace, np.cumsum(lengths)[:-1]) if sum(lengths) == len(trace) else [trace]
+    stages = [stage for stage in stages if len(stage)]
+    sheet, width = Sheet(), 5.0 if len(stages) == 1 else 2.9
+    for number, stage in enumerate(stages):
+        axes = sheet.axes(number * (width + 1.15), 0, width, 2.2)
+        axes.plot(np.arange(1, len(stage) + 1), stage, color=BLUE, marker="." if len(stage) <= 40 else "")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.11g}"))
+        axes.grid(color=FAINT, linewidth=0.6)
+        axes.set_xlabel("Sweep" if fit.settings.method == "cavi" else "Step", fontsize=FONT, color=INK)
+        if len(stages) > 1:
+            axes.set_title(f"Stage {number + 1}", loc="left", fontsize=FONT + 0.5, color=INK)
+    remark = "The stages have different objectives, so their values do not compare." if len(stages) > 1 else ""
+    return sheet.finish(title, remark)
+
+
+def nothing_to_compare(fit: Fit) -> str:
+    """Why class weights cannot differ between this fit's domains; empty if they can."""
+    if len(fit.layout.domains) == 1:
+        return _ONE_DOMAIN
+    return _ONE_CLASS if fit.tables.class_count.max() == 1 else ""
+
+
+def _without_single_classes(fit: Fit, by_cause: np.ndarray) -> tuple[np.ndarray, str]:
+    """With one class, a cause's slab probabilities only repeat the prior."""
+    single = fit.tables.class_count.values == 1
+    return np.where(single[:, None], np.nan, by_cause), " A cause in grey has one class." if single.any() else ""

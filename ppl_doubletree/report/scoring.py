@@ -1,0 +1,83 @@
+"""What the plots and the pages need to know of an evaluation and its scores."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ppl_doubletree.results.display import percent
+
+
+class Evaluated(Protocol):
+    """The parts of an evaluation that are drawn."""
+
+    @property
+    def scores(self) -> pd.DataFrame: ...
+    @property
+    def csmf(self) -> pd.DataFrame: ...
+    @property
+    def causes(self) -> tuple[str, ...]: ...
+    @property
+    def truth(self) -> np.ndarray: ...
+    @property
+    def probabilities(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def options(self) -> Mapping[str, Any]: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    def summary(self) -> pd.DataFrame: ...
+
+
+class Score(NamedTuple):
+    """`better` is 1 if higher is better, -1 if lower is, and 0 if methods cannot be ranked by it."""
+
+    name: str
+    better: int
+    is_share: bool
+    meaning: str
+
+    def show(self, value: float) -> str:
+        if not np.isfinite(value):
+            return "n/a"
+        return percent(value) if self.is_share else f"{value:.3f}"
+
+
+SCORES = {
+    "csmf_accuracy": Score(
+        "CSMF accuracy", 1, False, "How close the cause fractions are, from 0 (worst) to 1 (exact)."
+    ),
+    "resampled_csmf_accuracy": Score(
+        "Resampled CSMF accuracy", 1, False, "The same for random mixes of causes, where guessing the usual mix fails."
+    ),
+    "top1": Score("Top cause right", 1, True, "The share of deaths whose likeliest cause is the true one."),
+    "top3": Score("In the top three", 1, True, "The share of deaths whose true cause is among the three likeliest."),
+    "ccc": Score(
+        "Concordance", 1, False, "How often each cause is found, corrected for chance: 0 is chance, 1 perfect."
+    ),
+    "log_loss": Score("Log loss", -1, False, "The error of the probabilities, which punishes confident mistakes."),
+    "coverage": Score("Coverage", 0, True, "The share of the intervals that hold the true fraction."),
+    "interval_width": Score("Interval width", 0, True, "The mean distance from an interval's lower end to its upper."),
+}
+BASELINES = {
+    "source-mix": "ignores the symptoms, and guesses the mix of causes in the other sites",
+    "naive-bayes": "treats the symptoms as independent, given the cause",
+    "logistic": "is a multinomial logistic regression on the symptoms",
+}
+
+
+def methods(evaluation: Evaluated) -> list[str]:
+    """The presets, then the baselines."""
+    return sorted(evaluation.scores.method.unique(), key=lambda method: method in BASELINES)
+
+
+def confusion_counts(evaluation: Evaluated, method: str) -> Float[np.ndarray, "true assigned"]:
+    """Deaths by true and by likeliest cause. Tied causes share a death, as they do in the scores."""
+    probability = np.asarray(evaluation.probabilities[method])
+    likeliest = probability == probability.max(1, keepdims=True)
+    counts = np.zeros((len(evaluation.causes), len(evaluation.causes)))
+    np.add.at(counts, evaluation.truth, likeliest / likeliest.sum(1, keepdims=True))
+    return counts

@@ -1,0 +1,128 @@
+"""How far to trust a fit or an evaluation, in plain words. Each function gives paragraphs."""
+
+import numpy as np
+import pandas as pd
+
+from ppl_doubletree.data.matching import counted, listing
+from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, methods
+from ppl_doubletree.results.display import Leading, interval_caveat, percent
+from ppl_doubletree.results.fit import Fit
+
+_FEW_DEATHS = 20
+_NOMINAL_COVERAGE, _POOR_COVERAGE = 0.95, 0.9
+
+
+def of_fit(fit: Fit, leading: list[Leading]) -> list[str]:
+    if not fit.targets:
+        return [interval_caveat(fit), "To assign causes to other deaths, give this fit to ppl-doubletree predict."]
+    found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
+    settings = fit.settings
+    if (settings.method == "cavi" and not settings.correct_intervals) or settings.method == "svi":
+        found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
+    counts = fit.tables.labelled_count.sum("domain").to_series()
+    named = dict.fromkeys(cause for own in leading for cause in own.table.cause.head(5))
+    if thin := [cause for cause in named if counts[cause] < _FEW_DEATHS]:
+        found.append(
+            f"Among the leading causes, fewer than {_FEW_DEATHS} labelled deaths stand behind {listing(thin)}."
+        )
+    top = percent(fit.tables.probability.values.max(1).mean())
+    found.append(
+        f"The likeliest cause of a single death has a probability of {top} on average. That is the model's own "
+        "confidence, not a measured accuracy. Use single assignments for statistics, never as a diagnosis."
+    )
+    return found
+
+
+def _calibration(fit: Fit) -> list[str]:
+    seen = fit.diagnostics["calibration"]
+    by_domain = seen["held_out"] == "domains"
+    return [
+        f"The fit was tuned by holding out {'labelled sites' if by_domain else 'parts of the labelled deaths'}, in "
+        f"{counted(seen['folds'], 'turn')}. On the deaths held out, CSMF accuracy was {seen['csmf_accuracy']:.2f} "
+        f"(1 is exact), the likeliest cause was right for {percent(seen['top1'])}, and log loss was "
+        f"{seen['log_loss']:.2f}. These figures are slightly optimistic, since the same deaths tuned the fit.",
+        interval_caveat(fit)
+        + (
+            " A site that differs more from the labelled ones than they do from each other can still be further off."
+            if by_domain
+            else " The figures above miss it too: at a new site, expect lower accuracy and wider error."
+        ),
+    ]
+
+
+def _no_calibration(fit: Fit) -> list[str]:
+    found = [
+        f"{interval_caveat(fit)} Real sites report symptoms in their own ways, so the true fractions can lie well "
+        "outside the intervals. To measure this on your own labelled sites, run ppl-doubletree evaluate."
+    ]
+    if not fit.options.cut:
+        found.append(
+            "In this fit the unlabelled deaths also shape the symptom profiles. On real data that can draw them into "
+            "a few causes, so compare the result with that of the preset robust or two-stage."
+        )
+    return found
+
+
+def of_held_out(scores: pd.DataFrame) -> list[str]:
+    return [
+        f"The causes in {row.domain} are known, and were hidden from the fit. Against them, "
+        f"{row.method} has a CSMF accuracy of {row.csmf_accuracy:.2f} (1 is exact), and its likeliest cause is right "
+        f"for {percent(row.top1)} of the deaths. {_coverage(row.coverage)}".strip()
+        for row in scores.itertuples()
+        if row.method not in BASELINES
+    ]
+
+
+def of_evaluation(evaluation: Evaluated) -> list[str]:
+    """What the first method's scores mean for the analyst's own results."""
+    method = methods(evaluation)[0]
+    mean, own = evaluation.summary().loc[method], evaluation.scores[evaluation.scores.method == method]
+    worst, best = own.iloc[own.csmf_accuracy.argmin()], own.iloc[own.csmf_accuracy.argmax()]
+    table = evaluation.csmf[evaluation.csmf.method == method]
+    error = (table["mean"] - table.truth).abs()
+    furthest = table.iloc[error.argmax()]
+    found = [
+        f"Cause fractions: {method} has a CSMF accuracy of {mean.csmf_accuracy:.2f} on average (1 is exact), from "
+        f"{worst.csmf_accuracy:.2f} in {worst.domain} to {best.csmf_accuracy:.2f} in {best.domain}. To reach the true "
+        f"fractions, {percent(error.groupby(table.domain).sum().mean() / 2)} of a site's deaths would have to move to "
+        f"another cause. The largest miss was {furthest.cause} in {furthest.domain}: {percent(furthest['mean'])} "
+        f"against a true {percent(furthest.truth)}.",
+        f"Single deaths: the likeliest cause was right for {percent(mean.top1)} of deaths"
+        + (
+            f", and the true cause was among the top three for {percent(mean.top3)}."
+            if len(evaluation.causes) > 3
+            else "."
+        ),
+    ]
+    if np.isfinite(mean.coverage):
+        found.append(f"Intervals: {_coverage(mean.coverage).replace('The', 'the', 1)}")
+    found.append(
+        f"Expect about this at a new site that is as like the labelled ones as they are like each other, and worse "
+        f"at one with another questionnaire or other causes. The figures rest on {counted(len(own), 'hidden domain')}"
+        + (", which is few: take them as rough." if len(own) < 5 else ".")
+    )
+    return found
+
+
+def _coverage(coverage: float) -> str:
+    if not np.isfinite(coverage):
+        return ""
+    held = f"The {_NOMINAL_COVERAGE:.0%} intervals held the true fraction in {percent(coverage)} of cases"
+    return held + (", so they are too narrow: the real error is larger." if coverage < _POOR_COVERAGE else ".")
+
+
+def baseline_wins(evaluation: Evaluated) -> list[str]:
+    """For each preset, the mean scores on which the best baseline does better, as far as the page's digits show."""
+    means, found = evaluation.summary(), []
+    rivals = means[means.index.isin(list(BASELINES))]
+    for method in means.index.difference(rivals.index, sort=False):
+        losses = []
+        for column, score in SCORES.items():
+            if score.better and rivals[column].notna().any():
+                rival = (score.better * rivals[column]).idxmax()
+                theirs, ours = rivals[column][rival], means[column][method]
+                if score.better * (theirs - ours) > 0 and score.show(theirs) != score.show(ours):
+                    losses.append(f"{score.name}: {rival} {score.show(theirs)}, against {score.show(ours)}.")
+        if losses:
+            found.append(f"A baseline beats {method} on {counted(len(losses), 'score')}. {' '.join(losses)}")
+    return found
