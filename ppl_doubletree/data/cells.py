@@ -15,7 +15,7 @@ from ppl_doubletree.data.limits import check_count, check_memory
 from ppl_doubletree.data.matching import PADDING, clip, counted, fold, listing, tidy
 from ppl_doubletree.errors import InputError
 
-BLOCK_CELLS = 500_000
+BLOCK_CELLS = 120_000
 HEAD_ROWS = 60
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -206,7 +206,7 @@ def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> Table
 
 
 def _frame_blocks(table: Table, frame: pd.DataFrame) -> Iterator[Block]:
-    step = max(1, 4 * BLOCK_CELLS // frame.shape[1])
+    step = max(1, 16 * BLOCK_CELLS // frame.shape[1])
     for start in range(0, len(frame), step):
         part = frame.iloc[start : start + step]
         # Column by column, so that a long whole-number id never passes through a float.
