@@ -1,0 +1,90 @@
+"""One problem set up for the engine and for the oracle, side by side."""
+
+import torch
+
+from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
+from ppl_doubletree.cavi.assignments import assignments, pass_over_deaths
+from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.sweep import Stage, update_csmf
+from ppl_doubletree.model.problem import WEIGHT
+from tests.cavi.oracle import Oracle
+from tests.helpers import VARIANTS, make_deaths, make_model
+
+
+def variant_problem(name, n=30, preset="paper", **more):
+    """K = 3, missing answers, unequal edges, three levels, uneven priors, and two partly or wholly hidden domains."""
+    deaths = make_deaths(n, 4, missing=0.15, follow_ups=2, signal=0.5)
+    deaths = deaths.hide(~deaths.labelled | (deaths.ids == "i2") | (deaths.ids == "i6"))
+    priors = {"csmf_prior": {"d0": {"a": 2.5}, "d2": {"c": 0.4}}, "slab_prior": {"other": (0.7, 2), "region": (3, 1)}}
+    problem = make_model(preset, **{"n_classes": 3, **priors, **VARIANTS[name], **more}).problem(deaths)
+    assert (problem.spec.dependence is not None) == bool(problem.options.dependence)
+    return problem
+
+
+def classes_by_chunk(chunks, r):
+    """A (death, class) table as the engine remembers it."""
+    return tuple(None if chunk.labelled else r[chunk.rows].transpose(-1, -2)[:, :, None] for chunk in chunks)
+
+
+class Bench:
+    def __init__(self, problem):
+        self.spec, self.oracle, self.joint = problem.spec, Oracle(problem), problem.options.joint
+        self.chunks = make_chunks(self.spec, [problem.observations])
+        self.stage = Stage(self.spec, self.chunks, self.joint)
+
+    def assigned(self, state, classes=None):
+        """The engine's q(Y, Z), as entries of the oracle's `q`."""
+        weights = torch.zeros(self.oracle.N, self.oracle.C, self.oracle.K, dtype=torch.float64)
+        found = assignments(self.spec, state, self.chunks, self.joint, classes)
+        for chunk, own in zip(self.chunks, found, strict=True):
+            for block, place in (chunk.rows[0] >= 0).nonzero().tolist():
+                weights[chunk.rows[0, block, place], chunk.candidates[block]] = own.responsibility[0, block, ..., place]
+        return {"joint": weights} if self.joint else {"e": weights.sum(2), "r": weights.sum(1)}
+
+    def q_at(self, state, classes=None):
+        """The oracle's `q` where the engine takes the ELBO: with the bounds tightened and the deaths assigned."""
+        q = self.oracle.read(state)
+        return q | self.oracle.step_2(q) | self.assigned(state, classes)
+
+    def statistics(self, state, classes=None):
+        return pass_over_deaths(self.spec, state, self.chunks, self.joint, classes, True)
+
+    def blocks(self, statistics):
+        """Each update of the engine by name, with the (entry of q, index) pairs in which it claims a maximum."""
+        spec, on_sticks, on_answers = self.spec, statistics.sticks, statistics.profiles
+        depths, leaves = torch.tensor(self.oracle.domain_tree.depths), [path[-1] for path in self.oracle.cause_paths]
+
+        def sticks(step, *more):
+            return lambda state: step(spec, state, class_weights.stick_evidence(state, on_sticks), *more)
+
+        def answers(step):
+            return lambda state: step(spec, state, symptom_effects.profile_evidence(spec, state, on_answers))
+
+        def plain(step, *more):
+            return lambda state: step(spec, state, *more)
+
+        def gaussian(name, index=...):
+            return [(f"{name}_mean", index), (f"{name}_variance", index)]
+
+        yield "csmf", lambda state: update_csmf(self.stage, state, statistics), [("csmf", ...)]
+        yield "stick means", sticks(class_weights.update_stick_means), [("stick_mean", ...)]
+        for depth in range(int(depths.max()) + 1):
+            claims = [*gaussian("stick", depths == depth), ("slab_logit", depths == depth)]
+            yield f"sticks {depth}", sticks(class_weights.update_sticks, range(depth, depth + 1)), claims
+        yield "slab rates", plain(class_weights.update_slab_rates), [("slab_rate", ...)]
+        yield "tau", plain(variances.update_stick_tau), [("stick_tau", spec.learned.stick), ("spike_variance", ...)]
+        weight = torch.arange(len(spec.learned.effect)) == WEIGHT
+        if spec.weight_effects:
+            yield "weight effects", plain(class_weights.update_weight_effects, on_sticks), gaussian("weight_effect")
+            yield "weight tau", plain(variances.update_weight_effect_tau), [("effect_tau", spec.learned.effect & weight)]
+        yield "leaf profiles", answers(profiles.update_leaf_profiles), gaussian("profile", leaves)
+        yield "profiles", answers(profiles.update_profiles), gaussian("profile")
+        if spec.has_symptom_effects:
+            claims = gaussian("shared_effect") + gaussian("profile")
+            yield "shared effects", plain(symptom_effects.update_shared_effects, on_answers), claims
+            for term in range(self.oracle.z_tree.shape[1]):
+                step = plain(symptom_effects.update_tree_effect, on_answers, term)
+                yield f"tree effect {term}", step, gaussian("tree_effect", (..., term))
+            claims = [("effect_tau", spec.learned.effect & ~weight)]
+            yield "effect tau", plain(variances.update_symptom_effect_tau), claims
+        yield "tau*", plain(variances.update_profile_tau), [("profile_tau", spec.learned.profile)]

@@ -1,0 +1,152 @@
+"""Over generated problems, every update climbs the oracle's ELBO, to the top of its own block."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ppl_doubletree import DoubleTree, Tree
+from ppl_doubletree.cavi.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.loop import Ascent, ascend
+from ppl_doubletree.cavi.sweep import Stage, sweep
+from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
+from tests.helpers import VARIANTS, assert_close, make_deaths, random_state
+
+SCENARIOS = ("one hidden", "partly hidden", "several hidden", "none hidden")
+
+
+@st.composite
+def trees(draw, prefix):
+    size = draw(st.integers(1, 6))
+    names = [f"{prefix}{node}" for node in range(size + 1)]
+    edges = [(names[draw(st.integers(0, node - 1))], names[node]) for node in range(1, size + 1)]
+    lengths = {name: draw(st.sampled_from([1.0, 0.2, 3.0])) for name in names[1:]}
+    return Tree.from_edges(edges, lengths, {name: draw(st.sampled_from(["x", "y", "root"])) for name in names[1:]})
+
+
+@st.composite
+def problems(draw, scenario, extended=False):
+    domain_tree, cause_tree = draw(trees("d")), draw(trees("c"))
+    domains, causes = (tree.leaves[: draw(st.sampled_from([9, 9, 2, 1]))] for tree in (domain_tree, cause_tree))
+    seed, missing = draw(st.integers(0, 99)), draw(st.sampled_from([0.2, 0.0, 0.7]))
+    deaths = make_deaths(24, 4, seed=seed, hide=(), missing=missing, follow_ups=1, domains=domains, causes=causes)
+    hidden = {
+        "one hidden": np.isin(deaths.domains, domains[:1]),
+        "partly hidden": np.isin(deaths.domains, domains[:1]) & (np.arange(24) > 10),
+        "several hidden": np.isin(deaths.domains, domains[:2]),
+        "none hidden": np.zeros(24, dtype=bool),
+    }[scenario]
+    if hidden.all():
+        hidden[:8] = False
+    options = {
+        "n_classes": draw(st.sampled_from([3, 2, 1])),
+        "joint": draw(st.booleans()),
+        "pooling": draw(st.sampled_from(["adaptive", "adaptive", "complete", "none"])),
+        "slab_indicators": draw(st.dictionaries(st.sampled_from(domain_tree.nodes[1:]), st.booleans(), max_size=2)),
+        "stick_variance": draw(st.sampled_from([None, 2.0, {"root": 0.5}])),
+        "profile_variance": draw(st.sampled_from([None, 2.0, {"root": 0.5}])),
+        "csmf_prior": draw(st.sampled_from([1.0, 0.3])),
+        "slab_prior": draw(st.sampled_from([(1, 1), (0.5, 4)])),
+    }
+    if extended:
+        options |= {
+            "covariates": draw(st.sampled_from([["age", "sex"], ["age"], []])),
+            "symptom_effects": draw(st.sampled_from(["tree", "shared", "none"])),
+            "weight_effects": draw(st.booleans()),
+            "strata": draw(st.sampled_from([["sex"], []])),
+            "dependence": draw(st.integers(0, 2)),
+            "reporting_offsets": draw(st.booleans()),
+            "effect_variance": draw(st.sampled_from([None, 0.5])),
+        }
+        if draw(st.booleans()):
+            options |= {"joint": True, "n_classes": {cause: draw(st.integers(1, 3)) for cause in cause_tree.leaves}}
+    return DoubleTree(domain_tree, cause_tree, preset="paper", **options).problem(deaths.hide(hidden))
+
+
+def check_blocks(bench, seed):
+    oracle, state = bench.oracle, random_state(bench.spec, seed)
+    value = -np.inf
+
+    def climb(name, q, claims):
+        nonlocal value
+        before, (value, slopes) = value, oracle.value_and_gradient(q)
+        assert value >= before - 1e-9, name
+        for entry, index in claims:
+            assert_close(slopes[entry][index], torch.zeros_like(slopes[entry][index]), 1e-8, f"{name}: {entry}")
+
+    q, classes = oracle.read(state), None
+    q |= oracle.step_2(q)
+    if bench.joint:
+        q |= bench.assigned(state)
+        climb("assignments", q, [("joint", ...), ("psi", ...), ("phi", ...)])
+    else:
+        q["r"] = torch.tensor(np.random.default_rng(seed).dirichlet(np.ones(oracle.K), oracle.N))
+        classes = classes_by_chunk(bench.chunks, q["r"])
+        assigned = bench.assigned(state, classes)
+        climb("causes", q | {"e": assigned["e"]}, [("e", ...), ("psi", ...), ("phi", ...)])
+        q |= assigned
+        climb("classes", q, [("r", ...)])
+    swept = sweep(bench.stage, state, classes)
+    assert_close(swept.elbo[0], value)
+    assert oracle.elbo(q | oracle.read(swept.state)) >= value - 1e-9
+    for name, step, claims in bench.blocks(swept.statistics):
+        state = step(state)
+        climb(name, q | oracle.read(state), claims)
+
+
+def check_traces(bench, seed):
+    state = random_state(bench.spec, seed)
+    cut = Stage(bench.spec, with_fixed_profiles(bench.spec, state, bench.chunks), bench.joint, profiles="none")
+    for stage, accelerate, sweeps in ((bench.stage, False, 4), (bench.stage, True, 13), (cut, True, 9)):
+        run = ascend(stage, state, 1e-300, sweeps, accelerate)
+        assert (run.trace.diff() >= -1e-9).all()
+        assert bench.oracle.elbo(bench.q_at(run.state, run.classes)) >= run.trace[0, -1] - 1e-9
+    for name in ("profile_mean", "profile_variance", "profile_tau", "shared_effect_mean", "tree_effect_mean"):
+        assert_close(getattr(run.state, name), getattr(state, name), 1e-12, f"the cut holds {name}")
+
+
+@pytest.mark.parametrize("extended", [False, True], ids=["base", "extended"])
+@pytest.mark.parametrize("scenario", SCENARIOS)
+@settings(max_examples=7)
+@given(data=st.data(), seed=st.integers(0, 99))
+def test_generated_problems(scenario, extended, data, seed):
+    bench = Bench(data.draw(problems(scenario, extended)))
+    check_blocks(bench, seed)
+    check_traces(bench, seed)
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_each_extension(variant):
+    bench = Bench(variant_problem(variant))
+    check_blocks(bench, 0)
+    check_traces(bench, 0)
+
+
+def test_the_gradient_check_can_fail():
+    bench = Bench(variant_problem("everything"))
+    _, slopes = bench.oracle.value_and_gradient(bench.q_at(random_state(bench.spec)))
+    level = {name for name, slope in slopes.items() if slope.abs().max() < 1e-3}
+    assert level == {"psi", "phi", "joint", "spike_variance"}
+
+
+def test_an_overshoot_is_discarded_and_momentum_pays():
+    bench = Bench(variant_problem("base", stick_variance=2.0, profile_variance=2.0))
+    state = random_state(bench.spec)
+    fast, plain = (ascend(bench.stage, state, 1e-12, 2000, accelerate) for accelerate in (True, False))
+    assert fast.converged and plain.converged
+    assert (fast.trace.diff()[0, :-5] == 0).any()
+    assert (fast.trace.diff() >= -1e-9).all()
+    assert fast.trace.shape[1] < plain.trace.shape[1]
+
+
+@pytest.mark.parametrize("variant", ["base", "everything"])
+def test_members_of_a_batch_ascend_independently(variant):
+    bench = Bench(variant_problem(variant))
+    state = random_state(bench.spec, batch=3)
+    ascents = [Ascent(bench.stage, own, None, True) for own in (state, state.member(1))]
+    for ascent in ascents * 20:
+        ascent.step()
+    assert_close(ascents[0].elbo[1], ascents[1].elbo[0])
+    for together, alone in zip(ascents[0].state.member(1), ascents[1].state, strict=True):
+        assert_close(together, alone, 1e-8)
