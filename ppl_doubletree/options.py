@@ -89,6 +89,7 @@ class Settings:
     chains: int = 4
     warmup: int = 500
     draws: int = 1000
+    target_accept: float = 0.8
     guide: str = "mean-field"
     steps: int = 3000
 
@@ -107,6 +108,8 @@ class Settings:
         _check_choice("guide", self.guide, ("mean-field", "low-rank", "full-rank"))
         _check_whole("seed", self.seed, 0, 2**32 - 1)
         _check_positive("tolerance", self.tolerance)
+        if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
+            raise InputError(f"target_accept lies between 0 and 1, such as 0.9, not {self.target_accept!r}.")
         for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps"):
             _check_whole(name, getattr(self, name), 1, 10**7)
 
