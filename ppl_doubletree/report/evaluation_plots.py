@@ -47,7 +47,7 @@ def scores(evaluation: Evaluated) -> Figure:
         axes.set_ylim(len(names) - 0.5, -0.5)
         axes.tick_params(axis="y", length=0)
         axes.grid(axis="y", color=FAINT, linewidth=0.6)
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         if score.is_share:
             percent_axis(axes.xaxis)
         heading = score.name + (" (lower is better)" if score.better < 0 else "")
@@ -77,7 +77,7 @@ def confusion(evaluation: Evaluated, method: str | None = None) -> Figure:
 
 
 def calibration(evaluation: Evaluated, method: str | None = None) -> Figure:
-    """How often each method's likeliest cause is right, by its probability; and one method's CSMFs against the truth."""
+    """How often each method's top cause is right, by its probability; and one method's CSMFs against the truth."""
     sheet, method = Sheet(), _method(evaluation, method)
     axes = _square(sheet, 0, 1, "Single deaths", "Probability given to the likeliest cause", "Share that were right")
     lines = []
@@ -91,17 +91,13 @@ def calibration(evaluation: Evaluated, method: str | None = None) -> Figure:
     table = evaluation.csmf[evaluation.csmf.method == method]
     largest = min(1.05 * table[["truth", "mean", "upper"]].max().max(), 1)
     axes = _square(sheet, 4.0, largest, f"Cause fractions: {label(method)}", "True fraction", "Estimated fraction")
-    missed = (table.truth < table.lower) | (table.truth > table.upper)
-    held = "Interval holds the truth" if table.lower.notna().any() else "Estimate"
-    lines, many = [], len(table) > 2000
-    for part, colour, marker, words in ((table[~missed], BLUE, "o", held), (table[missed], ORANGE, "x", "Misses it")):
-        if len(part):
-            axes.vlines(part.truth, part.lower, part.upper, color=colour, linewidth=0.7, alpha=0.4, rasterized=many)
-            lines += axes.plot(part.truth, part["mean"], marker, color=colour, ms=3.5, label=words, rasterized=many)
-    legend_below(axes, lines, 0.55, columns=1)
+    many = len(table) > 2000
+    axes.vlines(table.truth, table.lower, table.upper, color=BLUE, linewidth=0.7, alpha=0.35, rasterized=many)
+    axes.plot(table.truth, table["mean"], "o", color=BLUE, markersize=3, rasterized=many)
     return sheet.finish(
         "Calibration",
-        "On the left, a curve under the diagonal is overconfident. On the right, a mark is a cause in a domain.",
+        "On the left, a curve under the diagonal is overconfident. On the right, "
+        "a dot is a cause in a domain, with any interval.",
     )
 
 

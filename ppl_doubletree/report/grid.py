@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
 
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.report.sheet import FONT, GREY, INK, POINTS_PER_INCH, Sheet, label, percent_axis, text_width
@@ -54,6 +55,9 @@ class Grid:
         self.shape = len(rows), len(columns) if spans is None else sum(spans)
         self.rows = _side(rows, None, cell_height, _USUAL_HEIGHT)
         self.columns = _side(columns, spans, cell_width, _USUAL_WIDTH)
+        level_cell = (self.columns.label_width + 0.1) / min(spans or [1])
+        if cell_width < level_cell <= _USUAL_WIDTH / self.shape[1]:  # wider cells save turning the names
+            self.columns = _side(columns, spans, level_cell, _USUAL_WIDTH)
         self.height, self.width = self.shape[0] * self.rows.cell, self.shape[1] * self.columns.cell
         self.axes = axes = self.sheet.axes(0, 0, self.width, self.height)
         axes.set(xlim=(-0.5, self.shape[1] - 0.5), ylim=(self.shape[0] - 0.5, -0.5), autoscale_on=False)
@@ -76,14 +80,16 @@ class Grid:
         percent: bool = False,
     ) -> None:
         """Colour the cells from light to dark, NaN in grey, and write `text` of each value where there is room."""
-        colours = colormaps["Blues"].with_extremes(bad="#d0d0d0", under="white")
+        colours = colormaps["Blues"].with_extremes(bad="#d0d0d0")
         image = self.axes.imshow(values, cmap=colours, norm=norm, aspect="auto", interpolation="nearest")
         key = self.sheet.axes(self.width + 0.15, 0, 0.13, min(max(self.height, 1.3), 2.2))
-        bar = self.sheet.figure.colorbar(image, cax=key)
+        bar = self.sheet.figure.colorbar(image, cax=key, extend="max" if (norm(values) > 1.001).any() else "neither")
         bar.set_label(meaning, fontsize=FONT, color=INK)
         key.spines[:].set_visible(False)
         if percent:
             percent_axis(key.yaxis)
+        elif values.dtype.kind == "i":
+            key.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=True))
         if text is None or values.size > 1500 or self.rows.cell < 0.15:
             return
         cells = {place: text(value) for place, value in np.ndenumerate(values) if np.isfinite(value)}

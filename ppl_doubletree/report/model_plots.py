@@ -63,13 +63,11 @@ def class_weights(fit: Fit, causes: str | Iterable[str] | None = None) -> Figure
     for k in range(n_classes):
         x = column + np.hstack([starts[:, k], ends[:, k], ends[:, k], starts[:, k]])
         corners = np.stack([x, row + np.array([-0.36, -0.36, 0.36, 0.36])], axis=-1)
-        bars = PolyCollection(corners, facecolors=[colours[k]], linewidths=0, rasterized=len(corners) > 2000)
+        bars = PolyCollection(list(corners), facecolors=[colours[k]], linewidths=0, rasterized=len(corners) > 2000)
         grid.axes.add_collection(bars)
     legend_below(grid.axes, [Patch(color=colours[k], label=f"Class {k + 1}") for k in range(n_classes)], 0.12)
     grid.column_tree(fit.layout.domain_tree)
-    meaning = (
-        "Each bar divides a cause's deaths in one domain among its classes. Compare along a row, not down a column."
-    )
+    meaning = "Each bar divides a cause's deaths among its classes. Compare bars within a row."
     return grid.sheet.finish("Class weights by domain", meaning if n_classes > 1 else _ONE_CLASS)
 
 
@@ -117,8 +115,8 @@ def elbo(fit: Fit) -> Figure:
     sheet, width = Sheet(), 5.0 if len(stages) == 1 else 2.9
     for number, stage in enumerate(stages):
         axes = sheet.axes(number * (width + 1.15), 0, width, 2.2)
-        axes.plot(np.arange(1, len(stage) + 1), stage, color=BLUE, marker="." if len(stage) <= 40 else "")
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.plot(np.arange(1, len(stage) + 1), stage, color=BLUE, marker="o", markersize=4, markevery=[-1])
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.11g}"))
         axes.grid(color=FAINT, linewidth=0.6)
         axes.set_xlabel("Sweep" if fit.settings.method == "cavi" else "Step", fontsize=FONT, color=INK)

@@ -1,6 +1,6 @@
 """report.html: one page that needs no network and runs no script."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -55,7 +55,8 @@ def fit_report(
         level=display.level_name(level),
         caveat=display.interval_caveat(fit),
         answers=answers,
-        others=_other_domains(others),
+        others=_first_causes(["Domain", "Deaths"], others),
+        strata=_strata(fit, shown, level),
         trust=[*([] if scores is None else trust.of_held_out(scores)), *trust.of_fit(fit, shown)],
         scores=None if scores is None else _score_table(scores, ["method", "domain"]),
         meanings=[] if scores is None else [SCORES[column] for column in _scored(scores)],
@@ -120,13 +121,23 @@ def _answers(fit: Fit, leading: list[Leading], truth: pd.DataFrame | None, rolle
     return answers
 
 
-def _other_domains(leading: list[Leading]) -> Table:
+def _strata(fit: Fit, leading: list[Leading], level: float) -> Table | None:
+    if not fit.layout.strata:
+        return None
+    table = fit.csmf(level, by_stratum=True)
+    table = table[table.domain.isin([own.domain for own in leading])]
+    parts = [(*key, own.nlargest(1, "mean")) for key, own in table.groupby(["domain", "stratum"], sort=False)]
+    return _first_causes(["Domain", "Stratum"], parts)
+
+
+def _first_causes(labels: list[str], tables: Sequence[tuple[str, str, pd.DataFrame]]) -> Table:
+    """The first row of each table of fractions, after its two labels."""
     rows = [
-        [domain, deaths, row.cause, percent(row.mean), f"{percent(row.lower)} to {percent(row.upper)}"]
-        for domain, deaths, table in leading
+        [domain, detail, row.cause, percent(row.mean), f"{percent(row.lower)} to {percent(row.upper)}"]
+        for domain, detail, table in tables
         for row in table.head(1).itertuples()
     ]
-    return Table(["Domain", "Deaths", "Leading cause", "Share", "Interval"], rows, labels=3)
+    return Table([*labels, "Leading cause", "Share", "Interval"], rows, labels=3)
 
 
 def _result_pictures(fit: Fit, truth: pd.DataFrame | None, level: float) -> list[Picture]:

@@ -1,6 +1,7 @@
 """Plots of the answer and of the data: cause fractions, and counts of deaths."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from ppl_doubletree.results.display import featured_domains, level_name
 from ppl_doubletree.results.fit import Fit
 
 _MOST_PANELS, _PANELS_ACROSS, _MOST_CAUSES = 6, 3, 120
-_ESTIMATE = {"color": BLUE, "marker": "o", "markersize": 4.5}
-_TRUTH = {"color": ORANGE, "marker": "D", "markersize": 5.5, "markerfacecolor": "none", "markeredgewidth": 1.2}
+_ESTIMATE: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 4.5}
+_TRUTH: dict[str, Any] = {"color": ORANGE, "marker": "D", "markersize": 5.5, "fillstyle": "none", "mew": 1.2}
 
 
 def csmf(
@@ -51,12 +52,12 @@ def csmf(
     causes = causes[:_MOST_CAUSES] + unknown
 
     sheet, rows = Sheet(), np.arange(len(causes))
-    across = min(len(names), _PANELS_ACROSS)
+    across = 2 if len(names) == 4 else min(len(names), _PANELS_ACROSS)
     width, height = (4.8, 3.1, 2.3)[across - 1], len(causes) * (0.27 if len(causes) <= 15 else 0.19)
     largest = max(table.upper.max(), known.to_numpy().max(initial=0))
     for panel, (position, domain) in enumerate(zip(chosen, names, strict=True)):
         down, along = divmod(panel, across)
-        axes = sheet.axes(along * (width + 0.3), down * (height + 1.0), width, height)
+        axes = sheet.axes(along * (width + 0.3), down * (height + 1.3), width, height)
         own = table.loc[domain].reindex(causes)
         axes.hlines(rows, 0, 2, color=FAINT, linewidth=0.6)
         axes.hlines(rows, own.lower, own.upper, color=BLUE, linewidth=1.8)
@@ -73,7 +74,7 @@ def csmf(
         percent_axis(axes.xaxis, 7 if across == 1 else 4)
         axes.set_xlabel("Share of deaths", fontsize=FONT, color=INK)
         size = int(fit.tables.unlabelled_count[position] + fit.tables.labelled_count[position].sum())
-        heading = f"{label(domain, int(10 * width) - 10)} ({counted(size, 'death')})"
+        heading = (" " if across == 1 else "\n").join([label(domain, int(12.5 * width)), f"({counted(size, 'death')})"])
         axes.set_title(heading, loc="left", fontsize=FONT + 0.5, color=INK, y=1, pad=20 if len(causes) > 25 else 6)
         if along == 0 and panel + across >= len(names):
             handles = [Line2D([], [], label=f"Estimate and {level_name(level)} interval", **_ESTIMATE)]
@@ -110,8 +111,8 @@ def death_counts(fit: Fit) -> Figure:
     if fit.targets:
         counts, rows = np.vstack([counts, fit.tables.unlabelled_count.values]), [*rows, "(cause unknown)"]
     grid = Grid(rows, layout.domains)
-    shades = PowerNorm(0.5, 0, largest, clip=True)
-    grid.shade(counts, shades, "Labelled deaths", lambda count: f"{count:,.0f}" if count else "")
+    shades = PowerNorm(0.5, 0, largest)
+    grid.shade(counts, shades, "Deaths", lambda count: f"{count:,.0f}" if count else "")
     grid.rule_groups(layout.cause_tree)
     if fit.targets:
         grid.axes.axhline(len(rows) - 1.5, color=INK, linewidth=1.2)

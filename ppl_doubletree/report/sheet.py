@@ -25,7 +25,7 @@ BLUE, ORANGE = PALETTE[0], PALETTE[5]
 INK, GREY, FAINT = "#1c2530", "#5c6773", "#e3e7eb"
 FONT = 9.0
 POINTS_PER_INCH = 72
-_MARGIN, _LEAST_WIDTH = 0.15, 5.5
+_MARGIN, _LEAST_WIDTH = 0.2, 5.5
 
 
 class _Figure(Figure):
@@ -43,7 +43,8 @@ class Sheet:
     """
 
     def __init__(self) -> None:
-        self.figure = _Figure(figsize=(1, 1), dpi=100, layout="none", facecolor="white")
+        self.figure = _Figure(figsize=(1, 1), dpi=100, facecolor="white")
+        self.figure.set_layout_engine("none")
         FigureCanvasAgg(self.figure)
 
     def axes(self, left: float, top: float, width: float, height: float) -> Axes:
@@ -61,7 +62,7 @@ class Sheet:
         content = (
             Bbox.union(boxes).transformed(figure.dpi_scale_trans.inverted()) if boxes else Bbox.unit().shrunk(0, 0)
         )
-        width = max(content.width, _LEAST_WIDTH, 1.15 * text_width([title], FONT + 3)) + 2 * _MARGIN
+        width = max(content.width, _LEAST_WIDTH, 1.12 * text_width([title], FONT + 3)) + 2 * _MARGIN
         lines = textwrap.wrap(subtitle, min(int((width - 2 * _MARGIN) * 14), 130))
         height = content.height + 0.35 + 0.17 * len(lines) + 2 * _MARGIN
         for axes in figure.axes:
@@ -83,10 +84,10 @@ def label(name: object, most: int = 44) -> str:
 
 
 def text_width(texts: Iterable[str], size: float) -> float:
-    """The width of the widest text, in inches."""
+    """The width of the widest text, in inches, with room for the rounding of letters to pixels."""
     font = FontProperties(size=size)
     widths = [text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] for text in texts]
-    return max(widths, default=0) / POINTS_PER_INCH
+    return 1.06 * max(widths, default=0) / POINTS_PER_INCH
 
 
 def choose(wanted: str | Iterable[str] | None, names: Sequence[str], kind: str) -> list[int]:

@@ -8,7 +8,7 @@ from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, methods
 from ppl_doubletree.results.display import Leading, interval_caveat, percent
 from ppl_doubletree.results.fit import Fit
 
-_FEW_DEATHS = 20
+_FEW_DEATHS, _FEW_PER_CAUSE = 20, 5
 _NOMINAL_COVERAGE, _POOR_COVERAGE = 0.95, 0.9
 
 
@@ -24,6 +24,12 @@ def of_fit(fit: Fit, leading: list[Leading]) -> list[str]:
     if thin := [cause for cause in named if counts[cause] < _FEW_DEATHS]:
         found.append(
             f"Among the leading causes, fewer than {_FEW_DEATHS} labelled deaths stand behind {listing(thin)}."
+        )
+    sizes = (fit.tables.unlabelled_count + fit.tables.labelled_count.sum("cause")).to_series()
+    if small := [domain for domain in fit.targets if sizes[domain] < _FEW_PER_CAUSE * len(counts)]:
+        found.append(
+            f"There are fewer than {_FEW_PER_CAUSE} deaths for each cause in {listing(small)}, so the fractions there "
+            "owe much to the prior."
         )
     top = percent(fit.tables.probability.values.max(1).mean())
     found.append(

@@ -100,7 +100,7 @@ def _column(column: pd.Series) -> tuple[str, list]:
 
 def _cell(value: object) -> str:
     if isinstance(value, float | np.floating):
-        return _NUMBER % (0 if abs(value) < _SMALLEST else value)
+        return _NUMBER % (0 if abs(float(value)) < _SMALLEST else value)
     text = str(value)
     if isinstance(value, int | np.integer):
         return text
