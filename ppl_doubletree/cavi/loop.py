@@ -1,5 +1,6 @@
 """Sweeps until the ELBO stops rising, with safeguarded extrapolation."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from ppl_doubletree.cavi.assignments import Classes
 from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.variances import SMALLEST_VARIANCE
 
 CHECK_EVERY = 4  # sweeps between looks at the ELBO, which are the only times that the host waits for the device
 
@@ -58,7 +60,10 @@ class Ascent:
         self._streak = (self._streak + 1) * keep
         momentum = ((self._streak - 1) / (self._streak + 1)).clamp_(min=0)
         previous, self._kept = self._kept, torch.where(keep[:, None], self._flatten(swept.state), self._kept)
-        self._start = self._unflatten(torch.addcmul(self._kept, momentum[:, None], self._kept - previous))
+        ahead, taus = torch.addcmul(self._kept, momentum[:, None], self._kept - previous), -sum(self._sizes[-3:])
+        # From below their floor, Step 3 would lift the prior variances back to it, which lowers the ELBO.
+        ahead[:, taus:].clamp_(min=self._kept[:, taus:].clamp(max=math.log(SMALLEST_VARIANCE)))
+        self._start = self._unflatten(ahead)
 
     def _flatten(self, state: State) -> Float[Tensor, "batch parameter"]:
         flat = torch.cat([field.flatten(1) for field in state], dim=1)
