@@ -36,7 +36,7 @@ class Covariate:
         if pd.api.types.is_numeric_dtype(values):
             numbers = np.sort(values.to_numpy(float))  # sorted, so that row order cannot change the rounding
             return cls(name, (float(numbers.mean()),), float(numbers.std()))
-        shares = values.astype(str).value_counts(normalize=True).sort_index()
+        shares = _as_text(values).value_counts(normalize=True).sort_index()
         _check_levels(f"The covariate {name!r}", len(shares))
         return cls(name, tuple(shares.iloc[1:].tolist()), levels=tuple(shares.index))
 
