@@ -112,6 +112,8 @@ def _checksum(metadata: str, datasets: list[xr.Dataset]) -> str:
     for dataset in datasets:
         for name in sorted(map(str, dataset.variables)):
             values = dataset[name].values
+            if values.dtype == object and values.size and not isinstance(values.flat[0], str):
+                values = np.array(values.tolist())  # numbers held as objects come back as numbers
             digest.update(name.encode())
             if values.dtype.kind in "fiub":
                 digest.update(np.ascontiguousarray(values, dtype="<f8").tobytes())
