@@ -74,6 +74,8 @@ def _from_values(problem: Problem, spec: Spec, state: State, values: Mapping) ->
         for axis in _AXES[name]:
             if len(labels[axis]) and not np.isin(labels[axis], array[axis].values).any():
                 raise InputError(f"The start's {name} shares no {axis} with the model. Label it as a Fit's tables are.")
+            if axis in ("class", "stick") and not np.isin(labels[axis], array[axis].values).all():
+                raise InputError(f"The start's {name} must number each {axis} from 1, as a Fit's tables do.")
         array = array.reindex({axis: labels[axis] for axis in _AXES[name]}).transpose(*_AXES[name])
         tensor = default.new_tensor(array.values)[None]
         return torch.where(tensor.isfinite(), tensor, default)
