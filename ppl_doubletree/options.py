@@ -58,6 +58,7 @@ class Options:
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, (getattr(self, name),))
         _make_plain(self)
+        _check_kinds(self)
         _check_choice("pooling", self.pooling, ("adaptive", "complete", "none"))
         _check_choice("symptom_effects", self.symptom_effects, ("shared", "tree", "none"))
         if self.n_classes not in ("auto", "sparse"):
@@ -103,6 +104,7 @@ class Settings:
         object.__setattr__(self, "device", str(self.device))
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         _make_plain(self)
+        _check_kinds(self)
         _check_choice("method", self.method, METHODS)
         _check_choice("dtype", self.dtype, ("float64", "float32"))
         _check_choice("guide", self.guide, ("mean-field", "low-rank", "full-rank"))
@@ -130,6 +132,21 @@ def _plain(value: Any) -> Any:
 def _make_plain(record: Options | Settings) -> None:
     for item in fields(record):
         object.__setattr__(record, item.name, _plain(getattr(record, item.name)))
+
+
+def _check_kinds(record: Options | Settings) -> None:
+    """Refuse what Python would read as something else, such as the text "no", which is true."""
+    for item in fields(record):
+        name, value = item.name, getattr(record, item.name)
+        parts = value.values() if isinstance(value, Mapping) else [value]
+        if item.type == "bool" and value not in (True, False):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
+        if name == "slab_indicators" and value and not (isinstance(value, Mapping) and all(s in (0, 1) for s in parts)):
+            raise InputError(f"{name} must map nodes to True or False, not {value!r}.")
+        if name.endswith("_variance") and any(isinstance(part, Mapping | tuple) for part in parts):
+            raise InputError(f"{name} must be a number, or map names to numbers, not {value!r}.")
+        if name in ("covariates", "strata") and len(set(value)) < len(value):
+            raise InputError(f"{name} names a column twice: {value!r}. Give each once.")
 
 
 def _check_names(chosen: Mapping[str, Any], record: type) -> None:
