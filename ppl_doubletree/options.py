@@ -91,6 +91,7 @@ class Settings:
     warmup: int = 500
     draws: int = 1000
     target_accept: float = 0.8
+    max_tree_depth: int = 10
     guide: str = "mean-field"
     steps: int = 3000
 
@@ -109,6 +110,7 @@ class Settings:
         _check_choice("dtype", self.dtype, ("float64", "float32"))
         _check_choice("guide", self.guide, ("mean-field", "low-rank", "full-rank"))
         _check_whole("seed", self.seed, 0, 2**32 - 1)
+        _check_whole("max_tree_depth", self.max_tree_depth, 1, 20)
         _check_positive("tolerance", self.tolerance)
         if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
             raise InputError(f"target_accept lies between 0 and 1, such as 0.9, not {self.target_accept!r}.")
