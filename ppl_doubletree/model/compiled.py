@@ -1,0 +1,48 @@
+"""Recording a tensor function once, so that repeated calls skip Python, Pyro's handlers and autograd."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.fx.experimental.proxy_tensor import make_fx
+
+Outputs = TypeVar("Outputs", bound=tuple[Tensor, ...])
+_RESHAPES = ("expand", "view", "_unsafe_view", "alias", "detach")
+
+
+def compiled(function: Callable[[Tensor], Outputs], example: Tensor, other: Tensor) -> Callable[[Tensor], Outputs]:
+    """The operations that `function` runs on `example`, replayed with no gradient.
+
+    Where they cannot be recorded, as when the function branches on a value, or give another answer at the point
+    `other`, this is the function itself.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            script = torch.jit.freeze(torch.jit.trace(_graph(function, example), example, check_trace=False).eval())
+
+            def replay(point: Tensor) -> Outputs:
+                with torch.inference_mode(), torch.jit.optimized_execution(False):
+                    return script(point)
+
+            torch.testing.assert_close(replay(other), function(other))
+        except Exception:  # a researcher's model can stop the recording in any way, and is then just slower
+            return function
+    return replay
+
+
+def _graph(function: Callable[[Tensor], Outputs], example: Tensor) -> torch.fx.GraphModule:
+    """The recorded operations, less the many reshapes that change nothing."""
+    module = make_fx(lambda point: function(point))(example)
+    for node in module.graph.nodes:
+        if getattr(node.target, "_opname", None) in _RESHAPES and "val" in node.args[0].meta:
+            before, after = node.args[0].meta["val"], node.meta["val"]
+            if before.shape == after.shape and before.stride() == after.stride():
+                node.replace_all_uses_with(node.args[0])
+    module.graph.eliminate_dead_code()
+    module.recompile()
+    return module
