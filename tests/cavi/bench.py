@@ -76,7 +76,11 @@ class Bench:
         weight = torch.arange(len(spec.learned.effect)) == WEIGHT
         if spec.weight_effects:
             yield "weight effects", plain(class_weights.update_weight_effects, on_sticks), gaussian("weight_effect")
-            yield "weight tau", plain(variances.update_weight_effect_tau), [("effect_tau", spec.learned.effect & weight)]
+            yield (
+                "weight tau",
+                plain(variances.update_weight_effect_tau),
+                [("effect_tau", spec.learned.effect & weight)],
+            )
         yield "leaf profiles", answers(profiles.update_leaf_profiles), gaussian("profile", leaves)
         yield "profiles", answers(profiles.update_profiles), gaussian("profile")
         if spec.has_symptom_effects:

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from ppl_doubletree import DoubleTree, Tree
 from ppl_doubletree.cavi.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.class_weights import stick_evidence
 from ppl_doubletree.cavi.loop import Ascent, ascend
 from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.variances import SMALLEST_VARIANCE, rescale_sticks
 from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
 from tests.helpers import VARIANTS, assert_close, make_deaths, random_state
 
@@ -93,6 +95,8 @@ def check_blocks(bench, seed):
     for name, step, claims in bench.blocks(swept.statistics):
         state = step(state)
         climb(name, q | oracle.read(state), claims)
+    state = rescale_sticks(bench.spec, state, stick_evidence(state, swept.statistics.sticks))
+    climb("rescaling", q | oracle.read(state), [])
 
 
 def check_traces(bench, seed):
@@ -138,6 +142,14 @@ def test_an_overshoot_is_discarded_and_momentum_pays():
     assert (fast.trace.diff()[0, :-5] == 0).any()
     assert (fast.trace.diff() >= -1e-9).all()
     assert fast.trace.shape[1] < plain.trace.shape[1]
+
+
+@pytest.mark.parametrize("variant", ["base", "everything"])
+def test_the_elbo_never_falls_while_a_variance_collapses_to_its_floor(variant):
+    bench = Bench(variant_problem(variant))
+    run = ascend(bench.stage, random_state(bench.spec), 1e-300, 80)
+    assert run.state.stick_tau.min() == pytest.approx(SMALLEST_VARIANCE, rel=0.01)
+    assert (run.trace.diff() >= -1e-9).all()
 
 
 @pytest.mark.parametrize("variant", ["base", "everything"])

@@ -52,7 +52,11 @@ def test_the_fixed_point_is_reproduced():
     found = summarise(stage, run.state, run.classes, problem.observations, None)
     domains = list(layout.domains)
     for name, value, axes in (
-        ("profile_logit_mean", found.profile_logit_mean, {"cause": causes, "class": [1, 2], "symptom": layout.symptoms}),
+        (
+            "profile_logit_mean",
+            found.profile_logit_mean,
+            {"cause": causes, "class": [1, 2], "symptom": layout.symptoms},
+        ),
         ("stick_logit_mean", found.stick_logit_mean, {"cause": causes, "domain": domains, "stick": [1]}),
         ("slab_probability", found.slab_probability, {"cause": causes, "domain_node": layout.domain_tree.nodes}),
         ("csmf_mean", found.csmf_mean[:, 0], {"domain": domains, "cause": causes}),

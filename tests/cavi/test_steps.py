@@ -39,7 +39,9 @@ def expected_after(oracle, name, before, after):
             before = before | oracle.step_1d(before, u) if depth == int(name[-1]) else before
         return before
     if name == "stick means":
-        return {"stick_mean": torch.stack([oracle.step_1d(after, u)["stick_mean"][u] for u in range(len(oracle.level))])}
+        return {
+            "stick_mean": torch.stack([oracle.step_1d(after, u)["stick_mean"][u] for u in range(len(oracle.level))])
+        }
     if name == "tau":
         return oracle.step_3(after) | {"spike_variance": after["spike_variance"]}
     if "tau" in name:

@@ -1,0 +1,131 @@
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from ppl_doubletree import DoubleTree, InputError, load
+from ppl_doubletree.results.storage import FORMAT_VERSION
+from tests.helpers import VARIANTS, make_deaths, make_model, quiet_fit
+
+DEATHS = make_deaths(48, 4, follow_ups=2)
+ODD = ("Côte d'Ivoire", "孟加拉/北", "=1+1", "007", "NA", 'a,"b"\\')
+
+
+def quick(model, deaths=DEATHS, **settings):
+    return quiet_fit(model, deaths, max_sweeps=2, restarts=1, **settings)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick(make_model("paper"))
+
+
+@pytest.fixture
+def path(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def odd_names():
+    deaths = make_deaths(72, 6, domains=ODD, causes=ODD[:4], hide=ODD[:1])
+    covariates = pd.DataFrame({"âge/ans": deaths.covariates.age, "性": pd.Categorical(np.resize(ODD[:3], 72))})
+    ids = np.array([f"{ODD[row % 6]} {row}" for row in range(72)], dtype=object)
+    deaths = replace(deaths, symptoms=ODD, ids=ids, covariates=covariates, notes=("lu comme « oui »",))
+    model = DoubleTree(preset="two-stage", covariates=list(covariates), strata="性", csmf_prior={ODD[1]: 2})
+    return quick(model, deaths)
+
+
+FITS = {
+    "paper": lambda: quick(make_model("paper", domain_groups=[["d0", "d1"]])),
+    "everything": lambda: quick(make_model("two-stage", **VARIANTS["everything"]), dtype="float32"),
+    "auto": lambda: quick(make_model("two-stage", n_classes="auto", max_classes=2), seed=2**32 - 1),
+    "one class": lambda: quick(make_model("two-stage", n_classes=1)),
+    "no unlabelled deaths": lambda: quick(make_model("paper"), make_deaths(48, 4, hide=())),
+    "numbers as ids": lambda: quick(make_model("two-stage"), replace(DEATHS, ids=np.arange(48))),
+    "odd names": odd_names,
+}
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_a_fit_loads_back_equal(kind, tmp_path):
+    fit, path = FITS[kind](), tmp_path / "résultat 1.nc"
+    fit.save(str(path))
+    loaded = load(path)
+    assert loaded == fit
+    for table in ("csmf", "probabilities", "assignments", "dissimilarity", "domain_groups"):
+        found, expected = getattr(loaded, table)(), getattr(fit, table)()
+        pd.testing.assert_frame_equal(found, expected, check_index_type=False, rtol=1e-14, atol=0)
+    loaded.save(path)
+    assert load(path) == fit
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_equality_notices_a_difference(fit):
+    state = fit.groups["state"]
+    for change in ({"tables": fit.tables * 2}, {"groups": {"state": state + 1}}, {"groups": {}}, {"notes": ("x",)}):
+        assert replace(fit, **change) != fit
+
+
+def test_a_failed_save_keeps_the_old_file(fit, path, monkeypatch):
+    write = xr.Dataset.to_netcdf
+
+    def full_disk(self, *args, **kwargs):
+        write(self, *args, **kwargs)
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", full_disk)
+    with pytest.raises(InputError, match=r"fit\.nc: cannot be written"):
+        replace(fit, notes=("new",)).save(path)
+    assert load(path) == fit
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_wrong_path_is_named(fit, tmp_path):
+    with pytest.raises(InputError, match="cannot be written"):
+        fit.save(tmp_path / "absent" / "fit.nc")
+    for wrong in (tmp_path / "absent.nc", tmp_path):
+        with pytest.raises(InputError, match="no such file"):
+            load(wrong)
+
+
+def test_a_newer_format_asks_for_an_upgrade(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = FORMAT_VERSION + 1
+    with pytest.raises(InputError, match=f"format version {FORMAT_VERSION + 1}.*Upgrade"):
+        load(path)
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.99])
+def test_a_truncated_file_is_refused(path, share):
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(InputError, match=r"fit\.nc: this is damaged"):
+        load(path)
+
+
+@pytest.mark.parametrize("name", ["probability", "state/state.profile_mean"])
+def test_a_changed_value_is_noticed(path, name):
+    with h5py.File(path, "r+") as file:
+        file[name][(0,) * file[name].ndim] += 1e-9
+    with pytest.raises(InputError, match="checksum"):
+        load(path)
+
+
+def test_another_programs_file_is_refused(tmp_path):
+    xr.Dataset({"x": ("t", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(InputError, match="not a saved fit"):
+        load(tmp_path / "other.nc")
+
+
+def test_reading_a_fit_needs_no_torch(path):
+    code = (
+        "import sys, ppl_doubletree as dt; fit = dt.load(sys.argv[1]); "
+        "fit.csmf(), fit.assignments(), fit.dissimilarity(), fit.profiles(), repr(fit); "
+        "sys.exit('torch' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code, path], check=True, cwd=Path(__file__).parents[2])
