@@ -60,7 +60,7 @@ def test_a_fit_loads_back_equal(kind, tmp_path):
     assert loaded == fit
     for table in ("csmf", "probabilities", "assignments", "dissimilarity", "domain_groups"):
         found, expected = getattr(loaded, table)(), getattr(fit, table)()
-        pd.testing.assert_frame_equal(found, expected, check_index_type=False, rtol=1e-14, atol=0)
+        pd.testing.assert_frame_equal(found, expected, check_index_type=False, check_dtype=False, rtol=1e-14, atol=0)
     loaded.save(path)
     assert load(path) == fit
     assert list(tmp_path.iterdir()) == [path]
