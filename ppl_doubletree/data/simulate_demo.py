@@ -29,13 +29,21 @@ CSMF_PRIOR = 4.0
 _SIGNS = {
     "Malaria": ("fever chills headache", "convulsions confusion unconscious", "vomiting jaundice pallor"),
     "Pneumonia": ("fever cough breathless", "chest_pain fast_breathing chills", "confusion long_illness bedridden"),
-    "Tuberculosis": ("cough weight_loss long_illness", "coughed_blood chest_pain breathless", "fever night_sweats lump"),
+    "Tuberculosis": (
+        "cough weight_loss long_illness",
+        "coughed_blood chest_pain breathless",
+        "fever night_sweats lump",
+    ),
     "Cancer": ("weight_loss long_illness pallor", "lump belly_pain jaundice", "cough trouble_swallowing bedridden"),
     "Heart disease": ("breathless hypertension", "chest_pain sudden_death vomiting", "swollen_legs long_illness cough"),
-    "Stroke": ("hypertension paralysis", "sudden_death headache unconscious", "lost_speech trouble_swallowing bedridden"),
+    "Stroke": (
+        "hypertension paralysis",
+        "sudden_death headache unconscious",
+        "lost_speech trouble_swallowing bedridden",
+    ),
     "Fall": ("injury broken_bone", "head_wound unconscious vomiting", "bedridden confusion paralysis"),
     "Road traffic": ("injury bleeding", "sudden_death head_wound unconscious", "broken_bone belly_pain pallor"),
-}  # fmt: skip
+}
 SYMPTOMS = tuple(sorted({symptom for groups in _SIGNS.values() for group in groups for symptom in group.split()}))
 _BACKGROUND, _OTHER_CLASS, _OWN_CLASS, _WHOLE_CAUSE = 0.1, 0.18, 0.68, 0.72
 _RARE, _RARE_BACKGROUND = ("injury", "broken_bone", "head_wound", "coughed_blood", "paralysis", "lost_speech"), 0.03

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 
-from ppl_doubletree.cavi.state import State, blank_state
+from ppl_doubletree.cavi.state import State
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import ConvergenceWarning, InputError
 from ppl_doubletree.inference import nuts, svi
@@ -24,7 +24,7 @@ from ppl_doubletree.model.marginal import MAX_COMBINATIONS, MAX_ELEMENTS, size
 from ppl_doubletree.model.marginal_check import check_model
 from ppl_doubletree.model.prior import Model, Prior
 from ppl_doubletree.model.randomness import seeded
-from ppl_doubletree.model.sites import effects_of
+from ppl_doubletree.model.sites import count_parameters, effects_of
 from ppl_doubletree.options import Settings
 
 PYRO_PRESETS = ("paper", "two-stage")
@@ -48,7 +48,7 @@ def check_method(problem: Problem, settings: Settings) -> None:
         )
     work = size(spec, problem.observations, summed=not mean_field)
     if work.combinations > MAX_COMBINATIONS:
-        digits = spec.n_causes * np.log10(float(work.per_cause))
+        digits = spec.n_causes * math.log10(work.per_cause)
         count = f"{work.combinations:,}" if digits < 15 else f"about 10^{digits:.0f}"
         raise InputError(
             f"{method} would sum over {count} combinations of slab indicators and class counts "
@@ -62,8 +62,7 @@ def check_method(problem: Problem, settings: Settings) -> None:
             f"{method} would form an array of {work.elements:,} numbers at every step, and the limit is "
             f"{MAX_ELEMENTS:,}. Use fewer deaths, causes or classes, a shallower domain tree, or CAVI."
         )
-    state = blank_state(spec, 1)
-    parameters = sum(getattr(state, name).numel() for name in State._fields if name.endswith(("mean", "csmf")))
+    parameters = count_parameters(spec)
     if settings.method == "svi" and settings.guide == "full-rank" and parameters > MAX_DENSE:
         raise InputError(
             f"A full-rank guide would cover {parameters:,} parameters, and the limit is {MAX_DENSE:,}. "

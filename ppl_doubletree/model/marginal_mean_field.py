@@ -43,7 +43,7 @@ class MeanFieldModel:
     def __call__(self) -> None:
         spec, prior, logit = self._spec, self._run(), self._guide.slab_logit
         self._latest = self._scores(prior)
-        bound = sum((share * scores).sum() for share, scores in zip(self.responsibilities, self._latest, strict=True))
+        bound = sum((share * scores).sum() for share, scores in zip(self._shares, self._latest, strict=True))
         pyro.factor("deaths_term", bound + self._entropy)
         signs = logit.new_tensor([1, -1])[:, None, None]
         log_ratio = logsigmoid(signs * prior.slab_log_odds()) - logsigmoid(signs * logit)
@@ -59,7 +59,7 @@ class MeanFieldModel:
     def remember(self, rate: float) -> None:
         """Move the deaths' factors towards the scores of the last call."""
         self._means = [old.lerp(new.detach(), rate) for old, new in zip(self._means, self._latest, strict=True)]
-        self.responsibilities = [self._means[0].softmax(0) * self.groups[0].weight]
+        shares = [self._means[0].softmax(0) * self.groups[0].weight]
         for scores in self._means[1:]:
             if self._joint or self._classes is None:
                 share = scores.flatten(0, 1).softmax(0).view(scores.shape)
@@ -68,8 +68,12 @@ class MeanFieldModel:
                 causes = (scores * self._classes).sum(0).softmax(0)
                 self._classes = (scores * causes).sum(1, keepdim=True).softmax(0)
                 share = causes * self._classes
-            self.responsibilities.append(share)
-        self._entropy = sum(torch.special.entr(share).sum() for share in self.responsibilities)
+            shares.append(share)
+        self.assign(shares)
+
+    def assign(self, shares: list[Float[Tensor, "klass row death"]]) -> None:
+        """Set q(Y, Z) for each of the `groups`."""
+        self._shares, self._entropy = shares, sum(torch.special.entr(share).sum() for share in shares)
 
     def _scores(self, prior: Prior) -> list[Float[Tensor, "klass row death"]]:
         values, used = prior.values, self._spec.class_used[None]

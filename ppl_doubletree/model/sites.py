@@ -52,3 +52,15 @@ def to_stick_logits(log_weight: Float[Tensor, "*batch klass"]) -> Float[Tensor, 
     """eta from log lambda. A stick with nothing left to break gets 0."""
     later = log_weight.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
     return (log_weight[..., :-1] - later).nan_to_num(0.0, _CERTAIN, -_CERTAIN)
+
+
+def count_parameters(spec: Spec) -> int:
+    """How many continuous unknowns the built-in model has."""
+    domain_nodes, cause_nodes, sticks = len(spec.slab_free), len(spec.cause_tree.length), spec.n_classes - 1
+    effects = spec.n_terms * {"none": 0, "shared": 1, "tree": cause_nodes}[spec.symptom_effects]
+    effects += (domain_nodes - 1) * spec.reporting_offsets + (
+        spec.dependence.parents.shape[1] if spec.dependence else 0
+    )
+    per_cause = len(spec.slab_prior) + sticks * (domain_nodes + spec.n_terms * spec.weight_effects)
+    fractions = spec.n_domains * spec.n_strata * (spec.n_causes - 1)
+    return fractions + spec.n_causes * per_cause + spec.n_symptoms * (cause_nodes * spec.n_classes + effects)

@@ -1,0 +1,76 @@
+"""The figure of a cross-check."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ppl_doubletree.inference.crosscheck import REFERENCE, CrossCheck, nuts_statement, total_variation
+from ppl_doubletree.report.sheet import FAINT, FONT, GREY, INK, PALETTE, Sheet, label, legend_below, percent_axis
+
+_WIDTH, _GAP, _LOWER_HEIGHT = 3.0, 0.75, 2.3
+_MARKERS = "osD^v"
+_AGREEMENT = 0.15  # the shaded band of sd ratios
+
+
+def draw(check: CrossCheck) -> Figure:
+    """CSMFs and their sds, each death's distance from NUTS, and the slab probabilities."""
+    table, others = check.table, [name for name in check.fits if name != REFERENCE]
+    styles = {name: {"color": PALETTE[n], "marker": _MARKERS[n]} for n, name in enumerate(others)}
+    styles = {REFERENCE: {"color": INK, "marker": "X"}, **styles}
+
+    def values(method: str, quantity: str) -> pd.Series:
+        return table[(table.method == method) & (table.quantity == quantity)].set_index(["domain", "cause"]).value
+
+    rows = values(REFERENCE, "csmf_mean").index
+    sheet, height = Sheet(), max(len(rows) * (0.12 * len(styles) + 0.1), 1.2)
+    means = _panel(sheet, 0, 0, height, "CSMF, with 95% interval", "Share of deaths")
+    ratios = _panel(sheet, 1, 0, height, "Posterior sd, as a ratio to NUTS's", "Shaded: within 15%")
+    ratios.axvspan(1 - _AGREEMENT, 1 + _AGREEMENT, color=FAINT)
+    ratios.axvline(1, color=GREY, linewidth=0.8)
+    for number, (name, style) in enumerate(styles.items()):
+        place = np.arange(len(rows)) + 0.75 * (number - (len(styles) - 1) / 2) / len(styles)
+        means.hlines(place, values(name, "csmf_lower"), values(name, "csmf_upper"), color=style["color"], linewidth=1.2)
+        means.plot(values(name, "csmf_mean"), place, ls="", markersize=4.5, **style)
+        if name != REFERENCE:
+            ratios.plot(values(name, "sd_ratio"), place, ls="", markersize=4.5, **style)
+        if len(raw := values(name, "raw_sd_ratio")):
+            ratios.plot(raw, place, ls="", markersize=4.5, markerfacecolor="white", **style)
+    for axes, names in ((means, [label(f"{domain}: {cause}") for domain, cause in rows]), (ratios, [""] * len(rows))):
+        axes.set_yticks(range(len(rows)), names)
+        axes.set_ylim(len(rows) - 0.5, -0.5)
+        axes.set_xlim(left=0)
+        axes.tick_params(axis="y", length=0)
+    percent_axis(means.xaxis)
+
+    top = height + 0.95
+    deaths = _panel(sheet, 0, top, _LOWER_HEIGHT, "Each death's distance from NUTS", "Total variation")
+    slabs = _panel(sheet, 1, top, _LOWER_HEIGHT, "Slab probabilities", "By NUTS")
+    slabs.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
+    for name in others:
+        distance = np.sort(total_variation(check.fits[name], check.fits[REFERENCE]))
+        deaths.step(distance, np.linspace(0, 1, len(distance) + 1)[1:], where="post", color=styles[name]["color"])
+        pair = values(REFERENCE, "slab_probability"), values(name, "slab_probability")
+        slabs.plot(*pair, ls="", markersize=3.5, alpha=0.7, **styles[name])
+    deaths.set(xlim=(0, None), ylim=(0, 1.02))
+    deaths.set_ylabel("Unlabelled deaths within it", fontsize=FONT, color=INK)
+    slabs.set_ylabel("By the other method", fontsize=FONT, color=INK)
+    percent_axis(deaths.yaxis)
+
+    keys = [
+        Line2D([], [], ls="", label=f"{name} ({values(name, 'seconds').iloc[0]:.3g} s)", **style)
+        for name, style in styles.items()
+    ]
+    keys.append(Line2D([], [], ls="", marker="o", color=GREY, markerfacecolor="white", label="CAVI's uncorrected sd"))
+    legend_below(deaths, keys, 0.6, columns=3)
+    return sheet.finish("CAVI and SVI beside NUTS", " ".join([nuts_statement(check.fits[REFERENCE]), *check.notes]))
+
+
+def _panel(sheet: Sheet, column: int, top: float, height: float, title: str, across: str) -> Axes:
+    axes = sheet.axes(column * (_WIDTH + _GAP), top, _WIDTH, height)
+    axes.set_title(title, loc="left", fontsize=FONT + 0.5, color=INK)
+    axes.set_xlabel(across, fontsize=FONT, color=INK)
+    return axes

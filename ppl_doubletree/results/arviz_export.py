@@ -1,0 +1,150 @@
+"""A Fit as ArviZ's container: `InferenceData` under ArviZ 0.23, and a `DataTree` from 1.0."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from scipy.special import betaincinv, expit, ndtr
+
+from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.data.limits import check_memory
+from ppl_doubletree.errors import InputError
+
+if TYPE_CHECKING:
+    from ppl_doubletree.results.fit import Fit
+
+_CHAINS = 4  # of independent draws from q, since ArviZ's diagnostics want more than one
+
+
+def to_arviz(fit: Fit, deaths: Deaths | None = None) -> Any:
+    """See `Fit.to_arviz`."""
+    return convert(datasets(fit, deaths))
+
+
+def convert(groups: Mapping[str, xr.Dataset]) -> Any:
+    import arviz
+
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
+
+
+def datasets(fit: Fit, deaths: Deaths | None = None) -> dict[str, xr.Dataset]:
+    """ArviZ's groups. Without strata, `csmf` has no stratum axis."""
+    posterior = fit.groups["posterior"].copy(deep=True) if "posterior" in fit.groups else _variational_draws(fit)
+    groups = {"posterior": posterior}
+    if deaths is not None:
+        groups["log_likelihood"] = _log_likelihood(fit, deaths, posterior)
+    if "sample_stats" in fit.groups:
+        groups["sample_stats"] = fit.groups["sample_stats"].copy(deep=True)
+    if posterior.sizes["stratum"] == 1:
+        groups["posterior"] = posterior = posterior.isel(stratum=0, drop=True)
+    empty = [dim for dim, size in posterior.sizes.items() if not size]
+    groups["posterior"] = posterior.drop_dims(empty).assign_attrs(inference_library="ppl-doubletree")
+    return groups
+
+
+def _log_likelihood(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> xr.Dataset:
+    from ppl_doubletree.inference import devices
+    from ppl_doubletree.inference.draws import pointwise_log_likelihood, read_draws
+    from ppl_doubletree.model.build import Problem
+
+    if not isinstance(deaths, Deaths):
+        raise InputError("deaths must be the Deaths that were fitted, or be left out.")
+    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(deaths)
+    check_memory(16.0 * np.prod(shape), "Leave out the deaths, or fit with fewer draws.")
+    problem = Problem.of(fit.options, fit.layout, deaths, *devices.resolve("cpu", "float64"))
+    domain, cause = problem.observations.domain.numpy(), problem.observations.cause.numpy()
+    counts = np.column_stack([fit.tables.labelled_count.values, fit.tables.unlabelled_count.values])
+    np.subtract.at(counts, (domain, cause), 1)
+    if counts.any() or set(deaths.symptoms) != set(fit.layout.symptoms):
+        raise InputError(
+            "These are not the deaths that were fitted: their symptoms, or their counts by domain and cause, differ. "
+            "Give the same deaths, with the same causes hidden."
+        )
+    table = pointwise_log_likelihood(problem, read_draws(problem, posterior, fit.groups.get("as_sampled")))
+    coords = {"chain": posterior.chain, "draw": posterior.draw, "death": deaths.ids}
+    return xr.Dataset({"deaths": (("chain", "draw", "death"), table.numpy().reshape(shape))}, coords=coords)
+
+
+def _variational_draws(fit: Fit) -> xr.Dataset:
+    """`settings.draws` draws from q, but with the CSMFs' corrected spread."""
+    tables, layout, generator = fit.tables, fit.layout, np.random.default_rng(fit.settings.seed)
+    per_chain = -(-fit.settings.draws // _CHAINS)
+    count = _CHAINS * per_chain
+    state = {
+        str(name).removeprefix("state."): array.values[0]
+        for name, array in fit.groups["state"].items()
+        if str(name).startswith("state.")
+    }
+    check_memory(32.0 * count * sum(value.size for value in state.values()), "Fit with fewer draws.")
+
+    def gaussian(name: str) -> np.ndarray:
+        mean = state[f"{name}_mean"]
+        return generator.normal(mean, np.sqrt(state[f"{name}_variance"]), (count, *mean.shape))
+
+    def down(ancestry: np.ndarray, increments: np.ndarray) -> np.ndarray:
+        return np.einsum("lu,du...->dl...", ancestry.astype(float), increments, optimize=True)
+
+    slab = (generator.random((count, *tables.slab_probability.shape)) < tables.slab_probability.values).astype(float)
+    sticks = down(layout.domain_tree.ancestry, slab.mT[..., None] * gaussian("stick")).swapaxes(1, 2)
+    draws = {
+        "csmf": (tables.csmf_mean.dims, _csmf_draws(tables, count, generator)),
+        "profile_logit": (tables.profile.dims, down(layout.cause_tree.ancestry, gaussian("profile"))),
+        "class_weight": (tables.class_weight.dims, _class_weights(sticks, tables.class_count.values)),
+        "stick_logit": (tables.stick_logit_mean.dims, sticks),
+        "slab": (tables.slab_probability.dims, slab),
+        "class_count": (("cause",), np.tile(tables.class_count.values, (count, 1))),
+    }
+
+    terms = len(layout.terms) * ("covariate_effect_mean" in tables)
+    edges = (len(layout.domain_tree.nodes) - 1) * ("reporting_offset_mean" in tables)
+    shared, offsets, parents = np.split(gaussian("shared_effect"), [terms, terms + edges], axis=-1)
+    effects = {"weight_effect": gaussian("weight_effect"), "dependence_effect": parents}
+    if terms:
+        own = down(layout.cause_tree.ancestry[:, 1:], gaussian("tree_effect")) if state["tree_effect_mean"].size else 0
+        effects["covariate_effect"] = np.repeat(shared[:, None], len(layout.causes), axis=1) + own
+    if edges:
+        effects["reporting_offset"] = down(layout.domain_tree.ancestry[:, 1:], offsets.mT)
+    draws |= {name: (tables[f"{name}_mean"].dims, own) for name, own in effects.items() if f"{name}_mean" in tables}
+
+    posterior = xr.Dataset(
+        {
+            name: (("chain", "draw", *dims), values.reshape(_CHAINS, per_chain, *values.shape[1:]))
+            for name, (dims, values) in draws.items()
+        },
+        coords={"chain": np.arange(_CHAINS), "draw": np.arange(per_chain)},
+    )
+    return posterior.assign_coords({dim: tables[dim].values for dim in posterior.dims if dim in tables.coords})
+
+
+def _class_weights(
+    logit: Float[np.ndarray, "draw cause domain stick"], class_count: np.ndarray
+) -> Float[np.ndarray, "draw cause domain klass"]:
+    """Stick-breaking, in which a cause's last class takes all that is left."""
+    taken = np.concatenate([expit(logit), np.ones((*logit.shape[:-1], 1))], axis=-1)
+    taken = np.where(np.arange(1, taken.shape[-1] + 1) >= class_count[:, None, None], 1, taken)
+    return -np.diff(np.cumprod(1 - taken, axis=-1), axis=-1, prepend=1) + 0.0
+
+
+def _csmf_draws(
+    tables: xr.Dataset, count: int, generator: np.random.Generator
+) -> Float[np.ndarray, "draw domain stratum cause"]:
+    """Dirichlet draws where that is the reported covariance. Elsewhere, the Beta margins of `Fit.csmf`, joined by a
+    Gaussian copula with the reported correlations and scaled to sum to one. Populations are drawn independently."""
+    means, covariances = tables.csmf_mean.values.astype(float), tables.csmf_covariance.values.astype(float)
+    draws = np.ones((count, *means.shape))
+    for place in np.ndindex(means.shape[:2] if means.shape[2] > 1 else (0,)):
+        mean, covariance = means[place], covariances[place]
+        sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-30))
+        size = np.maximum(mean * (1 - mean) / sd**2 - 1, 1e-3)
+        if np.allclose(size, size[0], rtol=1e-4):
+            own = generator.dirichlet(mean * size, count)
+        else:
+            values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+            scores = generator.standard_normal((count, len(mean))) @ (vectors * np.sqrt(values.clip(0))).T
+            own = betaincinv(mean * size, (1 - mean) * size, ndtr(scores)) + np.finfo(float).tiny
+        draws[:, place[0], place[1]] = own / own.sum(1, keepdims=True)
+    return draws
