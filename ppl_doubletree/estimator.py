@@ -18,14 +18,13 @@ from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.inference import devices
 from ppl_doubletree.inference.cavi import run_cavi
-from ppl_doubletree.inference.stages import Progress, with_classes
+from ppl_doubletree.inference.stages import BATCH_ANSWERS, Progress, Schedule, with_classes
 from ppl_doubletree.inference.summary import Summary, to_fit
 from ppl_doubletree.inference.warm_start import warm_start
 from ppl_doubletree.model.build import Problem, learn_layout
 from ppl_doubletree.options import DEFAULT_PRESET, Options, Settings
 from ppl_doubletree.results.fit import Fit
-
-_BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
+from ppl_doubletree.robust.layer import calibrate
 
 
 class DoubleTree:
@@ -80,10 +79,15 @@ class DoubleTree:
         chosen = Settings.choose(**settings)
         if model is not None and chosen.method == "cavi":
             raise InputError('CAVI has closed forms for the built-in model alone. Use method="svi" or "nuts".')
+        if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
+            raise InputError(
+                "The preset robust is a tuned estimator and not a posterior, so SVI and NUTS cannot fit it. "
+                "Use --preset paper, without --conditional, --shrink-csmf or --transfer-error."
+            )
         problem = self._problem(deaths, chosen)
         first = None if start is None else warm_start(problem, start)
         if chosen.method == "cavi":
-            return _finish(problem, chosen, run_cavi([problem], chosen, progress, first)[0])
+            return _finish(problem, chosen, run_cavi([problem], chosen, progress, first)[0], progress)
 
         from ppl_doubletree.inference.pyro_methods import check_method, run_pyro
 
@@ -133,7 +137,7 @@ def _can_join(batch: list[Problem], problem: Problem) -> bool:
     return (
         first.layout == problem.layout
         and first.deaths.labelled.all() == problem.deaths.labelled.all()
-        and (len(batch) + 1) * problem.deaths.answers.size <= _BATCH_ANSWERS
+        and (len(batch) + 1) * problem.deaths.answers.size <= BATCH_ANSWERS
     )
 
 
@@ -149,7 +153,9 @@ def _memory(deaths: Deaths, layout: Layout, options: Options, settings: Settings
     return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * per_copy)
 
 
-def _finish(problem: Problem, settings: Settings, summary: Summary) -> Fit:
+def _finish(problem: Problem, settings: Settings, summary: Summary, progress: Progress | None = None) -> Fit:
+    if problem.options.calibrate:
+        calibrate(problem, Schedule(problem.options, settings, progress), summary)
     summary.warnings[:0] = _data_warnings(problem)
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=3)

@@ -11,10 +11,11 @@ from typing import Any
 from ppl_doubletree.errors import InputError
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "robust": {"cut": True, "joint": True, "conditional": True, "shrink_csmf": True, "transfer_error": True},
     "paper": {"cut": False, "joint": False},
     "two-stage": {"cut": True, "joint": True},
 }
-DEFAULT_PRESET = "two-stage"
+DEFAULT_PRESET = "robust"
 METHODS = ("cavi", "svi", "nuts")
 MAX_CLASSES = 20
 
@@ -42,6 +43,14 @@ class Options:
     dependence: int = 0
     reporting_offsets: bool = False
     effect_variance: float | None = None
+    conditional: bool = False
+    shrink_csmf: bool = False
+    transfer_error: bool = False
+
+    @property
+    def calibrate(self) -> bool:
+        """Whether the fit is tuned on held-out labelled deaths."""
+        return self.conditional or self.shrink_csmf or self.transfer_error
 
     @classmethod
     def from_preset(cls, preset: str, **chosen: Any) -> Options:

@@ -91,7 +91,7 @@ def block_product(left: Float[Tensor, "batch block candidate klass inner"], righ
 def make_chunks(spec: Spec, datasets: Sequence[Observations], batch: int = 1) -> list[Chunk]:
     """Chunk one or more data sets, labelled deaths first. `batch` is how many members will read each."""
     causes = [data.cause.cpu().numpy() for data in datasets]
-    orders = [_canonical_order(data) for data in datasets]
+    orders = [canonical_order(data) for data in datasets]
     bounds = [np.searchsorted(cause[order], range(spec.n_causes)) for cause, order in zip(causes, orders, strict=True)]
     # The rows of each data set by cause, the unlabelled ones first.
     groups = list(zip(*map(np.split, orders, bounds), strict=True))
@@ -135,7 +135,7 @@ def _even_parts(total: int, most: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def _canonical_order(data: Observations) -> Int[np.ndarray, "death"]:
+def canonical_order(data: Observations) -> Int[np.ndarray, "death"]:
     """An order by content, so that shuffling a file's rows cannot change even the rounding."""
     answers = np.ascontiguousarray(data.answers.cpu().numpy())
     order = np.argsort(answers.view(f"V{answers.shape[1]}").ravel(), kind="stable")

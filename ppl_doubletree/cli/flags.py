@@ -82,6 +82,15 @@ class Modelling:
         bool | None,
         _model("Let domains report each symptom more or less.", name="--reporting-offsets/--no-reporting-offsets"),
     ] = None
+    conditional: Annotated[
+        bool | None, _model("robust: add the conditional-likelihood term.", name="--conditional/--no-conditional")
+    ] = None
+    shrink_csmf: Annotated[
+        bool | None, _model("robust: shrink the CSMFs as tuning advises.", name="--shrink-csmf/--no-shrink-csmf")
+    ] = None
+    transfer_error: Annotated[
+        bool | None, _model("robust: widen intervals by held-out errors.", name="--transfer-error/--no-transfer-error")
+    ] = None
     csmf_prior: Annotated[float | None, _model("The CSMFs' Dirichlet prior (1).", "D")] = None
     slab_prior: Annotated[tuple[float, float] | None, _model("The slabs' Beta prior (1 1).", "A B")] = None
     stick_variance: Annotated[float | None, _model("Fix tau. By default it is learned.", "V")] = None

@@ -12,6 +12,7 @@ from ppl_doubletree.cli import console
 from ppl_doubletree.cli.flags import Modelling, Reading
 from ppl_doubletree.data.matching import find
 from ppl_doubletree.errors import InputError
+from ppl_doubletree.results.display import as_text
 from ppl_doubletree.results.intervals import tail_probabilities
 from ppl_doubletree.results.output import FIT_FILES, write_fit, write_table
 from ppl_doubletree.results.output_folder import OutputFolder
@@ -163,7 +164,7 @@ def _write(
     write_fit(result, folder, level)
     page = fit_report(result, truth=truth, scores=scores, command=console.command_line(), level=level)
     folder.path(REPORT).write_text(page, "utf-8")
-    print(result)
+    print(as_text(result, level))
 
 
 def _write_simulation(folder: OutputFolder, seed: int) -> tuple[Simulation, str]:

@@ -13,7 +13,7 @@ from ppl_doubletree.inference.linear_response import DIRECTIONS, Response
 from ppl_doubletree.inference.resume import for_resuming
 from ppl_doubletree.inference.stages import Progress, Schedule, Solution, solve
 from ppl_doubletree.inference.summary import Summary
-from ppl_doubletree.inference.variational import single, summarise
+from ppl_doubletree.inference.variational import log_likelihoods, single, summarise
 from ppl_doubletree.model.build import Problem
 from ppl_doubletree.options import Settings
 
@@ -40,12 +40,15 @@ def summarise_member(problem: Problem, schedule: Schedule, solution: Solution, m
     stage, state = single(solution.stage, member), solution.state.member(member)
     classes = tuple(own if own is None else own[member : member + 1] for own in solution.runs[-1].classes or ())
     response = None
-    if schedule.settings.correct_intervals and bool((problem.observations.cause < 0).any()):
+    has_targets = not stage.chunks[-1].labelled
+    if has_targets and schedule.settings.correct_intervals and not problem.options.calibrate:
         if schedule.progress:
             schedule.progress("Correcting the intervals")
         chunks = make_chunks(stage.spec, [problem.observations], min(stage.spec.n_causes, DIRECTIONS))
         response = Response(stage.spec, state, chunks, problem.options.cut)
     summary = summarise(stage, state, classes, problem.observations, response)
+    if has_targets and problem.options.calibrate:
+        summary.log_likelihood = log_likelihoods(stage, state)
     summary.class_count_probability = solution.class_count_probability[member]
     summary.elbo = torch.cat([run.trace[member] for run in solution.runs])
     summary.groups["state"] = for_resuming(stage, state, classes, problem.options.cut)

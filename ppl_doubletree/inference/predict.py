@@ -19,6 +19,7 @@ from ppl_doubletree.inference.stages import Progress
 from ppl_doubletree.inference.summary import death_tables, to_fit, to_numpy
 from ppl_doubletree.model.build import Problem
 from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.robust.layer import recalibrate
 
 _CSMF_TABLES = ("csmf_mean", "csmf_covariance", "csmf_raw_covariance")
 
@@ -53,6 +54,8 @@ def predict(
     else:
         summary = resume(fit, problem, keep_csmf, progress)
         found += summary.warnings
+        if "calibration" in fit.groups:
+            recalibrate(fit, problem, summary, keep_csmf)
         result = to_fit(problem, replace(fit.settings, device=str(device)), summary)
     for warning in found:
         warnings.warn(warning, stacklevel=3)

@@ -23,7 +23,7 @@ from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.inference.linear_response import DIRECTIONS, Response
 from ppl_doubletree.inference.stages import Progress, Schedule, with_classes
 from ppl_doubletree.inference.summary import Summary
-from ppl_doubletree.inference.variational import pack, summarise, unlabelled_marginals, unpack
+from ppl_doubletree.inference.variational import log_likelihoods, pack, summarise, unlabelled_marginals, unpack
 from ppl_doubletree.model.build import Problem
 from ppl_doubletree.model.problem import Spec
 from ppl_doubletree.results.fit import Fit
@@ -62,10 +62,12 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
         run = Schedule(fit.options, fit.settings, progress).run("Assigning causes", stage, state, classes)
         state, classes, converged = run.state, run.classes or classes, bool(run.converged)
         earlier = _add(others, _said(stage, state, classes, slice(None)))
-        if fit.settings.correct_intervals:
+        if fit.settings.correct_intervals and not fit.options.calibrate:
             response = Response(spec, state, chunks, True, background, information)
     summary = summarise(stage, state, classes, problem.observations, response)
     summary.groups["state"] = _pack(stage, state, classes, labelled, earlier, information)
+    if fit.options.calibrate:
+        summary.log_likelihood = log_likelihoods(stage, state)
     if not converged:
         summary.warnings.append(ConvergenceWarning("The CSMFs had not settled. Fit again with a higher --max-sweeps."))
     return summary

@@ -21,6 +21,7 @@ from ppl_doubletree.model.problem import Observations, Spec
 from ppl_doubletree.options import Options, Settings
 
 Progress = Callable[[str], None]
+BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
 _START_TOLERANCE = 1e-4
 
 

@@ -64,6 +64,7 @@ class Summary:
     class_count_probability: Float[Tensor, "cause klass"]
     elbo: Float[Tensor, "sweep"]
     variances: Variances
+    log_likelihood: Float[Tensor, "unlabelled cause"] | None = None
     effects: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor, einsum
 
 from ppl_doubletree.cavi import class_weights, profiles, symptom_effects
-from ppl_doubletree.cavi.assignments import Classes, assignments
+from ppl_doubletree.cavi.assignments import Classes, Scorer, assignments
 from ppl_doubletree.cavi.chunks import in_input_order
 from ppl_doubletree.cavi.diffusion import path_sum
 from ppl_doubletree.cavi.state import Moments, State, n_shared_features
@@ -69,6 +69,13 @@ def unlabelled_marginals(stage: Stage, state: State, classes: Classes | None, ov
         return state.csmf.new_zeros(0, stage.spec.n_causes if over == 3 else stage.spec.n_classes)
     assigned = assignments(stage.spec, state, chunks, stage.joint, classes and classes[first:])
     return in_input_order(chunks, [own.responsibility.sum(over) for own in assigned], 0)
+
+
+def log_likelihoods(stage: Stage, state: State) -> Float[Tensor, "death cause"]:
+    """The bound on log P(answers | cause) for the unlabelled deaths, in input order, up to a constant."""
+    chunks = [chunk for chunk in stage.chunks if not chunk.labelled]
+    scorer = Scorer(stage.spec, state._replace(csmf=torch.ones_like(state.csmf)))
+    return in_input_order(chunks, [scorer(chunk)[0].logsumexp(3) for chunk in chunks], 0)
 
 
 def single(stage: Stage, member: int) -> Stage:

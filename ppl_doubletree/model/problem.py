@@ -66,6 +66,13 @@ class Variances(NamedTuple):
     effect: Float[Tensor, "*batch 5"]
 
 
+def centred_answers(
+    answers: Int8[Tensor, "*death symptom"], centre: Float[Tensor, "symptom"]
+) -> Float[Tensor, "*death symptom"]:
+    """1 for yes or 0 for no, less the centre; and 0 for a missing answer."""
+    return ((answers > 0).to(centre.dtype) - centre) * (answers != 0)
+
+
 class Dependence(NamedTuple):
     """Which answers enter each symptom's logit. `order` lists the symptoms with parents before their children."""
 
@@ -76,8 +83,7 @@ class Dependence(NamedTuple):
 
     def features(self, answers: Int8[Tensor, "*death symptom"]) -> Float[Tensor, "*death symptom slot"]:
         """Each symptom's parents: the answer less its mean, and 0 where it is missing or the slot is unused."""
-        centred = ((answers > 0).to(self.centre.dtype) - self.centre) * (answers != 0)
-        return centred[..., self.parents] * self.used
+        return centred_answers(answers, self.centre)[..., self.parents] * self.used
 
 
 @dataclass(frozen=True)
@@ -154,3 +160,6 @@ class Observations(NamedTuple):
 
     def take(self, rows: Tensor) -> Observations:
         return Observations(*(column[rows] for column in self))
+
+    def split(self, size: int) -> list[Observations]:
+        return [Observations(*part) for part in zip(*(column.split(size) for column in self), strict=True)]

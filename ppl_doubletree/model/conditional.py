@@ -1,0 +1,47 @@
+"""The conditional-likelihood term: each labelled death's cause given its answers, as a multinomial regression."""
+
+from __future__ import annotations
+
+import pyro
+import pyro.distributions as dist
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.model.problem import Observations, Spec, centred_answers
+
+INTERCEPT_SD = 3.0
+
+
+def regressors(deaths: Observations, centre: Float[Tensor, "symptom"]) -> Float[Tensor, "death regressor"]:
+    """The centred answers, with 0 for a missing one, then the coded covariates, then a 1."""
+    return torch.cat(
+        [centred_answers(deaths.answers, centre), deaths.covariates, centre.new_ones(len(deaths.cause), 1)], 1
+    )
+
+
+def cause_counts(spec: Spec, deaths: Observations) -> Float[Tensor, "domain stratum cause"]:
+    """The number of labelled deaths."""
+    cell = ((deaths.domain * spec.n_strata + deaths.stratum) * spec.n_causes + deaths.cause)[deaths.cause >= 0]
+    return torch.bincount(cell, minlength=spec.csmf_prior.numel()).view(spec.csmf_prior.shape).to(spec.dtype)
+
+
+def cause_logits(
+    deaths: Observations,
+    centre: Float[Tensor, "symptom"],
+    counts: Float[Tensor, "domain stratum cause"],
+    coefficients: Float[Tensor, "regressor cause"],
+) -> Float[Tensor, "death cause"]:
+    """Each domain's own cause mix is an offset, so the coefficients learn likelihood ratios and not the sites' mixes."""
+    return torch.addmm(counts[deaths.domain, deaths.stratum].log1p(), regressors(deaths, centre), coefficients)
+
+
+def conditional_model(
+    spec: Spec, labelled: Observations, centre: Float[Tensor, "symptom"], prior_sd: Float[Tensor, "regressor"]
+) -> None:
+    """The term as a Pyro program. The preset "robust" uses its posterior mode."""
+    with pyro.plate("causes", spec.n_causes, dim=-1, device=str(spec.device)):
+        coefficients = pyro.sample("coefficients", dist.Normal(torch.zeros_like(prior_sd), prior_sd).to_event(1))
+    logits = cause_logits(labelled, centre, cause_counts(spec, labelled), coefficients.T)
+    with pyro.plate("deaths", len(labelled.cause), dim=-1, device=str(spec.device)):
+        pyro.sample("cause", dist.Categorical(logits=logits), obs=labelled.cause)

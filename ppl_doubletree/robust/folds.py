@@ -1,0 +1,81 @@
+"""Log-likelihoods of labelled deaths from fits that never saw their causes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from ppl_doubletree.inference.stages import BATCH_ANSWERS, Schedule, solve
+from ppl_doubletree.inference.variational import log_likelihoods, single
+from ppl_doubletree.model.conditional import cause_counts
+from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.robust.regression import fit_regression
+
+MOST_DEATHS = 30_000  # a sample of this many labelled deaths is enough to tune on
+MOST_FOLDS = 6
+FEWEST_HELD_OUT = 20
+_LARGEST_SHARE = 0.8
+_RANDOM_FOLDS = 5
+_TOLERANCE = 1e-6
+_MOST_RESTARTS = 2
+
+
+class HeldOut(NamedTuple):
+    """One held-out domain or fold. The members are the latent class model and the regression."""
+
+    log_likelihood: Float[Tensor, "death cause member"]
+    cause: Int[Tensor, "death"]
+    training_counts: Float[Tensor, "cause"]
+
+
+def held_out_units(spec: Spec, labelled: Observations, schedule: Schedule) -> tuple[list[HeldOut], bool]:
+    """Each unit's log-likelihoods, and whether the units are domains. With too few labelled deaths there are none."""
+    generator = np.random.default_rng([schedule.settings.seed, 1])
+    if len(labelled.cause) > MOST_DEATHS:
+        kept = np.sort(generator.permutation(len(labelled.cause))[:MOST_DEATHS])
+        labelled = labelled.take(torch.tensor(kept, device=spec.device))
+    unit, fold, by_domain = _partition(labelled.domain.cpu().numpy(), generator)
+    masks = [torch.tensor(fold == number, device=spec.device) for number in range(fold.max() + 1)]
+    together = max(BATCH_ANSWERS // labelled.answers.numel(), 1)
+    units = []
+    for first in range(0, len(masks), together):
+        if schedule.progress:
+            schedule.progress(f"Tuning on held-out {'domains' if by_domain else 'deaths'}: {first + 1} of {len(masks)}")
+        batch = masks[first : first + together]
+        for mask, latent in zip(batch, _latent_class_scores(spec, labelled, batch, schedule), strict=True):
+            training, held = labelled.take(~mask), labelled.take(mask)
+            second = fit_regression(spec, training).log_likelihood(held) if schedule.options.conditional else latent * 0
+            scores, counts = torch.stack([latent, second], dim=-1), cause_counts(spec, training).sum((0, 1))
+            owner = torch.tensor(unit, device=spec.device)[mask]
+            units += [HeldOut(scores[owner == own], held.cause[owner == own], counts) for own in owner.unique()]
+    return units, by_domain
+
+
+def _partition(
+    domain: Int[np.ndarray, "death"], generator: np.random.Generator
+) -> tuple[Int[np.ndarray, "death"], Int[np.ndarray, "death"], bool]:
+    """Each death's unit and fold; fold -1 is never held out. Many domains share a few folds, but are scored apart."""
+    sizes = np.bincount(domain)
+    usable = np.flatnonzero((sizes >= FEWEST_HELD_OUT) & (sizes <= _LARGEST_SHARE * len(domain)))
+    if len(usable) >= 2:
+        fold_of = np.full(len(sizes), -1)
+        fold_of[usable] = generator.permutation(len(usable)) % MOST_FOLDS
+        return domain, fold_of[domain], True
+    if len(domain) < 2 * FEWEST_HELD_OUT:
+        return domain, np.full(len(domain), -1), False
+    fold = generator.permutation(len(domain)) % _RANDOM_FOLDS
+    return fold, fold, False
+
+
+def _latent_class_scores(
+    spec: Spec, labelled: Observations, masks: list[Bool[Tensor, "death"]], schedule: Schedule
+) -> list[Float[Tensor, "held_out cause"]]:
+    datasets = [labelled._replace(cause=labelled.cause.masked_fill(mask, -1)) for mask in masks]
+    settings = replace(schedule.settings, restarts=min(schedule.settings.restarts, _MOST_RESTARTS))
+    solution = solve(spec, datasets, Schedule(schedule.options, settings, None).loosened(_TOLERANCE))[0]
+    return [log_likelihoods(single(solution.stage, n), solution.state.member(n)) for n in range(len(masks))]
