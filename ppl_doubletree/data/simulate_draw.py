@@ -62,7 +62,7 @@ def draw(
                 torch.rand(shape, dtype=torch.float32) >= missing if missing else torch.ones(shape, dtype=torch.bool)
             )
             model = poutine.condition(poutine.uncondition(generative_model), data=values)
-            trace = poutine.trace(model).get_trace(spec, design.take(rows)._replace(answers=asked.to(torch.int8)))
+            trace: Any = poutine.trace(model).get_trace(spec, design.take(rows)._replace(answers=asked.to(torch.int8)))
             names = list(trace.nodes)
             values = {name: trace.nodes[name]["value"] for name in names[1 : names.index("deaths")]}
             drawn = trace.nodes["_RETURN"]["value"]

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 REFERENCE = "nuts"
 _WARMUP = 200  # enough, since the chains start beside CAVI's solution
+_ONE_POSTERIOR = dict.fromkeys(("cut", "conditional", "shrink_csmf", "transfer_error"), False)
 _DIAGNOSTICS = ("converged", "r_hat", "ess", "divergences")
 
 
@@ -68,12 +69,12 @@ def crosscheck(
     """Fit by CAVI, SVI and NUTS, and compare. `settings` are those of `DoubleTree.fit`.
 
     SVI runs with the mean-field and full-rank guides, unless one `guide` is named. A problem that would keep NUTS for
-    more than some minutes is first reduced, unless `reduce` is false. The methods are compared without the cut, and
-    a model that has it, or another preset, is fitted as it stands beside them.
+    more than some minutes is first reduced, unless `reduce` is false. The methods are compared without the cut or the
+    preset robust's tuning, and a model that has either is fitted as it stands beside them.
     """
     if not isinstance(model, DoubleTree):
         raise InputError(f"model must be a DoubleTree, such as DoubleTree(domain_tree, cause_tree), not {model!r}.")
-    given = {"warmup": _WARMUP} | {key: value for key, value in settings.items() if value is not None}
+    given: dict[str, Any] = {"warmup": _WARMUP} | {key: value for key, value in settings.items() if value is not None}
     guides = [given["guide"]] if "guide" in given else ["mean-field", "full-rank"]
     own, preset = model.options, model.options_for("nuts").preset
     preset = preset if preset in PYRO_PRESETS else "paper"
@@ -81,16 +82,16 @@ def crosscheck(
     if reduce:
         case = reduced(case, preset, Settings.choose(**given).seed)
 
-    uncut, notes = case.model(preset, cut=False), list(case.notes)
+    uncut, notes = case.model(preset, **_ONE_POSTERIOR), list(case.notes)
     runs = {"cavi": (uncut, {"method": "cavi"})}
     runs |= {f"svi {guide}": (uncut, {"method": "svi", "guide": guide}) for guide in guides}
     runs[REFERENCE] = uncut, {"method": "nuts"}
-    if own.cut or own.preset != preset:
-        name = f"cavi {own.preset}" if own.preset != "paper" else "cavi with the cut"
+    if any(getattr(own, option) for option in _ONE_POSTERIOR):
+        name = f"cavi {own.preset}" if own.preset != "paper" else "cavi as chosen"
         runs[name] = case.model(own.preset), {"method": "cavi"}
         notes.append(
-            f"NUTS can only sample one model's posterior, so the methods are compared without the cut. '{name}' is "
-            "your own choice of options: it estimates something else, and need not agree with them."
+            "NUTS can only sample one model's posterior, so the methods are compared without the cut or any "
+            f"tuning. '{name}' is the model as you chose it: it has another aim, and need not agree."
         )
     problem = uncut.problem(case.deaths, **given)
     for _, how in runs.values():

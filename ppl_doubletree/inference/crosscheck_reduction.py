@@ -92,10 +92,8 @@ def _fewer_causes(case: Case, problem: Problem) -> Case:
     while fold(merged) in map(fold, tree.nodes):
         merged = f"all {merged}"
     nodes = {tree.nodes[node] for node in np.flatnonzero(tree.ancestry[commonest].any(0))}
-    lengths, levels = (
-        {node: value for node, value in zip(tree.nodes, values, strict=True) if node in nodes}
-        for values in (tree.lengths, tree.levels)
-    )
+    lengths = {node: length for node, length in zip(tree.nodes, tree.lengths, strict=True) if node in nodes}
+    levels = {node: level for node, level in zip(tree.nodes, tree.levels, strict=True) if node in nodes}
     edges = [*(edge for edge in tree.edges if edge[1] in nodes), (tree.nodes[0], merged)]
     tree = Tree.from_edges(edges, lengths, levels | {merged: levels[names[commonest[0]]]})
     labels = np.array([*(name if name in nodes else merged for name in names), None], dtype=object)

@@ -107,7 +107,7 @@ def summarise_draws(problem: Problem, sampled: Draws, extra: Draws, guess: Summa
         return mean, ((values - mean) ** 2 * weight).sum(0).sqrt()
 
     profile, stick = moments(draws["profile_logit"]), moments(draws["stick_logit"])
-    unaligned = {name: sampled[name] for name in ("stick_logit", "weight_effect") if name in sampled}
+    unaligned: Draws = {name: sampled[name] for name in ("stick_logit", "weight_effect") if name in sampled}
     unaligned["class_order"] = draws.pop("class_order")
     return Summary(
         csmf_mean=csmf.mean(0),

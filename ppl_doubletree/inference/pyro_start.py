@@ -42,7 +42,7 @@ def cavi_factors(spec: Spec, state: State) -> dict[str, dist.TorchDistribution]:
     }
     return {
         "csmf": dist.Dirichlet(own.csmf),
-        "slab_rate": dist.Beta(*own.slab_rate.unbind(-1)),
+        "slab_rate": dist.Beta(own.slab_rate[..., 0], own.slab_rate[..., 1]),
         "slab": dist.Bernoulli(logits=own.slab_logit),
         **{name: dist.Normal(mean, variance.sqrt()) for name, (mean, variance) in gaussians.items()},
     }

@@ -106,9 +106,8 @@ def generative_model(
     # Each death has a cause (Y), a class within it (Z) and answers (X).
     answers, domain, stratum, known_cause, covariates = observations
     with plate("deaths", len(domain), -1):
-        cause = pyro.sample(
-            "cause", dist.Categorical(csmf[domain, stratum]), obs=known_cause.clamp(min=0), obs_mask=known_cause >= 0
-        )
+        by_csmf = dist.Categorical(logits=csmf.log()[domain, stratum])
+        cause = pyro.sample("cause", by_csmf, obs=known_cause.clamp(min=0), obs_mask=known_cause >= 0)  # type: ignore[arg-type]
         sticks = stick_logit[cause, domain]
         if spec.weight_effects:
             sticks = sticks + einsum("isp,ip->is", weight_effect[cause], covariates)

@@ -28,14 +28,15 @@ def _emit(name: str, value: Tensor, log_density: Tensor) -> None:
 
 
 class _Fractions:
-    """A Dirichlet factor, or a Beta."""
+    """A Dirichlet factor, or a Beta. The ELBO is far steeper in its mean than in its total, so they are apart."""
 
     def __init__(self, concentration: Tensor, beta: bool) -> None:
-        self.parameters, self._beta = [concentration.log().contiguous().requires_grad_()], beta
+        parts = concentration.contiguous(), concentration.sum(-1, keepdim=True)
+        self.parameters, self._beta = [part.log().requires_grad_() for part in parts], beta
 
-    def distribution(self, log_concentration: Tensor) -> dist.TorchDistribution:
-        concentration = log_concentration.exp()
-        return dist.Beta(*concentration.unbind(-1)) if self._beta else dist.Dirichlet(concentration)
+    def distribution(self, logit: Tensor, log_total: Tensor) -> dist.TorchDistribution:
+        concentration = logit.softmax(-1) * log_total.exp()
+        return dist.Beta(concentration[..., 0], concentration[..., 1]) if self._beta else dist.Dirichlet(concentration)
 
 
 class _Gaussian:

@@ -55,7 +55,7 @@ class IndicatorSum:
 
         self._spec, self._kept = spec, kept
         self._path = {node: path[: bit + 1] for path in patterns.paths for bit, node in enumerate(path)}
-        self._first, outcomes = {}, []
+        self._first, outcomes = {}, list[int]()
         for node, path in self._path.items():
             self._first[node] = 1 + len(outcomes)
             outcomes += [node] * 2 ** (len(path) - 1) + [node + len(spec.slab_free)] * 2 ** (len(path) - 1)

@@ -10,7 +10,7 @@ from torch import Tensor, einsum
 from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.model.prior import Model, Prior
+from ppl_doubletree.model.prior import InPrecision, Model, Prior
 from ppl_doubletree.model.problem import Observations, Spec
 from ppl_doubletree.model.scores import Scores
 from ppl_doubletree.model.sites import effects_of
@@ -28,8 +28,9 @@ def check_model(model: Model, spec: Spec, observations: Observations) -> None:
         raise InputError(f"model must be a function of (spec, observations), as generative_model is, not {model!r}.")
     _check_sites(Prior(model, spec, observations), spec)
     for _ in range(_TRIALS):
-        trace = poutine.trace(model).get_trace(spec, observations)
-        values = {name: site["value"] for name, site in trace.nodes.items() if site["type"] == "sample"}
+        with InPrecision(spec.dtype):
+            trace = poutine.trace(model).get_trace(spec, observations)
+        values: dict[str, Any] = {name: site["value"] for name, site in trace.nodes.items() if site["type"] == "sample"}
         _require(values, ["cause", "class"])
         trace.compute_log_prob()
         terms = [site["log_prob_sum"] for site in trace.nodes.values() if site["type"] == "sample"]

@@ -44,7 +44,7 @@ class MeanFieldModel:
         spec, prior, logit = self._spec, self._run(), self._guide.slab_logit
         self._latest = self._scores(prior)
         bound = sum((share * scores).sum() for share, scores in zip(self._shares, self._latest, strict=True))
-        pyro.factor("deaths_term", bound + self._entropy)
+        pyro.factor("deaths_term", self._entropy + bound)
         signs = logit.new_tensor([1, -1])[:, None, None]
         log_ratio = logsigmoid(signs * prior.slab_log_odds()) - logsigmoid(signs * logit)
         pyro.factor("slab_term", ((signs * logit).sigmoid() * log_ratio * spec.slab_free[:, None]).sum())
@@ -73,7 +73,8 @@ class MeanFieldModel:
 
     def assign(self, shares: list[Float[Tensor, "klass row death"]]) -> None:
         """Set q(Y, Z) for each of the `groups`."""
-        self._shares, self._entropy = shares, sum(torch.special.entr(share).sum() for share in shares)
+        self._shares = shares
+        self._entropy = torch.stack([torch.special.entr(share).sum() for share in shares]).sum()
 
     def _scores(self, prior: Prior) -> list[Float[Tensor, "klass row death"]]:
         values, used = prior.values, self._spec.class_used[None]
@@ -87,17 +88,11 @@ class MeanFieldModel:
     def _check_spike(self) -> None:
         values = self._guide.sample()
         moved = values | {"stick_increment": values["stick_increment"] + 1}
-        rest = [
-            torch.stack(
-                [
-                    run.log_density() - run.log_prob("stick_increment").sum(),
-                    run.slab_log_odds().sum(),
-                    run.values["profile_logit"].sum(),
-                ]
-            )
-            for run in map(self._run, (values, moved))
-        ]
-        if not torch.allclose(*rest, rtol=1e-4):
+        first, second = self._run(values), self._run(moved)
+        others = first.sites.keys() - {"stick_increment", "stick_logit"}
+        pairs = [(first.log_prob(name), second.log_prob(name)) for name in others]
+        pairs += [(first.values[name], second.values[name]) for name in others]
+        if not all(torch.equal(*pair) for pair in pairs):
             raise InputError(
                 "Another site's prior depends on 'stick_increment', which the mean-field guide cannot follow. "
                 'Use guide="full-rank" or method="nuts".'

@@ -24,14 +24,26 @@ class _ReachedDeaths(Exception):
     pass
 
 
-class Prior(Messenger):
+class InPrecision(Messenger):
+    """Casts what is sampled, since a distribution made from plain numbers draws in float32."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self._dtype = dtype
+
+    def _pyro_post_sample(self, site: Any) -> None:
+        if isinstance(site["value"], Tensor) and site["value"].is_floating_point():
+            site["value"] = site["value"].to(self._dtype)
+
+
+class Prior(InPrecision):
     """One run of a model, up to its plate "deaths". Sites take the given `values`, and the others are sampled.
 
     The discrete sites are held at zero and hidden from outer handlers, since only their distributions matter.
     """
 
     def __init__(self, model: Model, spec: Spec, observations: Observations, values: Mapping[str, Tensor] = {}) -> None:
-        super().__init__()
+        super().__init__(spec.dtype)
         self.sites: dict[str, Any] = {}
         self._spec, self._given = spec, values
         with suppress(_ReachedDeaths), self:

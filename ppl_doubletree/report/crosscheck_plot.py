@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -19,7 +21,9 @@ _AGREEMENT = 0.15  # the shaded band of sd ratios
 def draw(check: CrossCheck) -> Figure:
     """CSMFs and their sds, each death's distance from NUTS, and the slab probabilities."""
     table, others = check.table, [name for name in check.fits if name != REFERENCE]
-    styles = {name: {"color": PALETTE[n], "marker": _MARKERS[n]} for n, name in enumerate(others)}
+    styles: dict[str, dict[str, Any]] = {
+        name: {"color": PALETTE[n], "marker": _MARKERS[n]} for n, name in enumerate(others)
+    }
     styles = {REFERENCE: {"color": INK, "marker": "X"}, **styles}
 
     def values(method: str, quantity: str) -> pd.Series:

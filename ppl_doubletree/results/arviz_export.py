@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ppl_doubletree.results.fit import Fit
 
 _CHAINS = 4  # of independent draws from q, since ArviZ's diagnostics want more than one
+_ADJUSTMENTS, _FEWEST_TO_ADJUST = 4, 1000
 
 
 def to_arviz(fit: Fit, deaths: Deaths | None = None) -> Any:
@@ -25,7 +26,7 @@ def to_arviz(fit: Fit, deaths: Deaths | None = None) -> Any:
     return convert(datasets(fit, deaths))
 
 
-def convert(groups: Mapping[str, xr.Dataset]) -> Any:
+def convert(groups: Mapping[str, Any]) -> Any:
     import arviz
 
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
@@ -132,19 +133,31 @@ def _class_weights(
 def _csmf_draws(
     tables: xr.Dataset, count: int, generator: np.random.Generator
 ) -> Float[np.ndarray, "draw domain stratum cause"]:
-    """Dirichlet draws where that is the reported covariance. Elsewhere, the Beta margins of `Fit.csmf`, joined by a
-    Gaussian copula with the reported correlations and scaled to sum to one. Populations are drawn independently."""
+    """Draws with the reported means and covariances. Each domain and stratum is drawn on its own."""
     means, covariances = tables.csmf_mean.values.astype(float), tables.csmf_covariance.values.astype(float)
     draws = np.ones((count, *means.shape))
-    for place in np.ndindex(means.shape[:2] if means.shape[2] > 1 else (0,)):
-        mean, covariance = means[place], covariances[place]
-        sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-30))
-        size = np.maximum(mean * (1 - mean) / sd**2 - 1, 1e-3)
-        if np.allclose(size, size[0], rtol=1e-4):
-            own = generator.dirichlet(mean * size, count)
-        else:
-            values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-            scores = generator.standard_normal((count, len(mean))) @ (vectors * np.sqrt(values.clip(0))).T
-            own = betaincinv(mean * size, (1 - mean) * size, ndtr(scores)) + np.finfo(float).tiny
-        draws[:, place[0], place[1]] = own / own.sum(1, keepdims=True)
+    for domain, stratum in np.ndindex(means.shape[:2]) if means.shape[2] > 1 else ():
+        draws[:, domain, stratum] = _fractions(means[domain, stratum], covariances[domain, stratum], count, generator)
     return draws
+
+
+def _fractions(
+    mean: Float[np.ndarray, "cause"],
+    covariance: Float[np.ndarray, "cause cause"],
+    count: int,
+    generator: np.random.Generator,
+) -> Float[np.ndarray, "draw cause"]:
+    """A Dirichlet, if one has these moments. Otherwise Beta margins, joined by a Gaussian copula and scaled to sum to
+    one. The scaling moves the variances a little, so the margins are adjusted until it no longer does."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 1e-30))
+    size = np.maximum(mean * (1 - mean) / sd**2 - 1, 1e-3)
+    if np.allclose(size, size[0], rtol=1e-4):
+        return generator.dirichlet(mean * size, count)
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    scores = generator.standard_normal((max(count, _FEWEST_TO_ADJUST), len(mean)))
+    quantiles = ndtr(scores @ (vectors * np.sqrt(values.clip(0))).T)
+    for _ in range(_ADJUSTMENTS):
+        draws = betaincinv(mean * size, (1 - mean) * size, quantiles) + np.finfo(float).tiny
+        draws /= draws.sum(1, keepdims=True)
+        size = np.maximum((size + 1) * (draws.var(0) / sd**2).clip(0.5, 2) - 1, size / 2)
+    return draws[:count]

@@ -1,0 +1,140 @@
+"""The code of docs/extending.md, and what `model=` accepts and refuses."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+
+import ppl_doubletree as dt
+from ppl_doubletree.model.marginal_check import check_model
+from ppl_doubletree.model.prior import Prior
+from ppl_doubletree.model.randomness import seeded
+from tests.helpers import VARIANTS, assert_close, make_deaths, make_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.errors.FitWarning")
+PAGE = Path(__file__).parents[1] / "docs" / "extending.md"
+ONE = torch.ones((), dtype=torch.float64)
+
+
+def test_the_pages_code_runs_and_its_prior_pools_the_csmfs(tmp_path):
+    blocks, names = re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL), {}
+    assert len(blocks[0].splitlines()) <= 30
+    exec("\n".join(blocks), names)
+    base, pooled = (names["table"].loc[name] for name in ("base", "pooled"))
+    sources = names["fits"]["base"].csmf().query("domain != 'target'").groupby("cause")["mean"].mean().to_numpy()
+    assert np.abs(pooled["mean"] - sources).sum() < np.abs(base["mean"] - sources).sum() / 2
+    assert (pooled.sd < base.sd).all()
+    names["fits"]["pooled"].save(tmp_path / "fit.nc")
+    assert dt.load(tmp_path / "fit.nc") == names["fits"]["pooled"]
+
+
+def test_nuts_recovers_the_exact_posterior_of_a_changed_prior():
+    """With every death labelled, each CSMF's posterior is a Dirichlet, and a new site keeps its prior."""
+
+    def changed(spec, observations):
+        pyro.sample("spare", dist.Gamma(9 * ONE, 3))
+        return dt.generative_model(spec, observations, {"csmf": dist.Dirichlet(ONE.new_tensor([30, 5, 5]))})
+
+    settings = {"method": "nuts", "chains": 1, "warmup": 100, "draws": 400, "max_tree_depth": 3}
+    fit = make_model("paper", n_classes=1).fit(make_deaths(60, 2, hide=()), model=changed, **settings)
+    mean = np.tile([35, 10, 10], 4) / 55
+    assert_close(fit.csmf()["mean"], mean, 0.015)
+    assert_close(fit.csmf().sd / np.sqrt(mean * (1 - mean) / 56), np.ones(12), 0.2)
+    assert_close(fit.groups["posterior"].spare.mean(), 3, 0.25)
+
+
+def with_priors(make):
+    return lambda spec, observations: dt.generative_model(spec, observations, make(spec))
+
+
+def tempered(spec, observations):
+    with poutine.scale(scale=0.5):
+        dt.generative_model(spec, observations)
+
+
+def late_factor(spec, observations):
+    sites = poutine.trace(dt.generative_model).get_trace(spec, observations).nodes
+    pyro.factor("penalty", -sites["csmf"]["value"].square().sum())
+
+
+def other_answers(spec, observations):
+    dt.generative_model(spec, observations._replace(answers=-observations.answers))
+
+
+def discrete_site(spec, observations):
+    pyro.sample("switch", dist.Bernoulli(ONE / 2))
+    dt.generative_model(spec, observations)
+
+
+def point_estimate(spec, observations):
+    pyro.param("scale", ONE)
+    dt.generative_model(spec, observations)
+
+
+class SticksSetBySlab(poutine.messenger.Messenger):
+    def _pyro_post_sample(self, site):
+        if site["name"] == "slab":
+            self.slab = site["value"]
+
+    def _pyro_sample(self, site):
+        if site["name"] == "stick_increment":
+            site["fn"] = dist.Normal(self.slab[..., None], 1).to_event(1)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (tempered, "changes more than its priors"),
+        (late_factor, "changes more than its priors"),
+        (other_answers, "changes more than its priors"),
+        (SticksSetBySlab()(dt.generative_model), "changes more than its priors"),
+        (poutine.condition(dt.generative_model, {"stick_logit": ONE.expand(3, 4, 1)}), "changes more than its priors"),
+        (poutine.condition(dt.generative_model, {"slab": ONE.expand(7, 3)}), "slab_indicators"),
+        (with_priors(lambda spec: {"slab": dist.Bernoulli(0.3 * ONE)}), "fixed indicators"),
+        (discrete_site, "'switch' is discrete"),
+        (point_estimate, "would not be learned"),
+        (lambda spec, observations: None, "no site 'csmf'"),
+        ("model.py", "must be a function"),
+    ],
+)
+def test_a_change_that_the_sums_would_miss_is_refused(model, message):
+    with pytest.raises(dt.InputError, match=message):
+        make_model("paper").fit(make_deaths(24, 3), model=model, method="nuts", max_sweeps=1, restarts=1)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_changes_of_priors_are_accepted(dtype):
+    options = VARIANTS["everything"] | {"n_classes": "sparse"}
+    problem = make_model("paper", **options).problem(make_deaths(60, 4, follow_ups=2), dtype=dtype)
+    spec, one = problem.spec, ONE.to(problem.spec.dtype)
+    priors = {
+        "profile_increment": dist.StudentT(3 * one),
+        "weight_effect": dist.Laplace(0 * one, 1),
+        "slab": dist.Bernoulli(torch.where(spec.slab_free[:, None], 0.3, spec.slab_value[:, None])),
+        "extra_classes": dist.Categorical(one.expand(4)),
+    }
+    with seeded(0, spec.device):
+        check_model(with_priors(lambda _: priors), spec, problem.observations)
+        latent = Prior(with_priors(lambda _: priors), spec, problem.observations).latent
+    assert isinstance(latent["profile_increment"], dist.StudentT)
+
+
+def test_a_prior_made_from_plain_numbers_follows_the_fits_precision():
+    def changed(spec, observations):
+        scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        priors = {"profile_increment": dist.StudentT(3.0), "stick_increment": dist.Laplace(0.0, scale)}
+        return dt.generative_model(spec, observations, priors)
+
+    fit = make_model("paper").fit(make_deaths(24, 3), model=changed, method="svi", steps=5, draws=5, max_sweeps=5)
+    assert fit.groups["posterior"].scale.dtype == fit.groups["posterior"].profile_logit.dtype == np.float64
+    assert (fit.groups["posterior"].scale > 0).all()
+
+
+def test_the_cut_is_refused_for_a_changed_model():
+    with pytest.raises(dt.InputError, match="built-in model alone"):
+        make_model("two-stage").fit(make_deaths(24, 3), model=tempered, method="svi", max_sweeps=1)
