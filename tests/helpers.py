@@ -110,7 +110,8 @@ def random_state(spec, seed=0, batch=1):
         for index, field in enumerate(blank_state(spec, batch))
     ]
     state = State(*fields)
-    taus = map(torch.where, spec.learned, (state.stick_tau, state.profile_tau, state.effect_tau), spec.variances)
+    stick_tau = state.stick_tau.maximum(spec.smallest_stick_tau)
+    taus = map(torch.where, spec.learned, (stick_tau, state.profile_tau, state.effect_tau), spec.variances)
     return state._replace(**dict(zip(("stick_tau", "profile_tau", "effect_tau"), taus, strict=True)))
 
 

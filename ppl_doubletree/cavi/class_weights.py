@@ -31,16 +31,12 @@ def slab_probability(spec: Spec, state: State) -> Float[Tensor, "batch domain_no
     return torch.where(spec.slab_free[:, None], state.slab_logit.sigmoid(), spec.slab_value[:, None])
 
 
-def increments(spec: Spec, state: State) -> Moments:
-    """xi = s * alpha, as (batch, domain_node, cause, stick)."""
-    slab = slab_probability(spec, state)[..., None]
-    mean = slab * state.stick_mean
-    return Moments(mean, torch.addcmul(slab * state.stick_variance, mean, state.stick_mean - mean))
-
-
 def stick_logits(spec: Spec, state: State) -> Moments:
     """eta, as (batch, domain, cause, stick)."""
-    return Moments(*(path_sum(spec.domain_tree, part) for part in increments(spec, state)))
+    slab = slab_probability(spec, state)[..., None]
+    mean = slab * state.stick_mean
+    variance = torch.addcmul(slab * state.stick_variance, mean, state.stick_mean - mean)
+    return Moments(path_sum(spec.domain_tree, mean), path_sum(spec.domain_tree, variance))
 
 
 def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch domain_node 1 1"]:
@@ -158,6 +154,17 @@ def update_slab_rates(spec: Spec, state: State) -> State:
     """Step 1f, counting only the indicators that are free."""
     counts = spec.domain_tree.in_level.T @ _free_outcomes(spec, state).flatten(2)
     return state._replace(slab_rate=spec.slab_prior[:, None] + counts.view(state.slab_rate.shape))
+
+
+def update_class_weights(spec: Spec, state: State, evidence: Evidence) -> State:
+    """Steps 1d and 1f."""
+    return update_slab_rates(spec, update_sticks(spec, update_stick_means(spec, state, evidence), evidence))
+
+
+def expected_evidence(spec: Spec, state: State, evidence: Evidence) -> Float[Tensor, "batch cause"]:
+    """The part of the ELBO that fixed evidence about the sticks stands for, up to a constant."""
+    mean, variance = stick_logits(spec, state)
+    return (evidence.linear * mean - evidence.precision * (mean * mean + variance) / 2).sum((1, 3))
 
 
 def update_weight_effects(spec: Spec, state: State, evidence: WeightEvidence) -> State:

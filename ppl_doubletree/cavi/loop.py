@@ -1,6 +1,5 @@
 """Sweeps until the ELBO stops rising, with safeguarded extrapolation."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from ppl_doubletree.cavi.assignments import Classes
 from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.cavi.variances import SMALLEST_VARIANCE
+from ppl_doubletree.model.problem import SMALLEST_VARIANCE
 
 CHECK_EVERY = 4  # sweeps between looks at the ELBO, which are the only times that the host waits for the device
 
@@ -39,6 +38,16 @@ class Ascent:
         self._shapes = [field.shape for field in state]
         self._sizes = [field[0].numel() for field in state]
         self._kept = self._flatten(state)
+        # From below their floor, Step 3 would lift the prior variances back to it, which lowers the ELBO.
+        self._floor = self._flatten(
+            State(
+                *(torch.full_like(own[:1], 0 if n >= N_SIGNED else -torch.inf) for n, own in enumerate(state))
+            )._replace(
+                stick_tau=stage.spec.smallest_stick_tau[None],
+                profile_tau=torch.full_like(state.profile_tau[:1], SMALLEST_VARIANCE),
+                effect_tau=torch.full_like(state.effect_tau[:1], SMALLEST_VARIANCE),
+            )
+        )
         self._streak = state.csmf.new_zeros(len(state.csmf))
         self.elbo = torch.full_like(self._streak, -torch.inf, dtype=wide(state.csmf))
 
@@ -60,10 +69,8 @@ class Ascent:
         self._streak = (self._streak + 1) * keep
         momentum = ((self._streak - 1) / (self._streak + 1)).clamp_(min=0)
         previous, self._kept = self._kept, torch.where(keep[:, None], self._flatten(swept.state), self._kept)
-        ahead, taus = torch.addcmul(self._kept, momentum[:, None], self._kept - previous), -sum(self._sizes[-3:])
-        # From below their floor, Step 3 would lift the prior variances back to it, which lowers the ELBO.
-        ahead[:, taus:].clamp_(min=self._kept[:, taus:].clamp(max=math.log(SMALLEST_VARIANCE)))
-        self._start = self._unflatten(ahead)
+        ahead = torch.addcmul(self._kept, momentum[:, None], self._kept - previous)
+        self._start = self._unflatten(ahead.clamp_(min=self._kept.minimum(self._floor)))
 
     def _flatten(self, state: State) -> Float[Tensor, "batch parameter"]:
         flat = torch.cat([field.flatten(1) for field in state], dim=1)

@@ -90,7 +90,7 @@ def blank_state(spec: Spec, batch: int) -> State:
         slab_logit=spec.csmf_prior.new_zeros(batch, domain_nodes, causes),
         csmf=spec.csmf_prior.repeat(batch, 1, 1, 1),
         slab_rate=spec.slab_prior[:, None].repeat(batch, 1, causes, 1),
-        stick_tau=spec.variances.stick.repeat(batch, 1),
+        stick_tau=spec.variances.stick.maximum(spec.smallest_stick_tau * spec.learned.stick).repeat(batch, 1),
         profile_tau=spec.variances.profile.repeat(batch, 1),
         effect_tau=spec.variances.effect.repeat(batch, 1),
         **fields,

@@ -63,8 +63,7 @@ def elbo(stage: Stage, state: State, statistics: Statistics) -> tuple[Tensor, Te
     if spec.has_symptom_effects:
         total -= symptom_effects.symptom_effect_kl(spec, state)
     if stage.background is not None:
-        (precision, linear), (mean, variance) = stage.background.sticks, class_weights.stick_logits(spec, state)
-        total += (linear * mean - precision * (mean * mean + variance) / 2).sum((1, 2, 3))
+        total += class_weights.expected_evidence(spec, state, stage.background.sticks).sum(1)
     return total, by_cause - by_node[:, spec.cause_tree.leaves]
 
 
@@ -85,12 +84,9 @@ def _update_class_weights(stage: Stage, state: State, statistics: Statistics) ->
     spec, evidence = stage.spec, class_weights.stick_evidence(state, statistics.sticks)
     if stage.background is not None:
         evidence = add_evidence(evidence, stage.background.sticks)
-    state = class_weights.update_stick_means(spec, state, evidence)
-    state = class_weights.update_sticks(spec, state, evidence)
-    state = class_weights.update_slab_rates(spec, state)
+    state = class_weights.update_class_weights(spec, state, evidence)
     if not stage.shared:
         return state
-    state = variances.rescale_sticks(spec, state, evidence)
     if isinstance(statistics.sticks, class_weights.WeightEvidence):
         state = class_weights.update_weight_effects(spec, state, statistics.sticks)
         state = variances.update_weight_effect_tau(spec, state)

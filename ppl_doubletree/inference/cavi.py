@@ -60,6 +60,7 @@ def summarise_member(problem: Problem, schedule: Schedule, solution: Solution, m
         summary.warnings.append(not_converged(schedule.settings))
     if response is not None:
         summary.diagnostics["response_stiffness"] = response.stiffness
+        summary.warnings += response.warnings()
     if solution.two_stage_csmf is not None and not problem.options.cut:
         summary.warnings += _drift(problem, solution.two_stage_csmf[member], state.csmf[0])
     return summary

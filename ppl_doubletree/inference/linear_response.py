@@ -15,6 +15,7 @@ from ppl_doubletree.cavi.information import Complete, Direction, Linearised
 from ppl_doubletree.cavi.state import Evidence, State
 from ppl_doubletree.cavi.sweep import Background
 from ppl_doubletree.cavi.symptom_effects import EffectEvidence
+from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.problem import Spec
 
 DIRECTIONS = 40  # solved at a time
@@ -50,7 +51,7 @@ class Response:
         self._complete = Complete.of(self._deaths, not cut, background)
         self._first_stage: tuple[Linearised, Complete] | None = None
         self._effects = ("shared", "own") if spec.has_symptom_effects else ()
-        self.stiffness = 1.0
+        self.stiffness, self._settled = 1.0, True
         if cut:
             labelled = Linearised(spec, state, [chunk for chunk in chunks if chunk.labelled])
             if saved is None:
@@ -89,21 +90,31 @@ class Response:
         ]
         return {name: complete.state.csmf.new_zeros(batch, *self._deaths.shape(name)) for name in blocks}
 
+    def warnings(self) -> list[Warning]:
+        if self.stiffness == 1 and self._settled:
+            return []
+        return [
+            FitWarning(
+                "The intervals may be too narrow: the fit is not at a sharp peak of the posterior, so their correction "
+                "allows for only part of the profiles' uncertainty. Try fewer classes, or --joint."
+            )
+        ]
+
     def _solve(self, deaths: Linearised, complete: Complete, force: Direction) -> Direction:
         for stiffness in _STIFFNESS:
-            solution, definite = _conjugate_gradients(deaths, complete, force, stiffness)
-            if definite:
+            solution, settled = _conjugate_gradients(deaths, complete, force, stiffness)
+            if settled is not None:
                 break
-        self.stiffness = max(self.stiffness, stiffness)
+        self.stiffness, self._settled = max(self.stiffness, stiffness), self._settled and bool(settled)
         return solution
 
 
 def _conjugate_gradients(
     deaths: Linearised, complete: Complete, force: Direction, stiffness: float
-) -> tuple[Direction, bool]:
+) -> tuple[Direction, bool | None]:
     """Solve (complete - missing) x = force, preconditioned by the blocks of `complete`.
 
-    Also says whether the matrix proved positive definite.
+    Also says whether it converged, or None if the matrix proved not to be positive definite.
     """
     sizes = [value[0].numel() for value in force.values()]
     residual = _flat(force)
@@ -121,19 +132,19 @@ def _conjugate_gradients(
     for _ in range(_MOST_STEPS):
         active = size > _TOLERANCE * first_size + torch.finfo(size.dtype).tiny
         if not bool(active.any()):
-            break
+            return split(solution), True
         named = split(direction)
         product = stiff_part + _flat(complete.coupling(named), force) - _flat(deaths.missing(named), force)
         curvature = (direction * product).sum(1, keepdim=True)
         if bool((active & (curvature <= 0)).any()):
-            return split(solution), False
+            return split(solution), None
         step = torch.where(active, size / curvature, 0)
         solution, residual = solution + step * direction, residual - step * product
         steepest = precondition(residual)
         size, last_size = (residual * steepest).sum(1, keepdim=True), size
         carry = torch.where(active, size / last_size, 0)
         direction, stiff_part = steepest + carry * direction, residual + carry * stiff_part
-    return split(solution), True
+    return split(solution), False
 
 
 def _flat(direction: Direction, order: Direction | None = None) -> Float[Tensor, "batch parameter"]:

@@ -66,6 +66,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
             response = Response(spec, state, chunks, True, background, information)
     summary = summarise(stage, state, classes, problem.observations, response)
     summary.groups["state"] = _pack(stage, state, classes, labelled, earlier, information)
+    summary.warnings += response.warnings() if response else []
     if fit.options.calibrate:
         summary.log_likelihood = log_likelihoods(stage, state)
     if not converged:

@@ -12,9 +12,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi import starts
-from ppl_doubletree.cavi.assignments import Classes, with_fixed_profiles
+from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths, with_fixed_profiles
 from ppl_doubletree.cavi.chunks import Chunk, make_chunks
+from ppl_doubletree.cavi.class_weights import stick_evidence
 from ppl_doubletree.cavi.loop import Run, ascend
+from ppl_doubletree.cavi.regroup import regroup
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.model.problem import Observations, Spec
@@ -84,20 +86,27 @@ def with_classes(spec: Spec, count: int) -> Spec:
 def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: bool) -> Solution:
     spec, state, options = start.spec, start.state, schedule.options
     labelled = [chunk for chunk in chunks if chunk.labelled]
-    has_targets = len(labelled) < len(chunks)
-    runs, two_stage_csmf = [], None
-    # A warm start without the cut goes on from where it is, and not from the labelled deaths' optimum.
-    if options.cut or not (warm and has_targets):
-        only_a_start = has_targets and not options.cut
-        early = schedule.loosened(_START_TOLERANCE) if only_a_start else schedule
-        stage = Stage(spec, labelled)
-        runs.append(early.run("Learning profiles", stage, state))
-        if has_targets:
-            stage = Stage(spec, with_fixed_profiles(spec, runs[0].state, chunks), options.joint, profiles="none")
-            runs.append(early.run("Assigning causes", stage, runs[0].state))
-            state, two_stage_csmf = runs[1].state, runs[1].state.csmf
+    has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, labelled), schedule.loosened(_START_TOLERANCE)
+    runs, two_stage = [], None
+    if not warm:
+        state = rough.run("Learning profiles", stage, state).state
+        if spec.n_classes > 1 and bool(spec.slab_free.any()):
+            sticks = pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks
+            # The learned tau has come to suit the present indicators, and would favour them.
+            state = state._replace(stick_tau=state.stick_tau.maximum(start.state.stick_tau))
+            state = regroup(spec, state, stick_evidence(state, sticks))
+    if options.cut or not has_targets:
+        runs.append(schedule.run("Learning profiles", stage, state))
+        state = runs[0].state
+    # Without the cut, the second stage is only a start, and a warm start needs none.
+    if has_targets and (options.cut or not warm):
+        stage = Stage(spec, with_fixed_profiles(spec, state, chunks), options.joint, profiles="none")
+        two_stage = (schedule if options.cut else rough).run("Assigning causes", stage, state)
+        state = two_stage.state
     if has_targets and not options.cut:
         stage = Stage(spec, chunks, options.joint)
-        runs = [schedule.run("Refining on all deaths", stage, state, runs[1].classes if runs else None)]
+        runs.append(schedule.run("Refining on all deaths", stage, state, two_stage and two_stage.classes))
+    elif two_stage:
+        runs.append(two_stage)
     evidence = runs[0].trace[:, -1] + math.lgamma(spec.n_classes + 1)
-    return Solution(stage, runs, start.class_count_probability, evidence, two_stage_csmf)
+    return Solution(stage, runs, start.class_count_probability, evidence, two_stage and two_stage.state.csmf)

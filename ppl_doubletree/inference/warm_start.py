@@ -52,6 +52,7 @@ def warm_start(problem: Problem, given: Fit | xr.Dataset | Mapping[str, xr.DataA
     if saved is not None and all(old.shape == new.shape for old, new in zip(saved, state, strict=True)):
         taus = (saved.stick_tau, saved.profile_tau, saved.effect_tau)
         stick, profile, effect = map(torch.where, spec.learned, taus, spec.variances)
+        stick = stick.maximum(spec.smallest_stick_tau * spec.learned.stick)
         state = saved._replace(stick_tau=stick, profile_tau=profile, effect_tau=effect)
     else:
         state = _from_values(problem, spec, state, values)

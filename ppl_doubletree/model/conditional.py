@@ -32,7 +32,7 @@ def cause_logits(
     counts: Float[Tensor, "domain stratum cause"],
     coefficients: Float[Tensor, "regressor cause"],
 ) -> Float[Tensor, "death cause"]:
-    """Each domain's own cause mix is an offset, so the coefficients learn likelihood ratios and not the sites' mixes."""
+    """A domain's own cause mix is an offset, so that the coefficients learn likelihood ratios and not mixes."""
     return torch.addmm(counts[deaths.domain, deaths.stratum].log1p(), regressors(deaths, centre), coefficients)
 
 

@@ -16,6 +16,9 @@ from ppl_doubletree.data.tree import Tree
 COVARIATE, COVARIATE_TREE, OFFSET, DEPENDENCE, WEIGHT = range(5)
 EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
 
+SMALLEST_VARIANCE = 1e-6
+_NARROWEST_SLAB = 0.25
+
 
 class Generation(NamedTuple):
     """The nodes at one depth below the root, with their parents."""
@@ -142,6 +145,13 @@ class Spec:
     @torch.inference_mode(False)
     def class_used(self) -> Bool[Tensor, "*batch cause klass"]:
         return torch.arange(self.n_classes, device=self.device) < self.class_count[..., None]
+
+    @cached_property
+    @torch.inference_mode(False)
+    def smallest_stick_tau(self) -> Float[Tensor, "domain_level"]:
+        """The floor of a learned tau. A slab as narrow as its spike would leave every indicator at even odds."""
+        tree = self.domain_tree
+        return _NARROWEST_SLAB * tree.in_level.sum(0) / (tree.length @ tree.in_level)
 
     @property
     def stick_used(self) -> Bool[Tensor, "*batch cause stick"]:

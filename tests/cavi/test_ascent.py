@@ -10,8 +10,8 @@ from ppl_doubletree import DoubleTree, Tree
 from ppl_doubletree.cavi.assignments import with_fixed_profiles
 from ppl_doubletree.cavi.class_weights import stick_evidence
 from ppl_doubletree.cavi.loop import Ascent, ascend
+from ppl_doubletree.cavi.regroup import regroup
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.cavi.variances import SMALLEST_VARIANCE, rescale_sticks
 from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
 from tests.helpers import VARIANTS, assert_close, make_deaths, random_state
 
@@ -75,6 +75,10 @@ def check_blocks(bench, seed):
         before, (value, slopes) = value, oracle.value_and_gradient(q)
         assert value >= before - 1e-9, name
         for entry, index in claims:
+            if entry == "stick_tau":  # at its floor, the maximiser is where the ELBO slopes down
+                at_floor = index & (q[entry] == bench.spec.smallest_stick_tau)
+                assert (slopes[entry][at_floor] <= 1e-8).all()
+                index = index & ~at_floor
             assert_close(slopes[entry][index], torch.zeros_like(slopes[entry][index]), 1e-8, f"{name}: {entry}")
 
     q, classes = oracle.read(state), None
@@ -95,8 +99,8 @@ def check_blocks(bench, seed):
     for name, step, claims in bench.blocks(swept.statistics):
         state = step(state)
         climb(name, q | oracle.read(state), claims)
-    state = rescale_sticks(bench.spec, state, stick_evidence(state, swept.statistics.sticks))
-    climb("rescaling", q | oracle.read(state), [])
+    state = regroup(bench.spec, state, stick_evidence(state, swept.statistics.sticks))
+    climb("regrouping", q | oracle.read(state), [])
 
 
 def check_traces(bench, seed):
@@ -148,7 +152,7 @@ def test_an_overshoot_is_discarded_and_momentum_pays():
 def test_the_elbo_never_falls_while_a_variance_collapses_to_its_floor(variant):
     bench = Bench(variant_problem(variant))
     run = ascend(bench.stage, random_state(bench.spec), 1e-300, 80)
-    assert run.state.stick_tau.min() == pytest.approx(SMALLEST_VARIANCE, rel=0.01)
+    assert (run.state.stick_tau / bench.spec.smallest_stick_tau).min() == pytest.approx(1, rel=0.01)
     assert (run.trace.diff() >= -1e-9).all()
 
 
