@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import torch
 
 from ppl_doubletree import Deaths, DoubleTree, FitWarning, Tree
 from ppl_doubletree.cavi.state import N_SIGNED, State, blank_state
@@ -110,9 +109,7 @@ def random_state(spec, seed=0, batch=1):
         for index, field in enumerate(blank_state(spec, batch))
     ]
     state = State(*fields)
-    stick_tau = state.stick_tau.maximum(spec.smallest_stick_tau)
-    taus = map(torch.where, spec.learned, (stick_tau, state.profile_tau, state.effect_tau), spec.variances)
-    return state._replace(**dict(zip(("stick_tau", "profile_tau", "effect_tau"), taus, strict=True)))
+    return state.with_taus(spec.feasible(state.taus))
 
 
 def assert_close(actual, expected, tolerance=1e-9, label=""):

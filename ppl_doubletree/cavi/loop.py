@@ -11,7 +11,7 @@ from ppl_doubletree.cavi.assignments import Classes
 from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.model.problem import SMALLEST_VARIANCE
+from ppl_doubletree.model.problem import Variances
 
 CHECK_EVERY = 4  # sweeps between looks at the ELBO, which are the only times that the host waits for the device
 
@@ -39,15 +39,8 @@ class Ascent:
         self._sizes = [field[0].numel() for field in state]
         self._kept = self._flatten(state)
         # From below their floor, Step 3 would lift the prior variances back to it, which lowers the ELBO.
-        self._floor = self._flatten(
-            State(
-                *(torch.full_like(own[:1], 0 if n >= N_SIGNED else -torch.inf) for n, own in enumerate(state))
-            )._replace(
-                stick_tau=stage.spec.smallest_stick_tau[None],
-                profile_tau=torch.full_like(state.profile_tau[:1], SMALLEST_VARIANCE),
-                effect_tau=torch.full_like(state.effect_tau[:1], SMALLEST_VARIANCE),
-            )
-        )
+        unbounded = State(*(torch.full_like(own[:1], -torch.inf if n < N_SIGNED else 0) for n, own in enumerate(state)))
+        self._floor = self._flatten(unbounded.with_taus(Variances(*(own[None] for own in stage.spec.smallest))))
         self._streak = state.csmf.new_zeros(len(state.csmf))
         self.elbo = torch.full_like(self._streak, -torch.inf, dtype=wide(state.csmf))
 

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.model.problem import Spec, Variances
 
 
 class State(NamedTuple):
@@ -39,6 +39,13 @@ class State(NamedTuple):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> State:
         return State(*map(function, self))
+
+    @property
+    def taus(self) -> Variances:
+        return Variances(self.stick_tau, self.profile_tau, self.effect_tau)
+
+    def with_taus(self, taus: Variances) -> State:
+        return self._replace(stick_tau=taus.stick, profile_tau=taus.profile, effect_tau=taus.effect)
 
     def member(self, index: int) -> State:
         """One member, as a batch of one."""
@@ -90,8 +97,6 @@ def blank_state(spec: Spec, batch: int) -> State:
         slab_logit=spec.csmf_prior.new_zeros(batch, domain_nodes, causes),
         csmf=spec.csmf_prior.repeat(batch, 1, 1, 1),
         slab_rate=spec.slab_prior[:, None].repeat(batch, 1, causes, 1),
-        stick_tau=spec.variances.stick.maximum(spec.smallest_stick_tau * spec.learned.stick).repeat(batch, 1),
-        profile_tau=spec.variances.profile.repeat(batch, 1),
-        effect_tau=spec.variances.effect.repeat(batch, 1),
+        **{f"{name}_tau": tau.repeat(batch, 1) for name, tau in spec.feasible(spec.variances)._asdict().items()},
         **fields,
     )

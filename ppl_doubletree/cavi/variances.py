@@ -1,6 +1,5 @@
 """Step 3: the prior variances, by empirical Bayes."""
 
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +7,7 @@ from torch import Tensor
 from ppl_doubletree.cavi.class_weights import slab_probability
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.symptom_effects import shared_groups
-from ppl_doubletree.model.problem import COVARIATE_TREE, SMALLEST_VARIANCE, WEIGHT, Spec
+from ppl_doubletree.model.problem import COVARIATE_TREE, WEIGHT, Spec
 
 
 def update_stick_tau(spec: Spec, state: State) -> State:
@@ -17,7 +16,7 @@ def update_stick_tau(spec: Spec, state: State) -> State:
     squares = (torch.addcmul(state.stick_variance, state.stick_mean, state.stick_mean).sum(-1) * slab).sum(-1)
     count = slab.sum(-1) @ tree.in_level * (spec.n_classes - 1)
     total = squares / tree.length @ tree.in_level
-    return state._replace(stick_tau=_mean(total, count, spec.learned.stick, state.stick_tau, spec.smallest_stick_tau))
+    return _learn(spec, state, "stick", total, count)
 
 
 def update_profile_tau(spec: Spec, state: State) -> State:
@@ -25,7 +24,7 @@ def update_profile_tau(spec: Spec, state: State) -> State:
     tree = spec.cause_tree
     squares = torch.addcmul(state.profile_variance, state.profile_mean, state.profile_mean).mean((2, 3))
     total = squares / tree.length @ tree.in_level
-    return state._replace(profile_tau=_mean(total, tree.in_level.sum(0), spec.learned.profile, state.profile_tau))
+    return _learn(spec, state, "profile", total, tree.in_level.sum(0))
 
 
 def update_symptom_effect_tau(spec: Spec, state: State) -> State:
@@ -36,15 +35,19 @@ def update_symptom_effect_tau(spec: Spec, state: State) -> State:
         squares = (state.tree_effect_mean**2 + state.tree_effect_variance).mean((2, 3))
         total[:, COVARIATE_TREE] = (squares / spec.cause_tree.length[1:]).mean(1)
         count[COVARIATE_TREE].fill_(1)
-    return state._replace(effect_tau=_mean(total, count, spec.learned.effect, state.effect_tau))
+    return _learn(spec, state, "effect", total, count)
 
 
 def update_weight_effect_tau(spec: Spec, state: State) -> State:
     squares = (state.weight_effect_mean**2 + state.weight_effect_variance).flatten(1)
     count = torch.zeros_like(state.effect_tau)
     count[:, WEIGHT].fill_(squares.shape[1])
-    return state._replace(effect_tau=_mean(squares.sum(1, keepdim=True), count, spec.learned.effect, state.effect_tau))
+    return _learn(spec, state, "effect", squares.sum(1, keepdim=True), count)
 
 
-def _mean(total: Tensor, count: Tensor, learned: Tensor, current: Tensor, floor: Any = SMALLEST_VARIANCE) -> Tensor:
-    return torch.where(learned & (count > 1e-12), (total / count).clamp(min=floor), current)
+def _learn(spec: Spec, state: State, kind: str, total: Tensor, count: Tensor) -> State:
+    """Set the variances of one kind to their mean squares, unless they are fixed or govern nothing."""
+    learned, floor, current = (getattr(own, kind) for own in (spec.learned, spec.smallest, state.taus))
+    return state._replace(
+        **{f"{kind}_tau": torch.where(learned & (count > 1e-12), floor.maximum(total / count), current)}
+    )

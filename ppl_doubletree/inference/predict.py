@@ -53,9 +53,9 @@ def predict(
         result = replace(fit, tables=tables, notes=deaths.notes)
     else:
         summary = resume(fit, problem, keep_csmf, progress)
-        found += summary.warnings
         if "calibration" in fit.groups:
             recalibrate(fit, problem, summary, keep_csmf)
+        found += summary.warnings
         result = to_fit(problem, replace(fit.settings, device=str(device)), summary)
     for warning in found:
         warnings.warn(warning, stacklevel=3)

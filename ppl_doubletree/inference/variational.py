@@ -56,7 +56,7 @@ def summarise(
         class_count=class_count,
         class_count_probability=torch.eye(spec.n_classes, dtype=spec.dtype, device=spec.device)[class_count - 1],
         elbo=state.csmf.new_zeros(0),
-        variances=Variances(state.stick_tau[0], state.profile_tau[0], state.effect_tau[0]),
+        variances=Variances(*(tau[0] for tau in state.taus)),
         effects=_effects(spec, state),
     )
 

@@ -50,10 +50,7 @@ def warm_start(problem: Problem, given: Fit | xr.Dataset | Mapping[str, xr.DataA
     state = blank_state(spec, 1)
     saved = saved_state(given, spec) if isinstance(given, Fit) and given.layout == problem.layout else None
     if saved is not None and all(old.shape == new.shape for old, new in zip(saved, state, strict=True)):
-        taus = (saved.stick_tau, saved.profile_tau, saved.effect_tau)
-        stick, profile, effect = map(torch.where, spec.learned, taus, spec.variances)
-        stick = stick.maximum(spec.smallest_stick_tau * spec.learned.stick)
-        state = saved._replace(stick_tau=stick, profile_tau=profile, effect_tau=effect)
+        state = saved.with_taus(spec.feasible(saved.taus))
     else:
         state = _from_values(problem, spec, state, values)
     return Start(replace(spec, class_count=spec.class_count[None]), state, probability[None])

@@ -16,8 +16,9 @@ from ppl_doubletree.data.tree import Tree
 COVARIATE, COVARIATE_TREE, OFFSET, DEPENDENCE, WEIGHT = range(5)
 EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
 
-SMALLEST_VARIANCE = 1e-6
-_NARROWEST_SLAB = 0.25
+# The least variance of an increment on an edge of average length. Empirical Bayes on the quadratic bound errs towards
+# zero, where a slab is the same as its spike, and where all causes have the same profiles.
+_STICK_FLOOR, _PROFILE_FLOOR, _EFFECT_FLOOR = 0.25, 0.1, 1e-6
 
 
 class Generation(NamedTuple):
@@ -148,10 +149,17 @@ class Spec:
 
     @cached_property
     @torch.inference_mode(False)
-    def smallest_stick_tau(self) -> Float[Tensor, "domain_level"]:
-        """The floor of a learned tau. A slab as narrow as its spike would leave every indicator at even odds."""
-        tree = self.domain_tree
-        return _NARROWEST_SLAB * tree.in_level.sum(0) / (tree.length @ tree.in_level)
+    def smallest(self) -> Variances:
+        """The floors of the learned variances."""
+        stick, profile = (
+            floor * tree.in_level.sum(0) / (tree.length @ tree.in_level)
+            for floor, tree in ((_STICK_FLOOR, self.domain_tree), (_PROFILE_FLOOR, self.cause_tree))
+        )
+        return Variances(stick, profile, torch.full_like(self.variances.effect, _EFFECT_FLOOR))
+
+    def feasible(self, variances: Variances) -> Variances:
+        """These variances, lifted to their floors where they are learned, and replaced where they are fixed."""
+        return Variances(*map(torch.where, self.learned, map(torch.maximum, variances, self.smallest), self.variances))
 
     @property
     def stick_used(self) -> Bool[Tensor, "*batch cause stick"]:

@@ -23,7 +23,8 @@ class Rule(NamedTuple):
     sharpness: float
 
 
-RULES = (Rule(0, 1), *(Rule(shrinkage, sharpness) for shrinkage in (0.25, 0.5, 0.75, 1) for sharpness in (1, 2)))
+BAYES = Rule(0, 1)
+RULES = (BAYES, *(Rule(shrinkage, sharpness) for shrinkage in (0.25, 0.5, 0.75, 1) for sharpness in (1, 2)))
 
 
 class Estimate(NamedTuple):
@@ -65,13 +66,6 @@ def estimate(
         if step % _STEPS_BETWEEN_CHECKS == 0 and float((prior - before).abs().max()) < _TOLERANCE:
             break
     return Estimate(counts, pseudo_counts, prior)
-
-
-def novelty(
-    log_likelihood: Float[Tensor, "death cause"], copies: Float[Tensor, "mix death"], source_mix: Float[Tensor, "cause"]
-) -> Float[Tensor, "mix"]:
-    """How unlike the sources some deaths look: how far, in total variation, they move the sources' mix in one step."""
-    return total_variation(shares(copies @ posterior(log_likelihood, source_mix)), source_mix)
 
 
 def covariances(

@@ -115,7 +115,17 @@ def _estimate_domain(
     """Write one domain's CSMFs into the summary, and its deaths' priors into the calibration."""
     spec, choice, labelled = problem.spec, calibration.choice, calibration.labelled[domain]
     source_mix, once = smoothed_mix(calibration.labelled.sum((0, 1))), log_likelihood.new_ones(1, len(stratum))
-    number = choice.rule_for(fractions.novelty(log_likelihood, once, source_mix))
+    plain = fractions.estimate(fractions.BAYES, log_likelihood, once, source_mix, spec.csmf_prior[domain].sum(0))
+    number = int(choice.best)
+    if number != int(choice.fallback) and bool(fractions.total_variation(plain.mean, source_mix) > choice.reach):
+        number = int(choice.fallback)
+        summary.warnings.append(
+            FitWarning(
+                f"The deaths of {problem.layout.domains[domain]} look further from the sources than any that tuning "
+                "saw, so the tuned shrinkage of the CSMF was not used. Either its causes or its way of reporting "
+                "symptoms is very unusual. Check that its questions and codes match those of the sources."
+            )
+        )
     rule, own_mixes = RULES[number], shares(calibration.labelled.sum(0) + source_mix * spec.n_causes / 2)
     found, covariances = [], []
     for own in range(spec.n_strata):
@@ -149,7 +159,7 @@ def _record(
     units: list[HeldOut], by_domain: bool, weights: Tensor, choice: Choice, dirichlet: Float[Tensor, "cause"]
 ) -> dict[str, Any]:
     """What was chosen, and how it did on the held-out deaths."""
-    number, scores = int(choice.ordinary), []
+    number, scores = int(choice.best), []
     for members, cause, training_counts in units:
         log_likelihood, once = members @ weights, weights.new_ones(1, len(cause))
         found = fractions.estimate(RULES[number], log_likelihood, once, smoothed_mix(training_counts), dirichlet)

@@ -15,31 +15,28 @@ from torch.nn.functional import cross_entropy
 from ppl_doubletree.evaluation.metrics import csmf_accuracy
 from ppl_doubletree.evaluation.resampling import resample
 from ppl_doubletree.robust.folds import HeldOut
-from ppl_doubletree.robust.fractions import RULES, covariances, estimate, novelty, shares, smoothed_mix, total_variation
+from ppl_doubletree.robust.fractions import BAYES, RULES, covariances, estimate, shares, smoothed_mix, total_variation
 
 MARGIN = 0.01  # the gain, in log loss or CSMF accuracy, that it takes to leave the ordinary Bayesian answer
 _LARGEST_WEIGHT = 5.0
-_RESAMPLES = 120  # of each kind, over all units
-_EXTREME = 0.1  # the Dirichlet concentration of mixes that a few causes dominate
+_RESAMPLES = 120  # over all units
 _MOST_WIDENING = 2.0  # of the transfer sd, for a CSMF further from the sources' than the held-out ones were
 
 
 class Choice(NamedTuple):
-    """The CSMF rules for ordinary deaths and for those more novel than `reach`, and each rule's record.
+    """The best CSMF rule, the `fallback` for deaths more novel than `reach`, and each rule's record.
 
+    Novelty is the total variation from the sources' mix to the Bayesian estimate.
     `error` is the squared error that the model does not account for, as a multiple of the sum of p (1 - p), and
     `distance` the total variation from the sources' mix to the estimate. Both are means over the held-out units.
     """
 
-    ordinary: Float[Tensor, ""]
-    extreme: Float[Tensor, ""]
+    best: Float[Tensor, ""]
+    fallback: Float[Tensor, ""]
     reach: Float[Tensor, ""]
     accuracy: Float[Tensor, "rule"]
     error: Float[Tensor, "rule"]
     distance: Float[Tensor, "rule"]
-
-    def rule_for(self, novelty: Tensor) -> int:
-        return int(self.extreme if bool(novelty > self.reach) else self.ordinary)
 
     def transfer_error(self, rule: int, distance: Tensor) -> Tensor:
         return self.error[rule] * (distance / self.distance[rule].clamp(min=1e-9)).clamp(1, _MOST_WIDENING) ** 2
@@ -78,7 +75,7 @@ def choose_rules(
     allowed: Sequence[int],
     seed: int,
 ) -> Choice:
-    """Try every rule on each unit as it is, redrawn to Dirichlet(1) cause mixes, and redrawn to extreme ones.
+    """Try every rule on each unit as it is, and redrawn to Dirichlet(1) cause mixes.
 
     A rule must beat the first of `allowed` on the redrawn mixes, where guessing the usual mix does not pay.
     """
@@ -86,14 +83,15 @@ def choose_rules(
     accuracies, errors, distances, novelties = [], [], [], []
     for scores, cause, training_counts in units:
         codes, log_likelihood, source_mix = cause.cpu().numpy(), scores @ weights, smoothed_mix(training_counts)
-        drawn = [resample(codes, generator, own) for own in [1.0] * times + [_EXTREME] * times]
+        drawn = [resample(codes, generator) for _ in range(times)]
         copies = weights.new_tensor(np.array([np.bincount(rows, minlength=len(codes)) for rows in drawn]))
         copies = torch.cat([torch.ones_like(copies[:1]), copies])
         truth = shares(copies.new_zeros(len(copies), len(dirichlet)).index_add_(1, cause, copies))
-        novelties.append(novelty(log_likelihood, copies[: times + 1], source_mix).max())
         for rule in RULES:
             found = estimate(rule, log_likelihood, copies, source_mix, dirichlet)
-            kinds = zip(*(own.cpu().split([1, times, times]) for own in (found.mean, truth)), strict=True)
+            if rule == BAYES:
+                novelties.append(total_variation(found.mean, source_mix).max())
+            kinds = zip(*(own.cpu().split([1, times]) for own in (found.mean, truth)), strict=True)
             accuracies.append([csmf_accuracy(*pair) for pair in kinds])
             mean, (known_causes, unknown_causes) = found.mean[0], covariances(rule, log_likelihood, found)
             # The truth here is the deaths' own mix, so the sampling of deaths is no part of the error.
@@ -101,15 +99,11 @@ def choose_rules(
             errors.append(excess / (mean * (1 - mean)).sum())
             distances.append(total_variation(mean, source_mix))
 
-    natural, redrawn, extreme = weights.new_tensor(accuracies).view(len(units), len(RULES), 3).mean(0).T
-
-    def best(merit: Float[Tensor, "rule"], test: Float[Tensor, "rule"]) -> Tensor:
-        eligible = [rule for rule in allowed if bool(test[rule] > test[allowed[0]] + MARGIN)] or allowed[:1]
-        return weights.new_tensor(max(eligible, key=lambda rule: float(merit[rule])))
-
+    natural, redrawn = weights.new_tensor(accuracies).view(len(units), len(RULES), 2).mean(0).T
+    eligible = [rule for rule in allowed if bool(redrawn[rule] > redrawn[allowed[0]] + MARGIN)] or allowed[:1]
     return Choice(
-        ordinary=best(natural + redrawn, redrawn),
-        extreme=best(extreme, extreme),
+        best=weights.new_tensor(max(eligible, key=lambda rule: float(natural[rule] + redrawn[rule]))),
+        fallback=weights.new_tensor(allowed[0]),
         reach=torch.stack(novelties).max(),
         accuracy=natural,
         error=torch.stack(errors).view(len(units), -1).mean(0).clamp(min=0),

@@ -75,8 +75,8 @@ def check_blocks(bench, seed):
         before, (value, slopes) = value, oracle.value_and_gradient(q)
         assert value >= before - 1e-9, name
         for entry, index in claims:
-            if entry == "stick_tau":  # at its floor, the maximiser is where the ELBO slopes down
-                at_floor = index & (q[entry] == bench.spec.smallest_stick_tau)
+            if entry.endswith("_tau"):  # at its floor, the maximiser is where the ELBO slopes down
+                at_floor = index & (q[entry] == getattr(bench.spec.smallest, entry.removesuffix("_tau")))
                 assert (slopes[entry][at_floor] <= 1e-8).all()
                 index = index & ~at_floor
             assert_close(slopes[entry][index], torch.zeros_like(slopes[entry][index]), 1e-8, f"{name}: {entry}")
@@ -152,7 +152,7 @@ def test_an_overshoot_is_discarded_and_momentum_pays():
 def test_the_elbo_never_falls_while_a_variance_collapses_to_its_floor(variant):
     bench = Bench(variant_problem(variant))
     run = ascend(bench.stage, random_state(bench.spec), 1e-300, 80)
-    assert (run.state.stick_tau / bench.spec.smallest_stick_tau).min() == pytest.approx(1, rel=0.01)
+    assert (run.state.stick_tau / bench.spec.smallest.stick).min() == pytest.approx(1, rel=0.01)
     assert (run.trace.diff() >= -1e-9).all()
 
 
