@@ -53,10 +53,11 @@ def sweeper(problem, copies=1):
 
 
 def four_products(problem):
+    """In their fastest form: joined in pairs, and laid out as the engine lays them out."""
     signed = problem.observations.answers.double()
-    observed, width = signed.abs(), problem.spec.n_causes * problem.spec.n_classes
-    weights, shares = (torch.rand(size, width, dtype=torch.float64) for size in signed.shape[::-1])
-    return lambda: (signed @ weights, observed @ weights, shares.T @ signed, shares.T @ observed)
+    design, width = torch.cat([signed, signed.abs()], dim=1), problem.spec.n_causes * problem.spec.n_classes
+    shares, weights = (torch.rand(width, size, dtype=torch.float64) for size in design.shape)
+    return lambda: (weights @ design.T, shares @ design)
 
 
 def on_phmrc(quick):

@@ -12,7 +12,7 @@ from validation.designs import DOMAINS, TARGET, target_rows, true_causes, true_c
 from validation.study import Study
 
 CAUSES = dt.Tree.star(["a", "b", "c", "d"])
-OVERLAPS = {"moderate": 0.7, "heavy": 0.3}  # the variance of each cause's own profile increments
+OVERLAPS = {"mild": 1.5, "moderate": 0.7, "heavy": 0.3}  # the variance of each cause's own profile increments
 METHODS = [("paper", False), ("paper", True), ("two-stage", False), ("two-stage", True)]
 
 

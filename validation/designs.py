@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import logit
 
 import ppl_doubletree as dt
+from ppl_doubletree.evaluation.scoring import score_held_out
 
 TARGET = "g0"
 DOMAINS = dt.Tree.from_edges(
@@ -73,3 +74,19 @@ def phmrc(quick=False):
         frame = deaths.to_frame()
         deaths = dt.Deaths.from_frame(frame.iloc[::12][[*frame.columns[:3], *frame.columns[3::6]]])
     return deaths, dt.read_tree(Path(folder, "domain_tree.csv")), dt.read_tree(Path(folder, "cause_tree.csv"))
+
+
+# The paper does not give its ad hoc grouping of the PHMRC sites. This one is by country.
+PHMRC_POOLINGS = {
+    "adaptive": {},
+    "complete": {"pooling": "complete"},
+    "ad hoc groups": {"domain_groups": [["AP", "UP"], ["Dar", "Pemba"]]},
+    "none": {"pooling": "none"},
+}
+
+
+def held_out_scores(model, deaths, domain, **settings):
+    """The fit with a domain hidden, and its CSMF and top-cause accuracy there."""
+    fit = model.fit(deaths.hide(domain), correct_intervals=False, **settings)
+    scores, _ = score_held_out(fit, deaths, domain, model.cause_tree)
+    return fit, scores.iloc[0][["csmf_accuracy", "top1"]].to_dict()

@@ -55,7 +55,7 @@ class Study:
         return [tuple(range(start, min(start + size, self.replicates))) for start in range(0, self.replicates, size)]
 
     def save(self, name, table):
-        table.to_csv(self.out / f"{name}.csv", index=False, float_format="%.4g")
+        table.to_csv(self.out / f"{name}.csv", index=False, float_format="%.5g")
         print(f"\n{name}\n{table.to_string(index=False, float_format='{:.3f}'.format, na_rep='')}")
 
     def save_figure(self, name, figure):

@@ -1,0 +1,51 @@
+"""The paper's Simulations IIa and IIb: a target domain made of PHMRC deaths from every site.
+
+IIa takes a fifth of the deaths at random. IIb takes a share of each cause, drawn from Beta(1, 5) or Beta(1, 20).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import ppl_doubletree as dt
+from validation.designs import PHMRC_POOLINGS, held_out_scores, phmrc
+from validation.study import Study, dot_plot, panels
+
+METHODS = [*(("two-stage", pooling) for pooling in PHMRC_POOLINGS), ("paper", "adaptive"), ("robust", "adaptive")]
+
+
+def replicate(quick, design, seed):
+    deaths, sites, causes = phmrc(quick)
+    generator = np.random.default_rng([seed, 5])
+    shares = generator.beta(1, generator.choice([5, 20], len(causes.leaves)))
+    moved = generator.random(len(deaths)) < (0.2 if design == "IIa" else shares[deaths.causes.codes])
+    deaths = replace(deaths, domains=pd.Categorical(np.where(moved, "target", deaths.domains)))
+    # Every site is then equally far from the target.
+    tree = dt.Tree.from_edges([*sites.edges, (sites.nodes[0], "target")], {"Bohol": 2, "Mexico": 2})
+    rows = []
+    for preset, pooling in METHODS[: 2 if quick else None]:
+        model = dt.DoubleTree(tree, causes, preset=preset, **PHMRC_POOLINGS[pooling])
+        scores = held_out_scores(model, deaths, "target", seed=seed)[1]
+        rows.append({"design": design, "preset": preset, "pooling": pooling, **scores})
+    return pd.DataFrame(rows)
+
+
+def main():
+    study = Study(__doc__, replicates=10)
+    tasks = [(study.quick, design, seed) for seed in range(study.replicates) for design in ("IIa", "IIb")]
+    groups = pd.concat(study.map(replicate, tasks)).groupby(["design", "preset", "pooling"], sort=False)
+    table = groups.mean().join(groups.sem().add_suffix("_se")).assign(replicates=groups.size()).reset_index()
+    study.save("simulation_two", table)
+
+    wide = table.set_index([table.preset + ", " + table.pooling, "design"]).unstack("design", sort=False)
+    figure, axes = panels(1, 2, (9, 3.2), sharey=True)
+    for axis, score, name in zip(axes[0], ("csmf_accuracy", "top1"), ("CSMF", "Top-cause"), strict=True):
+        dot_plot(axis, wide[score], wide[f"{score}_se"])
+        axis.set_xlabel(f"{name} accuracy")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    study.save_figure("simulation_two", figure)
+
+
+if __name__ == "__main__":
+    main()
