@@ -65,14 +65,16 @@ def target_rows(fit, domain=TARGET, **how):
 
 
 def phmrc(quick=False):
-    """The deaths and their two trees. The quick mode takes a twelfth of the deaths and a sixth of the symptoms."""
+    """The deaths and their two trees. The quick mode takes a few deaths and symptoms from three sites."""
     folder = os.environ.get("PPL_DOUBLETREE_PHMRC")
     if not folder:
         sys.exit("Set PPL_DOUBLETREE_PHMRC to the folder that `ppl-doubletree phmrc --out FOLDER` wrote.")
     deaths = dt.read_deaths(Path(folder, "deaths.csv"))
     if quick:
         frame = deaths.to_frame()
-        deaths = dt.Deaths.from_frame(frame.iloc[::12][[*frame.columns[:3], *frame.columns[3::6]]])
+        deaths = dt.Deaths.from_frame(
+            frame[frame.domain.isin(["AP", "UP", "Dar"])].iloc[::8][[*frame.columns[:3], *frame.columns[3::6]]]
+        )
     return deaths, dt.read_tree(Path(folder, "domain_tree.csv")), dt.read_tree(Path(folder, "cause_tree.csv"))
 
 
