@@ -108,7 +108,7 @@ def evaluate(
     probabilities: dict[str, list[np.ndarray]] = {name: [] for name in methods}
     if progress:
         progress(f"Hiding each domain: 0 of {len(turns)} fits")
-    outcomes = run_all(_run, tasks, jobs or (None if chosen.device == "cpu" else 1), scheduler)
+    outcomes = run_all(_run, tasks, 1 if jobs is None and chosen.device != "cpu" else jobs, scheduler)
     for (name, split), (answer, resampled, raised) in zip(turns, outcomes, strict=True):
         hidden, key = codes[split.hidden], {"method": name, "domain": split.domain}
         rows.append(key | score(answer, hidden, codes[split.revealed]))

@@ -35,6 +35,8 @@ def predict(
     """See `Fit.predict`."""
     if not isinstance(deaths, Deaths):
         raise InputError("deaths must be Deaths. Use read_deaths(path), or Deaths.from_frame(frame).")
+    if not len(deaths):
+        raise InputError("There are no deaths to assign causes to.")
     deaths, found = _match_symptoms(fit, _without_labels(deaths))
     layout = replace(fit.layout, domain_tree=_grown_tree(fit.layout.domain_tree, deaths, attach))
     from_draws = fit.settings.method != "cavi"

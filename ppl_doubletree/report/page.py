@@ -62,7 +62,7 @@ def fit_report(
         meanings=[] if scores is None else [SCORES[column] for column in _scored(scores)],
         pictures=_result_pictures(fit, truth, level),
         model_pictures=_model_pictures(fit, shown),
-        ensemble=getattr(fit.options, "calibrate", False),
+        tuned=fit.options.calibrate,
         command=command,
         seed=fit.settings.seed,
         options={"Model options": option_rows(asdict(fit.options)), "Run settings": option_rows(asdict(fit.settings))},
