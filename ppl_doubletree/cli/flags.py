@@ -132,6 +132,8 @@ class Computing:
     chains: Annotated[int | None, _run("NUTS: chains (4).", "N")] = None
     warmup: Annotated[int | None, _run("NUTS: warm-up iterations a chain (500).", "N")] = None
     draws: Annotated[int | None, _run("NUTS and SVI: draws a chain (1000).", "N")] = None
+    target_accept: Annotated[float | None, _run("NUTS: the acceptance rate to aim for (0.8).", "P")] = None
+    max_tree_depth: Annotated[int | None, _run("NUTS: the deepest trajectory tree (10).", "N")] = None
     guide: Annotated[str | None, _run("SVI: mean-field (the default), low-rank or full-rank.", "NAME")] = None
     steps: Annotated[int | None, _run("SVI: gradient steps (3000).", "N")] = None
 

@@ -71,9 +71,9 @@ def interval_caveat(fit: Fit) -> str:
     """What the intervals leave out, in a sentence."""
     if not fit.targets:
         return "Every death has a known cause, so the intervals show sampling error alone."
-    if fit.diagnostics.get("calibration", {}).get("held_out") == "domains":
-        return "The intervals include the error seen when labelled sites were held out in turn."
-    if "calibration" in fit.diagnostics:
+    if fit.options.transfer_error and "calibration" in fit.diagnostics:
+        if fit.diagnostics["calibration"]["held_out"] == "domains":
+            return "The intervals include the error seen when labelled sites were held out in turn."
         return "No whole site could be held out, so the intervals miss the error of moving between sites."
     return "The intervals assume that the model is right, and miss the error of moving between sites."
 

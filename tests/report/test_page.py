@@ -85,9 +85,9 @@ def test_simulated_deaths_are_announced_first(no_figures):
 )
 def test_the_intervals_claim_only_what_was_measured(no_figures, held_out, said, unsaid):
     seen = {"held_out": held_out, "folds": 5, "csmf_accuracy": 0.71, "top1": 0.4, "log_loss": 2.2}
-    text = Page(
-        page.fit_report(replace(small_fits.usual(), diagnostics={"calibration": seen} if held_out else {}))
-    ).text
+    fit = replace(small_fits.usual(), diagnostics={"calibration": seen} if held_out else {})
+    text = Page(page.fit_report(replace(fit, options=replace(fit.options, transfer_error=True)))).text
+    assert "intervals include" not in Page(page.fit_report(fit)).text
     assert said in text
     assert unsaid not in text
     assert ("CSMF accuracy was 0.71" in text and "slightly optimistic" in text) == bool(held_out)
