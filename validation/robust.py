@@ -53,6 +53,11 @@ def means(tables, **labels):
 def main():
     study = Study(__doc__, replicates=3)
     quick, robust = study.quick, ("robust",)
+    shapes = SHAPES[-1:] if quick else SHAPES
+    runs = study.map(held_out, [(quick, 0, robust, {}, True, 0.0, shape) for shape in shapes])
+    table = means(runs, data=shapes)
+    study.save("shapes", table[table.method.isin(["robust", "logistic"])])
+
     seeds = range(1 if quick else study.replicates)
     runs = study.map(held_out, [(quick, seed, ("robust", "two-stage"), {}, True) for seed in seeds])
     study.save("phmrc_scores", means(runs))
@@ -72,10 +77,6 @@ def main():
     shares = [0.0, 0.1, 0.3][:most]
     runs = study.map(held_out, [(quick, 0, robust, {}, False, share) for share in shares[1:]])
     study.save("revealed", means([first, *runs], revealed=shares).drop(columns=["method", "resampled_csmf_accuracy"]))
-    shapes = SHAPES[-1:] if quick else SHAPES
-    runs = study.map(held_out, [(quick, 0, ("robust", "two-stage"), {}, True, 0.0, shape) for shape in shapes])
-    table = means(runs, shape=shapes)
-    study.save("shapes", table[table.method.isin(["robust", "two-stage", "logistic"])])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Simple rivals of the model. Each gives probabilities of the causes, whose mean is its CSMF."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float, Int, Int8
@@ -8,31 +8,25 @@ from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import BernoulliNB
 
-from ppl_doubletree.data.deaths import MISSING, YES
+from ppl_doubletree.data.deaths import YES
 
-Answers = Int8[np.ndarray, "death symptom"]
-
-
-def _yes(answers: Answers) -> Float[np.ndarray, "death symptom"]:
-    return (answers == YES).astype(float)
-
-
-def _yes_and_missing(answers: Answers) -> Float[np.ndarray, "death 2*symptom"]:
-    return np.hstack([answers == YES, answers == MISSING]).astype(float)
-
-
-BASELINES: dict[str, tuple[Callable[[], object], Callable[[Answers], np.ndarray]]] = {
-    "source-mix": (DummyClassifier, _yes),
-    "naive-bayes": (BernoulliNB, _yes),
-    "logistic": (lambda: LogisticRegression(C=0.1, max_iter=1000), _yes_and_missing),
+BASELINES = {
+    "source-mix": DummyClassifier,
+    "naive-bayes": BernoulliNB,
+    "logistic": partial(LogisticRegression, C=0.1, max_iter=1000),
 }
 
 
 def baseline_probabilities(
-    name: str, training: Answers, causes: Int[np.ndarray, "death"], new: Answers, n_causes: int
+    name: str,
+    training: Int8[np.ndarray, "death symptom"],
+    causes: Int[np.ndarray, "death"],
+    new: Int8[np.ndarray, "new symptom"],
+    n_causes: int,
 ) -> Float[np.ndarray, "new cause"]:
-    make, code = BASELINES[name]
-    classifier = (make() if len(np.unique(causes)) > 1 else DummyClassifier()).fit(code(training), causes)  # type: ignore[attr-defined]
+    """A missing answer counts as no. Patterns of missing answers mark the site, so other codings travel worse."""
+    classifier = BASELINES[name]() if len(np.unique(causes)) > 1 else DummyClassifier()
+    classifier.fit((training == YES).astype(float), causes)
     probabilities = np.zeros((len(new), n_causes))
-    probabilities[:, classifier.classes_] = classifier.predict_proba(code(new))
+    probabilities[:, classifier.classes_] = classifier.predict_proba((new == YES).astype(float))
     return probabilities

@@ -39,7 +39,11 @@ class Choice(NamedTuple):
     distance: Float[Tensor, "rule"]
 
     def transfer_error(self, rule: int, distance: Tensor) -> Tensor:
-        return self.error[rule] * (distance / self.distance[rule].clamp(min=1e-9)).clamp(1, _MOST_WIDENING) ** 2
+        return self.error[rule] * _widening(distance, self.distance[rule])
+
+
+def _widening(distance: Tensor, usual: Tensor) -> Tensor:
+    return (distance / usual.clamp(min=1e-9)).clamp(1, _MOST_WIDENING) ** 2
 
 
 def stack(units: Sequence[HeldOut]) -> Float[Tensor, "member"]:
@@ -100,12 +104,13 @@ def choose_rules(
             distances.append(total_variation(mean, source_mix))
 
     natural, redrawn = weights.new_tensor(accuracies).view(len(units), len(RULES), 2).mean(0).T
+    error, distance = (torch.stack(own).view(len(units), -1) for own in (errors, distances))
     eligible = [rule for rule in allowed if bool(redrawn[rule] > redrawn[allowed[0]] + MARGIN)] or allowed[:1]
     return Choice(
         best=weights.new_tensor(max(eligible, key=lambda rule: float(natural[rule] + redrawn[rule]))),
         fallback=weights.new_tensor(allowed[0]),
         reach=torch.stack(novelties).max(),
         accuracy=natural,
-        error=torch.stack(errors).view(len(units), -1).mean(0).clamp(min=0),
-        distance=torch.stack(distances).view(len(units), -1).mean(0),
+        error=(error / _widening(distance, distance.mean(0))).mean(0).clamp(min=0),
+        distance=distance.mean(0),
     )
