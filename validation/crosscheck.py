@@ -46,7 +46,8 @@ def timed_fit(name, deaths, options, settings, cache=None):
 def cross_check(name, cache, more):
     """Every method gets the prior variances that NUTS used."""
     deaths, options = draw(name), DESIGNS[name].options | {"joint": True}
-    runs = {"nuts": timed_fit(name, deaths, options, NUTS | more, cache)}
+    longer = {"draws": 2400} if options.get("n_classes") == "sparse" else {}  # chains seldom change a cause's K
+    runs = {"nuts": timed_fit(name, deaths, options, NUTS | longer | more, cache)}
     for variance in ("stick_variance", "profile_variance", "effect_variance"):
         options[variance] = runs["nuts"][0].tables[variance].to_series().to_dict()
     runs["cavi joint"] = timed_fit(name, deaths, options, more)
@@ -131,7 +132,7 @@ def main():
     for name in [PICTURED] if study.quick else DESIGNS:
         check = cross_check(name, cache, QUICK if study.quick else {})
         table += rows(name, check)
-        print(f"{name}: done", file=sys.stderr, flush=True)
+        print(f"{name}\n{check}\n", file=sys.stderr, flush=True)
         if name == PICTURED:
             study.save_figure("crosscheck", check.figure())
     study.save("crosscheck", pd.DataFrame(table))

@@ -83,7 +83,7 @@ def crosscheck(
         case = reduced(case, preset, Settings.choose(**given).seed)
 
     uncut, notes = case.model(preset, **_ONE_POSTERIOR), list(case.notes)
-    runs = {"cavi": (uncut, {"method": "cavi"})}
+    runs: dict[str, tuple[DoubleTree, dict[str, Any]]] = {"cavi": (uncut, {"method": "cavi"})}
     runs |= {f"svi {guide}": (uncut, {"method": "svi", "guide": guide}) for guide in guides}
     runs[REFERENCE] = uncut, {"method": "nuts"}
     if any(getattr(own, option) for option in _ONE_POSTERIOR):
@@ -106,7 +106,10 @@ def crosscheck(
             fits[name] = estimator.fit(case.deaths, progress=_prefixed(progress, name), **given | how)
         seconds[name] = time.perf_counter() - began
     if not fits[REFERENCE].diagnostics["converged"]:
-        notes.append("NUTS has not converged, so it is no sure reference. Raise --draws.")
+        notes.append(
+            "NUTS has not converged, so it is no sure reference. Raise --draws; if R-hat stays high, the posterior "
+            "has several modes."
+        )
         warnings.warn(FitWarning(notes[-1]), stacklevel=2)
     return CrossCheck(compare(fits, seconds), fits, case.deaths, tuple(notes))
 

@@ -41,7 +41,9 @@ def datasets(fit: Fit, deaths: Deaths | None = None) -> dict[str, xr.Dataset]:
     if "sample_stats" in fit.groups:
         groups["sample_stats"] = fit.groups["sample_stats"].copy(deep=True)
     if posterior.sizes["stratum"] == 1:
-        groups["posterior"] = posterior = posterior.isel(stratum=0, drop=True)
+        posterior = posterior.isel(stratum=0, drop=True)
+    if fit.options.n_classes != "sparse":
+        posterior = posterior.drop_vars("class_count")
     empty = [dim for dim, size in posterior.sizes.items() if not size]
     groups["posterior"] = posterior.drop_dims(empty).assign_attrs(inference_library="ppl-doubletree")
     return groups
