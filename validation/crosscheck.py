@@ -27,14 +27,14 @@ QUICK = {"chains": 1, "warmup": 5, "draws": 10, "steps": 5, "max_sweeps": 20, "r
 PICTURED = "overlapping causes"
 
 
-def timed_fit(name, deaths, options, settings, cache=None):
+def timed_fit(name, deaths, options, settings, cache=None, start=None):
     """A fit and its seconds of processor time. With a `cache`, both are kept for the next run."""
     key = json.dumps([name, options, settings], sort_keys=True).encode() + deaths.answers.tobytes()
     path = cache and cache / f"{hashlib.sha256(key).hexdigest()[:16]}.nc"
     if path and path.exists():
         return dt.load(path), float(path.with_suffix(".txt").read_text())
     began = time.process_time()
-    fit = dt.DoubleTree(DESIGNS[name].tree, CAUSES, preset="paper", **options).fit(deaths, **settings)
+    fit = dt.DoubleTree(DESIGNS[name].tree, CAUSES, preset="paper", **options).fit(deaths, start=start, **settings)
     seconds = time.process_time() - began
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -53,6 +53,8 @@ def cross_check(name, cache, more):
     runs["cavi joint"] = timed_fit(name, deaths, options, more)
     if options.get("n_classes") != "sparse":
         runs["cavi separate"] = timed_fit(name, deaths, options | {"joint": False}, more)
+        if name != PICTURED:  # another start shows whether a difference comes from a local optimum
+            runs["cavi joint, from nuts"] = timed_fit(name, deaths, options, more, start=runs["nuts"][0].tables)
     if name in BASE:
         for guide in ("mean-field",) if more else ("mean-field", "full-rank"):
             runs[f"svi {guide}"] = timed_fit(name, deaths, options, SVI | {"guide": guide} | more, cache)
@@ -100,6 +102,7 @@ def rows(name, check):
             figures |= {"nuts_sd": nuts.csmf().query("domain == 'g0'").sd.max(), "seconds": table.seconds[method]}
         else:
             figures = table.loc[method].to_dict() | other_quantities(fit, nuts)
+            figures["elbo"] = f"{fit.elbo().tail(1 if method.startswith('cavi') else 200).mean():.1f}"
         yield {"problem": name, "method": method, "converged": fit.diagnostics["converged"], **figures}
 
 
