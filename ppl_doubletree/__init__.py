@@ -24,7 +24,7 @@ _HOMES = {
 }
 _MODULES = {"datasets": "data.datasets", "metrics": "evaluation.metrics", "plots": "report.plots"}
 
-__all__ = sorted([*_HOMES, *_MODULES])  # noqa: PLE0605
+__all__ = sorted([*_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:

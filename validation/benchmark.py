@@ -87,8 +87,20 @@ def on_phmrc(quick):
         yield f"{name} / the base fit", timed(lambda m=model: m.fit(described, correct_intervals=False))[0], without
 
 
+def single_precision(quick):
+    deaths, *trees = phmrc(quick)
+    for name in ("paper", "two-stage", "robust"):
+        model = dt.DoubleTree(*trees, preset=name)
+        (wide, first), (narrow, second) = (
+            timed(lambda dtype=dtype, m=model: m.fit(deaths.hide("AP"), dtype=dtype, correct_intervals=False))
+            for dtype in ("float64", "float32")
+        )
+        gap = (first.csmf()["mean"] - second.csmf()["mean"]).abs().max()
+        yield {"preset": name, "largest_csmf_difference": gap, "time_ratio": narrow / wide}
+
+
 def against_svi(seed, steps):
-    """SVI's time is that of the first step from which its CSMF stays within 0.01 of CAVI's."""
+    """SVI's time runs to the step from which its CSMF stays within 0.01 of CAVI's, or else to its last step."""
     deaths, model = simulation_one(seed).deaths.hide(TARGET), dt.DoubleTree(DOMAINS, CAUSES, preset="paper")
     fit = model.fit(deaths, correct_intervals=False)
     (cavi,) = median_seconds(lambda: model.fit(deaths, correct_intervals=False), repeats=5)
@@ -112,7 +124,7 @@ def against_svi(seed, steps):
 
 
 def on_simulations(quick):
-    for steps in (20,) if quick else (Settings.steps, 300):
+    for steps in (20,) if quick else (Settings.steps, 500):
         times = [against_svi(seed, steps) for seed in range(1 if quick else 3)]
         yield f"SVI ({steps}-step schedule) to CAVI's CSMF / a converged CAVI fit", *np.median(times, axis=0)
     datasets = [simulation_one(seed).deaths.hide(TARGET) for seed in range(2 if quick else 50)]
@@ -127,6 +139,7 @@ def main():
     print(f"{platform.machine()}, torch {torch.__version__}, {torch.get_num_threads()} threads")
     table = pd.DataFrame([*on_phmrc(study.quick), *on_simulations(study.quick)], columns=["ratio", "seconds", "unit"])
     study.save("benchmark", table.assign(value=table.seconds / table.unit))
+    study.save("float32", pd.DataFrame(single_precision(study.quick)))
 
 
 if __name__ == "__main__":

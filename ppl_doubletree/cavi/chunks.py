@@ -74,8 +74,8 @@ class Chunk(NamedTuple):
         return self if len(self.answers) == 1 else self._map(lambda part: part.repeat_interleave(times, 0))
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Chunk:
-        batched: dict[str, Any] = {name: getattr(self, name) for name in self._fields[2:]}
-        return self._replace(**{name: part if part is None else function(part) for name, part in batched.items()})
+        mapped: list[Any] = [part if part is None else function(part) for part in self[2:]]
+        return Chunk(self.labelled, self.candidates, *mapped)
 
 
 def block_product(left: Float[Tensor, "batch block candidate klass inner"], right: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Step 3: the prior variances, by empirical Bayes."""
 
-
 import torch
 from torch import Tensor
 
