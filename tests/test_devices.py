@@ -150,6 +150,15 @@ def test_a_whole_fit_takes_no_default_device_or_dtype(preset, options, dtype):
     assert set(kinds.values()) == {dtype}
 
 
+@pytest.mark.parametrize("preset", ["robust", "paper"])
+def test_tuning_and_prediction_take_no_default_device_or_dtype(preset):
+    deaths = make_deaths(120, 6, signal=1.0, follow_ups=2)
+    with poisoned_defaults():
+        fit = quiet_fit(make_model(preset, strata=["sex"]), deaths, tolerance=1e-4, restarts=1)
+        predicted = fit.predict(deaths.take(~deaths.labelled))
+    assert predicted.tables.probability.dtype == "float64"
+
+
 def assert_parity(preset, variant, **settings):
     model, deaths = make_model(preset, **VARIANTS[variant]), make_deaths(120, follow_ups=1)
     reference, other = quiet_fit(model, deaths), quiet_fit(model, deaths, **settings)
@@ -158,7 +167,7 @@ def assert_parity(preset, variant, **settings):
 
 
 PARITY = pytest.mark.parametrize(
-    ("preset", "variant"), [("paper", "base"), ("two-stage", "base"), ("two-stage", "everything")]
+    ("preset", "variant"), [("paper", "base"), ("two-stage", "base"), ("two-stage", "everything"), ("robust", "base")]
 )
 
 

@@ -32,12 +32,15 @@ class Regression(NamedTuple):
 def fit_regression(spec: Spec, labelled: Observations) -> Regression:
     """By L-BFGS, in coordinates that make the problem nearly spherical."""
     parts, counts = labelled.split(_ROWS), cause_counts(spec, labelled)
-    yes, asked = (sum(torch.count_nonzero(test(part.answers), 0) for part in parts) for test in (torch.relu, torch.abs))
-    centre = (torch.as_tensor(yes).to(spec.dtype) + 0.5) / (asked + 1)
+    yes, asked = (
+        sum((torch.count_nonzero(test(part.answers), 0) for part in parts), counts.new_zeros(spec.n_symptoms))
+        for test in (torch.relu, torch.abs)
+    )
+    centre = (yes + 0.5) / (asked + 1)
     prior_sd = _prior_sd(spec, parts, centre)
 
-    gram = sum(own.T @ own for own in (regressors(part, centre) * prior_sd for part in parts))
-    spectrum, axes = (own.to(spec.device) for own in torch.linalg.eigh(torch.as_tensor(gram).cpu()))
+    gram = sum((own.T @ own for own in (regressors(part, centre) * prior_sd for part in parts)), centre.new_zeros(()))
+    spectrum, axes = (own.to(spec.device) for own in torch.linalg.eigh(gram.cpu()))  # MPS has no eigh
     share = (counts.sum((0, 1)) + 1) / len(labelled.cause)
     scale = (1 + spectrum.clamp(min=0)[:, None] * share / 4).rsqrt()
     basis = prior_sd[:, None] * axes
