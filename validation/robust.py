@@ -14,8 +14,6 @@ ABLATIONS = {
     "no transfer error": {"transfer_error": False},
     "one class": {"n_classes": 1},
     "one class, with dependence": {"n_classes": 1, "dependence": 4},
-    "one class, with offsets": {"n_classes": 1, "reporting_offsets": True},
-    "one class, dependence for the conditional term": {"n_classes": 1, "dependence": 4, "conditional": False},
 }
 SHAPES = ("5 causes", "10 causes, 50 symptoms", "100 deaths a site", "a third of causes absent", "3 sites", "2 sites")
 

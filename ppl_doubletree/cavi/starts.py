@@ -61,6 +61,7 @@ def search(
     """
     n_datasets, classes = len(anchor.csmf), torch.arange(1, spec.n_classes + 1, device=spec.device)
     sparse = spec.class_count_prior is not None
+    restarts = restarts if spec.n_classes > 1 else 1  # one class has one optimum
     options = classes[:, None].expand(-1, spec.n_causes) if sparse else spec.class_count[None]
     copies = len(options) * restarts
     wide = replace(spec, class_count=options.repeat_interleave(restarts, 0).repeat(n_datasets, 1))
