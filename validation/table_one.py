@@ -40,14 +40,12 @@ def against_sweeps(quick, site):
     """From the two-stage fit, plain sweeps of Algorithm 1."""
     deaths, *trees = phmrc(quick)
     fit, scores = held_out_scores(dt.DoubleTree(*trees, preset="two-stage", joint=False), deaths, site)
-    rows, done = [{"site": site, "sweeps": 0, "elbo": fit.elbo().iloc[-1], **scores}], 0
+    model, rows = dt.DoubleTree(*trees, preset="paper"), [{"site": site, "sweeps": 0, **scores}]
     for sweeps in (1, 2, 5, 10, 20, 50, 100, 300)[: 2 if quick else None]:
-        how = {"start": fit, "max_sweeps": sweeps - done, "accelerate": False}
-        (fit, scores), done = held_out_scores(dt.DoubleTree(*trees, preset="paper"), deaths, site, **how), sweeps
-        rows.append({"site": site, "sweeps": sweeps, "elbo": fit.elbo().iloc[-1], **scores})
-    return (
-        pd.DataFrame(rows).assign(elbo=lambda table: table.elbo - table.elbo[0]).rename(columns={"elbo": "elbo_gain"})
-    )
+        last, scores = held_out_scores(model, deaths, site, start=fit, max_sweeps=sweeps, accelerate=False)
+        rows.append({"site": site, "sweeps": sweeps, **scores})
+    table, trace = pd.DataFrame(rows), last.elbo().to_numpy()
+    return table.assign(elbo_gain=trace[np.minimum(table.sweeps, len(trace) - 1)] - trace[0])
 
 
 def table_one(study, sites):
