@@ -119,7 +119,7 @@ def against_svi(seed, steps):
     torch.manual_seed(seed)
     seconds = timed(lambda: fit_mean_field(problem, Settings(steps=steps), callback=look))[0]
     needed = np.flatnonzero(np.array(gaps) > 0.01).max(initial=0) + 1
-    print(f"seed {seed}: SVI stays within 0.01 from step {needed} of {steps}, and ends {gaps[-1]:.4f} away")
+    print(f"seed {seed}: SVI is timed to step {needed} of {steps}, and ends {gaps[-1]:.4f} from CAVI")
     return seconds * needed / steps, cavi
 
 

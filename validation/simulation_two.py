@@ -32,7 +32,7 @@ def replicate(quick, design, seed):
 
 
 def main():
-    study = Study(__doc__, replicates=10)
+    study = Study(__doc__, replicates=5)
     tasks = [(study.quick, design, seed) for seed in range(study.replicates) for design in ("IIa", "IIb")]
     groups = pd.concat(study.map(replicate, tasks)).groupby(["design", "preset", "pooling"], sort=False)
     table = groups.mean().join(groups.sem().add_suffix("_se")).assign(replicates=groups.size()).reset_index()

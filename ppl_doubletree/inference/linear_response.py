@@ -121,29 +121,39 @@ def _conjugate_gradients(
     scale = _flat({name: torch.full_like(part[:1], 1 if name == "csmf" else stiffness) for name, part in force.items()})
 
     def split(flat: Tensor) -> Direction:
-        return {name: part.view(force[name].shape) for name, part in zip(force, flat.split(sizes, 1), strict=True)}
+        return {
+            name: part.view(len(flat), *force[name].shape[1:])
+            for name, part in zip(force, flat.split(sizes, 1), strict=True)
+        }
 
     def precondition(flat: Tensor) -> Tensor:
         return _flat(complete.solve_blocks(split(flat)), force) / scale
 
     solution, direction = torch.zeros_like(residual), precondition(residual)
     stiff_part = residual  # the preconditioner times the direction, which the recurrence gives for free
-    size = first_size = (residual * direction).sum(1, keepdim=True)
+    size = (residual * direction).sum(1, keepdim=True)
+    goal, rows = _TOLERANCE * size + torch.finfo(size.dtype).tiny, torch.arange(len(size), device=size.device)
     for _ in range(_MOST_STEPS):
-        active = size > _TOLERANCE * first_size + torch.finfo(size.dtype).tiny
-        if not bool(active.any()):
+        # A direction that has converged leaves the batch.
+        active = (size > goal[rows])[:, 0]
+        rows, size, residual, direction, stiff_part = (
+            own[active] for own in (rows, size, residual, direction, stiff_part)
+        )
+        if not len(rows):
             return split(solution), True
         named = split(direction)
         product = stiff_part + _flat(complete.coupling(named), force) - _flat(deaths.missing(named), force)
         curvature = (direction * product).sum(1, keepdim=True)
-        if bool((active & (curvature <= 0)).any()):
+        if bool((curvature <= 0).any()):
             return split(solution), None
-        step = torch.where(active, size / curvature, 0)
-        solution, residual = solution + step * direction, residual - step * product
+        solution.index_add_(0, rows, size / curvature * direction)
+        residual = residual - size / curvature * product
         steepest = precondition(residual)
         size, last_size = (residual * steepest).sum(1, keepdim=True), size
-        carry = torch.where(active, size / last_size, 0)
-        direction, stiff_part = steepest + carry * direction, residual + carry * stiff_part
+        direction, stiff_part = (
+            steepest.addcmul_(size / last_size, direction),
+            residual.addcmul(size / last_size, stiff_part),
+        )
     return split(solution), False
 
 
