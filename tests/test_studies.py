@@ -1,0 +1,56 @@
+import runpy
+import sys
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+
+from validation.study import Study
+
+CHECKOUT = Path(__file__).parent.parent
+STUDIES = [path.stem for path in sorted(CHECKOUT.glob("validation/*.py")) if "def main(" in path.read_text()]
+NOTEBOOKS = sorted(CHECKOUT.glob("notebooks/*.ipynb"))
+
+
+def start(monkeypatch, folder, *flags):
+    monkeypatch.setattr(sys, "argv", ["study", "--quick", "--jobs", "1", "--out", str(folder), *flags])
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_quick_study_writes_the_tables_that_are_committed(name, tmp_path, monkeypatch, request):
+    if "phmrc(" in (CHECKOUT / "validation" / f"{name}.py").read_text() and name != "crosscheck":
+        request.getfixturevalue("phmrc_folder")
+    start(monkeypatch, tmp_path)
+    runpy.run_path(str(CHECKOUT / "validation" / f"{name}.py"), run_name="__main__")
+    tables = list(tmp_path.glob("*.csv"))
+    assert tables
+    for path in tables:
+        quick = pd.read_csv(path)
+        assert len(quick) and set(quick) <= set(pd.read_csv(CHECKOUT / "validation/results" / path.name)), path.name
+
+
+def test_a_study_resumes_where_it_stopped(tmp_path, monkeypatch):
+    start(monkeypatch, tmp_path)
+    calls = []
+
+    def square(number):
+        calls.append(number)
+        if calls == [1, 2]:
+            raise KeyboardInterrupt
+        return number**2
+
+    with pytest.raises(KeyboardInterrupt):
+        Study("").map(square, [(1,), (2,), (3,)])
+    assert Study("").map(square, [(1,), (2,), (3,)]) == [1, 4, 9]
+    assert calls == [1, 2, 2, 3]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs_and_shows_something(path, tmp_path, request):
+    if "phmrc" in path.stem:
+        request.getfixturevalue("phmrc_folder")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
