@@ -67,6 +67,7 @@ def main():
     for axis, score, name in zip(axes[0], ("csmf_accuracy", "top1"), ("CSMF", "Top-cause"), strict=True):
         dot_plot(axis, table[score], table[f"{score}_se"])
         axis.axvline(0, color="0.4", lw=0.8)
+        axis.locator_params(axis="x", nbins=4)
         axis.set_xlabel(f"{name} accuracy, less that of adaptive pooling")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     study.save_figure("simulation_one", figure)
