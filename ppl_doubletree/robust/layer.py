@@ -115,9 +115,13 @@ def _estimate_domain(
     """Write one domain's CSMFs into the summary, and its deaths' priors into the calibration."""
     spec, choice, labelled = problem.spec, calibration.choice, calibration.labelled[domain]
     source_mix, once = smoothed_mix(calibration.labelled.sum((0, 1))), log_likelihood.new_ones(1, len(stratum))
-    plain = fractions.estimate(fractions.BAYES, log_likelihood, once, source_mix, spec.csmf_prior[domain].sum(0))
+
+    def novelty() -> Tensor:
+        plain = fractions.estimate(fractions.BAYES, log_likelihood, once, source_mix, spec.csmf_prior[domain].sum(0))
+        return fractions.total_variation(plain.mean, source_mix)
+
     number = int(choice.best)
-    if number != int(choice.fallback) and bool(fractions.total_variation(plain.mean, source_mix) > choice.reach):
+    if number != int(choice.fallback) and bool(novelty() > choice.reach):
         number = int(choice.fallback)
         summary.warnings.append(
             FitWarning(
