@@ -1,14 +1,13 @@
 """Fits saved by earlier releases. The files are never regenerated."""
 
-from pathlib import Path
-
+import pandas as pd
 import pytest
+import xarray as xr
 
 import ppl_doubletree as dt
 from ppl_doubletree.results.storage import FORMAT_VERSION
 from tests.helpers import assert_close
-
-SAVED = Path(__file__).parent / "saved"
+from tests.results.save_fits import SAVED, new_deaths, predictions
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -20,3 +19,20 @@ def test_a_fit_of_each_format_opens_and_still_predicts_its_own_deaths(version):
     assert_close(predicted.probabilities(), fit.probabilities(), 1e-3)
     for column in ("mean", "lower", "upper"):
         assert_close(predicted.csmf(by_stratum=True)[column], fit.csmf(by_stratum=True)[column], 1e-3)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("format_*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_each_kind_of_saved_fit_opens_whole_and_predicts_as_it_did(path, tmp_path):
+    fit = dt.load(path)
+    with xr.open_datatree(path, engine="h5netcdf") as stored:
+        assert fit.tables.equals(stored.to_dataset())
+        assert {name: len(group) for name, group in fit.groups.items()} == {
+            name: len(group.data_vars) for name, group in stored.children.items()
+        }
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col=[0, 1, 2]).value
+    assert_close(predictions(fit, new_deaths()).loc[expected.index], expected, 1e-6)
+    assert "csmf" in fit.to_arviz().posterior
+    fit.save(tmp_path / "again.nc")
+    assert dt.load(tmp_path / "again.nc") == fit
