@@ -9,20 +9,20 @@ __version__ = "0.1.0"
 _HOMES = {
     "ConvergenceWarning": "errors",
     "Deaths": "data.deaths",
-    "DoubleTree": "estimator",
+    "DoubleTree": "workflows.estimator",
     "Fit": "results.fit",
     "FitWarning": "errors",
     "InputError": "errors",
     "Tree": "data.tree",
-    "crosscheck": "inference.crosscheck",
-    "evaluate": "evaluation.holdout",
+    "crosscheck": "workflows.crosscheck",
+    "evaluate": "workflows.evaluate",
     "generative_model": "model.generative",
     "load": "results.storage",
-    "read_deaths": "data.read_deaths",
-    "read_tree": "data.read_tree",
-    "simulate": "data.simulate",
+    "read_deaths": "readers.read_deaths",
+    "read_tree": "readers.read_tree",
+    "simulate": "workflows.simulate",
 }
-_MODULES = {"datasets": "data.datasets", "metrics": "evaluation.metrics", "plots": "report.plots"}
+_MODULES = {"datasets": "readers.datasets", "metrics": "data.metrics", "plots": "report.plots"}
 
 __all__ = sorted([*_HOMES, *_MODULES])
 

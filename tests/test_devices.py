@@ -16,7 +16,7 @@ from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.loop import Ascent
 from ppl_doubletree.cavi.state import blank_state
 from ppl_doubletree.cavi.sweep import Stage
-from ppl_doubletree.inference.devices import resolve
+from ppl_doubletree.model.devices import resolve
 from tests.cavi.bench import variant_problem
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model, quiet_fit
 

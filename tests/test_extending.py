@@ -11,9 +11,9 @@ import torch
 from pyro import poutine
 
 import ppl_doubletree as dt
-from ppl_doubletree.model.marginal_check import check_model
-from ppl_doubletree.model.prior import Prior
+from ppl_doubletree.model.prior_trace import PriorTrace
 from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.sampling.model_check import check_model
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.errors.FitWarning")
@@ -120,7 +120,7 @@ def test_changes_of_priors_are_accepted(dtype):
     }
     with seeded(0, spec.device):
         check_model(with_priors(lambda _: priors), spec, problem.observations)
-        latent = Prior(with_priors(lambda _: priors), spec, problem.observations).latent
+        latent = PriorTrace(with_priors(lambda _: priors), spec, problem.observations).latent
     assert isinstance(latent["profile_increment"], dist.StudentT)
 
 

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from ppl_doubletree import DoubleTree, InputError
-from ppl_doubletree.options import PRESETS, Options, Settings
+from ppl_doubletree.options import PRESETS, Options
+from ppl_doubletree.settings import Settings
 
 
 def test_a_preset_is_only_a_set_of_options():

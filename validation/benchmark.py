@@ -17,8 +17,8 @@ from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.loop import Ascent
 from ppl_doubletree.cavi.starts import jittered, one_class_anchor
 from ppl_doubletree.cavi.sweep import Stage
-from ppl_doubletree.inference.svi import fit_mean_field
-from ppl_doubletree.options import Settings
+from ppl_doubletree.sampling.svi import fit_mean_field
+from ppl_doubletree.settings import Settings
 from validation.designs import CAUSES, DOMAINS, TARGET, phmrc, simulation_one, target_rows
 from validation.study import Study
 

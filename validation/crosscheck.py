@@ -14,8 +14,8 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
-from ppl_doubletree.inference.crosscheck import CrossCheck, compare, summarise
-from ppl_doubletree.inference.draws import class_order
+from ppl_doubletree.sampling.draws import class_order
+from ppl_doubletree.workflows.crosscheck import CrossCheck, compare, summarise
 from validation import designs
 from validation.crosscheck_problems import BASE, CAUSES, DESIGNS, draw
 from validation.study import HOME, Study

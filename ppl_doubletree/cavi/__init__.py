@@ -1,1 +1,1 @@
-"""Closed-form coordinate ascent: tensors in, tensors out."""
+"""Closed-form coordinate ascent. Steps and letters are those of the paper's Appendix A1."""

@@ -8,12 +8,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import CACHE_ELEMENTS, Chunk
-from ppl_doubletree.cavi.class_weights import WeightEvidence, WeightTerms
+from ppl_doubletree.cavi.class_weights import WeightQuadratic, WeightScores
 from ppl_doubletree.cavi.divergences import expected_log, wide
-from ppl_doubletree.cavi.profiles import AnswerTerms
-from ppl_doubletree.cavi.state import Evidence, State
-from ppl_doubletree.cavi.symptom_effects import EffectEvidence, EffectTerms
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.cavi.profiles import SharedAnswerScores
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.symptom_effects import EffectQuadratic, OwnAnswerScores
+from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.spec import Spec
 
 # Under q(Y) q(Z), the unlabelled deaths' r is the only thing that a sweep remembers of them: one tensor per chunk.
 Classes = tuple[Float[Tensor, "batch block 1 klass death"] | None, ...]
@@ -36,8 +37,8 @@ class Statistics(NamedTuple):
     labelled_bound: Float[Tensor, "batch cause"]
     unlabelled_bound: Float[Tensor, "batch"]
     counts: Float[Tensor, "batch domain stratum cause"]
-    sticks: Evidence | WeightEvidence
-    profiles: Evidence | EffectEvidence | None
+    sticks: Quadratic | WeightQuadratic
+    profiles: Quadratic | EffectQuadratic | None
     classes: Classes
 
 
@@ -48,18 +49,21 @@ def assign_jointly(scores: Float[Tensor, "batch block candidate klass death"]) -
 
 
 def assign_separately(scores: Float[Tensor, "batch block candidate klass death"], classes: Tensor | None) -> Assignment:
-    """Steps 1a and 1b. The first sweep takes r from the joint factor, since the two steps have local optima."""
+    """Steps 1a (e) and 1b (r), from the scores E[log pi] + F.
+
+    The first sweep takes r from the joint factor, since the two steps have local optima.
+    """
     if classes is None:
         classes = assign_jointly(scores).responsibility.sum(2, keepdim=True)
     cause_scores = (scores * classes).sum(3, keepdim=True)
-    causes, log_total = _normalise(cause_scores, (2,))
-    entropy = log_total - (causes * cause_scores).sum(2, keepdim=True)
-    classes, bound = _normalise((scores * causes).sum(2, keepdim=True), (3,))
-    return Assignment(causes * classes, (bound + entropy)[:, :, 0, 0], classes)
+    e, log_total = _normalise(cause_scores, (2,))
+    entropy = log_total - (e * cause_scores).sum(2, keepdim=True)
+    r, bound = _normalise((scores * e).sum(2, keepdim=True), (3,))
+    return Assignment(e * r, (bound + entropy)[:, :, 0, 0], r)
 
 
-def answer_terms(spec: Spec, state: State) -> AnswerTerms | EffectTerms:
-    return EffectTerms(spec, state) if spec.has_symptom_effects else AnswerTerms(spec, state)
+def answer_scores(spec: Spec, state: State) -> SharedAnswerScores | OwnAnswerScores:
+    return OwnAnswerScores(spec, state) if spec.has_symptom_effects else SharedAnswerScores(spec, state)
 
 
 def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk]) -> list[Chunk]:
@@ -67,7 +71,7 @@ def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk]) -> li
     deaths_by_candidates = sum(chunk.rows[0].numel() * chunk.candidates.shape[1] for chunk in chunks)
     if deaths_by_candidates * spec.n_classes * len(state.csmf) > 4 * CACHE_ELEMENTS:
         return list(chunks)
-    terms = answer_terms(spec, state)
+    terms = answer_scores(spec, state)
     return [chunk._replace(cached_scores=terms(chunk)[0].contiguous()) for chunk in chunks]
 
 
@@ -76,8 +80,8 @@ class Scorer:
 
     def __init__(self, spec: Spec, state: State) -> None:
         self._spec, self._state = spec, state
-        self._answers: AnswerTerms | EffectTerms | None = None
-        self.weights = WeightTerms(spec, state)
+        self._answers: SharedAnswerScores | OwnAnswerScores | None = None
+        self.weights = WeightScores(spec, state)
         log_csmf = expected_log(state.csmf).permute(0, 3, 1, 2)
         self._table = (self.weights.table[..., None] + log_csmf[:, :, None]).flatten(3)
 
@@ -86,7 +90,7 @@ class Scorer:
         for_profiles: Callable[[Tensor], Any] | None = None
         scores, for_sticks = chunk.cached_scores, None
         if scores is None:
-            self._answers = self._answers or answer_terms(self._spec, self._state)
+            self._answers = self._answers or answer_scores(self._spec, self._state)
             scores, for_profiles = self._answers(chunk)
         scores = chunk.look_up(self._table, chunk.population).add_(scores)
         if self._spec.weight_effects:

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.state import Moments
+from ppl_doubletree.model.diffusion import Moments
 
 
 class Tangent(NamedTuple):

@@ -11,8 +11,8 @@ import torch
 from jaxtyping import Float, Int, Int8
 from torch import Tensor
 
-from ppl_doubletree.cavi.state import n_shared_features
-from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.terms import n_features
 
 CHUNK_ELEMENTS = 2**21  # the size of a chunk's largest working array, on a CPU; a GPU takes 16 times as much
 CACHE_ELEMENTS = 2**24  # floats are kept between sweeps only if all chunks together stay under this
@@ -125,7 +125,7 @@ def in_input_order(chunks: Sequence[Chunk], values: Sequence[Tensor], member: in
 def _rows_per_chunk(spec: Spec, candidates: int, batch: int, n_datasets: int) -> int:
     per_death = max(spec.n_symptoms, 2 * batch * candidates * spec.n_classes)
     if spec.has_symptom_effects:
-        per_death = 4 * spec.n_symptoms * max(batch * candidates * spec.n_classes, sum(n_shared_features(spec)) // 2)
+        per_death = 4 * spec.n_symptoms * max(batch * candidates * spec.n_classes, n_features(spec) // 2)
     budget = CHUNK_ELEMENTS * (1 if spec.device.type == "cpu" else 16)
     return max(budget // (per_death * n_datasets), 8)
 

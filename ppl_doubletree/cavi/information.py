@@ -16,12 +16,13 @@ from torch import Tensor, einsum
 from ppl_doubletree.cavi import class_weights, profiles, symptom_effects
 from ppl_doubletree.cavi.assignments import add_evidence, assignments
 from ppl_doubletree.cavi.chunks import Chunk, block_product
-from ppl_doubletree.cavi.class_weights import WeightEvidence
-from ppl_doubletree.cavi.diffusion import path_sum, solve
-from ppl_doubletree.cavi.state import Evidence, State
+from ppl_doubletree.cavi.class_weights import WeightQuadratic
+from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.sweep import Background
-from ppl_doubletree.cavi.symptom_effects import EffectEvidence
-from ppl_doubletree.model.problem import WEIGHT, Spec, TreeTensors
+from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
+from ppl_doubletree.model.diffusion import Quadratic, path_sum, solve
+from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
+from ppl_doubletree.model.terms import SymptomCovariates
 
 Direction = dict[str, Tensor]
 
@@ -43,7 +44,7 @@ class Linearised:
             total += counts.sum(2).transpose(1, 2).reshape(total.shape)
         return total
 
-    def stick_information(self) -> WeightEvidence:
+    def stick_information(self) -> WeightQuadratic:
         total: Any = None
         for chunk, share in self._parts():
             slope = self._stick_slope(chunk)
@@ -51,17 +52,17 @@ class Linearised:
             total = add_evidence(total, class_weights.collect_evidence(self.spec, chunk, precision, precision * 0))
         return total
 
-    def profile_information(self) -> Evidence | EffectEvidence:
+    def profile_information(self) -> Quadratic | EffectQuadratic:
         total: Any = None
         for chunk, share in self._parts():
-            part: Evidence | EffectEvidence
+            part: Quadratic | EffectQuadratic
             if self.spec.has_symptom_effects:
                 design, signs, slope = self._answer_slope(chunk)
                 precision = (0.25 - slope**2) * signs.abs() * share[:, None]
                 part = symptom_effects.collect_evidence(self.spec, chunk, design, precision, precision * 0)
             else:
                 observed = chunk.pool(block_product(share, chunk.design()), self.spec.n_causes).chunk(2, dim=-1)[1]
-                part = Evidence(observed * (0.25 - _slope(self._profile) ** 2), observed * 0)
+                part = Quadratic(observed * (0.25 - _slope(self._profile) ** 2), observed * 0)
             total = add_evidence(total, part)
         return total
 
@@ -102,7 +103,7 @@ class Linearised:
 
     def _answer_slope(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
         design, own = symptom_effects.features(self.spec, chunk), self.state.tree_effect_mean
-        means = (self._profile, self.state.shared_effect_mean, symptom_effects.cause_effects(self.spec, own))
+        means = (self._profile, self.state.shared_effect_mean, SymptomCovariates(self.spec).departures(own))
         return (
             design,
             symptom_effects.signed_answers(chunk),
@@ -139,8 +140,8 @@ class Complete:
     spec: Spec
     state: State
     concentration: Float[Tensor, "1 domain stratum cause"] | None
-    sticks: WeightEvidence | None
-    profiles: Evidence | EffectEvidence | None
+    sticks: WeightQuadratic | None
+    profiles: Quadratic | EffectQuadratic | None
 
     @classmethod
     def of(cls, deaths: Linearised, with_profiles: bool, background: Background | None = None) -> "Complete":
@@ -164,9 +165,9 @@ class Complete:
         if self.profiles is not None:
             prior = profiles.prior_variance(spec, state)
             solved["profile"] = _on_tree(spec.cause_tree, prior, self.profiles.precision, force["profile"])
-        if isinstance(self.profiles, EffectEvidence):
+        if isinstance(self.profiles, EffectQuadratic):
             solved["shared"] = _dense(self.profiles.gram, symptom_effects.shared_prior(spec, state), force["shared"])
-            prior = symptom_effects.tree_prior(spec, state)[..., None]
+            prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[..., None]
             precision = self._own_gram().diagonal(dim1=-2, dim2=-1)
             solved["own"] = _on_tree(spec.cause_tree, prior, precision, force["own"])
         return solved
@@ -182,7 +183,7 @@ class Complete:
 
         if self.sticks is not None and self.spec.weight_effects:
             couple("stick", "weight", self.sticks.cross, "gcsp gcs csp")
-        if isinstance(self.profiles, EffectEvidence):
+        if isinstance(self.profiles, EffectQuadratic):
             own = self._own_gram()
             couple("profile", "shared", self.profiles.cross, "ckjp ckj jp")
             couple("profile", "own", self.profiles.cross[..., : own.shape[-1]], "ckjp ckj cjp")
@@ -201,7 +202,7 @@ def _slope(logit: Tensor) -> Tensor:
 
 
 def _on_tree(tree: TreeTensors, prior: Tensor, precision: Tensor, force: Tensor) -> Tensor:
-    return path_sum(tree, solve(tree, prior, Evidence(precision, force)) * prior)
+    return path_sum(tree, solve(tree, prior, Quadratic(precision, force)) * prior)
 
 
 def _dense(gram: Tensor, prior: Tensor, force: Tensor) -> Tensor:

@@ -11,12 +11,12 @@ from ppl_doubletree.cavi.assignments import Classes
 from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.model.problem import Variances
+from ppl_doubletree.model.spec import Variances
 
 CHECK_EVERY = 4  # sweeps between looks at the ELBO, which are the only times that the host waits for the device
 
 
-class Run(NamedTuple):
+class StageTrace(NamedTuple):
     """Where a stage ended."""
 
     state: State
@@ -84,7 +84,7 @@ def ascend(
     accelerate: bool = True,
     classes: Classes | None = None,
     progress: Callable[[int], None] | None = None,
-) -> Run:
+) -> StageTrace:
     """Sweep until every member's ELBO gains less than `tolerance` times its size in a sweep."""
     ascent, trace = Ascent(stage, state, classes, accelerate), []
     converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
@@ -100,4 +100,4 @@ def ascend(
                 break
     # Copies made outside inference mode can take part in autograd.
     classes = ascent.classes and tuple(own if own is None else own.clone() for own in ascent.classes)
-    return Run(ascent.state.map(Tensor.clone), classes, torch.stack(trace, dim=1), converged)
+    return StageTrace(ascent.state.map(Tensor.clone), classes, torch.stack(trace, dim=1), converged)

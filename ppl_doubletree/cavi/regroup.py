@@ -3,15 +3,16 @@
 import torch
 
 from ppl_doubletree.cavi import class_weights
-from ppl_doubletree.cavi.state import Evidence, State
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.spec import Spec
 
 _MOST_TRIALS = 8
 _ROUNDS = 6
 _SURE = 6.0  # the logit of an indicator that a trial switches on
 
 
-def regroup(spec: Spec, state: State, evidence: Evidence) -> State:
+def regroup(spec: Spec, state: State, evidence: Quadratic) -> State:
     """For each cause, start afresh with no indicator on, or with one of the likeliest alone, and keep the best.
 
     The evidence stays fixed and the present state competes, so the ELBO cannot fall.
@@ -27,11 +28,11 @@ def regroup(spec: Spec, state: State, evidence: Evidence) -> State:
     def each(field: torch.Tensor) -> torch.Tensor:
         return field.repeat_interleave(logits.shape[1], 0)
 
-    moved = ("slab_logit", "slab_rate", "stick_mean", "stick_variance")
-    read = (*moved, "stick_tau", "effect_tau", "weight_effect_mean", "weight_effect_variance")
+    moved = ("slab_logit", "slab_rate", "stick_mean", "stick_sigma2")
+    read = (*moved, "stick_tau", "effect_tau", "weight_effect_mean", "weight_effect_sigma2")
     trials = state._replace(**{name: each(getattr(state, name)) for name in read})
     trials = class_weights.update_slab_rates(spec, trials._replace(slab_logit=logits.flatten(0, 1)))
-    evidence = Evidence(*map(each, evidence))
+    evidence = Quadratic(*map(each, evidence))
     for _ in range(_ROUNDS):
         trials = class_weights.update_class_weights(spec, trials, evidence)
     merit = class_weights.expected_evidence(spec, trials, evidence) - class_weights.class_weight_kl(spec, trials)

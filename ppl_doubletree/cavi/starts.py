@@ -14,7 +14,7 @@ from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.loop import ascend
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.model.spec import Spec
 
 _JITTER = 0.5  # the sd of the noise on the logits that breaks the symmetry between classes
 _ANCHOR_SWEEPS = 5
@@ -99,7 +99,7 @@ def _widen(spec: Spec, anchor: State) -> State:
     """The anchor with its one class copied to every class, and blank class weights."""
     return blank_state(spec, len(anchor.csmf))._replace(
         profile_mean=anchor.profile_mean.repeat(1, 1, spec.n_classes, 1),
-        profile_variance=anchor.profile_variance.repeat(1, 1, spec.n_classes, 1),
+        profile_sigma2=anchor.profile_sigma2.repeat(1, 1, spec.n_classes, 1),
         **{name: getattr(anchor, name) for name in State._fields if name.startswith(("csmf", "shared", "tree"))},
     )
 

@@ -9,14 +9,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.model.problem import Spec, Variances
+from ppl_doubletree.model.spec import Spec, Variances
+from ppl_doubletree.model.terms import n_features, terms_of
 
 
 class State(NamedTuple):
     """q(pi), q(s, alpha), q(rho), q(gamma), the effects and the prior variances. Fields from `csmf` on are positive.
 
     The Gaussians describe increments on the nodes of a tree; those of alpha are conditional on s = 1.
-    A shared effect's features are the covariates, the domain nodes below the root, then the symptom's parents.
+    `_mean` and `_sigma2` are q's mu and sigma^2. The shared effects are those of each term's `features`, in turn.
     An extension that is switched off has tensors of size zero.
     """
 
@@ -28,17 +29,24 @@ class State(NamedTuple):
     weight_effect_mean: Float[Tensor, "batch cause stick term"]
     csmf: Float[Tensor, "batch domain stratum cause"]
     slab_rate: Float[Tensor, "batch domain_level cause 2"]
-    stick_variance: Float[Tensor, "batch domain_node cause stick"]
-    profile_variance: Float[Tensor, "batch cause_node klass symptom"]
-    shared_effect_variance: Float[Tensor, "batch symptom feature"]
-    tree_effect_variance: Float[Tensor, "batch cause_node-1 symptom term"]
-    weight_effect_variance: Float[Tensor, "batch cause stick term"]
+    stick_sigma2: Float[Tensor, "batch domain_node cause stick"]
+    profile_sigma2: Float[Tensor, "batch cause_node klass symptom"]
+    shared_effect_sigma2: Float[Tensor, "batch symptom feature"]
+    tree_effect_sigma2: Float[Tensor, "batch cause_node-1 symptom term"]
+    weight_effect_sigma2: Float[Tensor, "batch cause stick term"]
     stick_tau: Float[Tensor, "batch domain_level"]
     profile_tau: Float[Tensor, "batch cause_level"]
     effect_tau: Float[Tensor, "batch 5"]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> State:
         return State(*map(function, self))
+
+    def effects(self, spec: Spec, part: str) -> dict[str, Tensor]:
+        """The "mean" or "sigma2" of each site that the terms add, by its name in the Pyro model."""
+        terms = terms_of(spec)
+        blocks = getattr(self, f"shared_effect_{part}").split([len(term.lengths()) for term in terms] or [0], dim=-1)
+        own = {name: getattr(self, f"{name}_{part}") for name in ("tree_effect", "weight_effect")}
+        return {k: v for term, block in zip(terms, blocks, strict=False) for k, v in term.as_sites(block, own).items()}
 
     @property
     def taus(self) -> Variances:
@@ -55,29 +63,6 @@ class State(NamedTuple):
 N_SIGNED = State._fields.index("csmf")
 
 
-class Moments(NamedTuple):
-    """The mean and variance of a logit under q."""
-
-    mean: Tensor
-    variance: Tensor
-
-
-class Evidence(NamedTuple):
-    """What the deaths say about a logit x under the quadratic bound: linear * x - precision * x^2 / 2."""
-
-    precision: Tensor
-    linear: Tensor
-
-
-def n_shared_features(spec: Spec) -> tuple[int, int, int]:
-    """How many shared features are covariates, domain nodes and parents."""
-    return (
-        spec.n_terms if spec.symptom_effects != "none" else 0,
-        len(spec.domain_tree.length) - 1 if spec.reporting_offsets else 0,
-        spec.dependence.parents.shape[1] if spec.dependence else 0,
-    )
-
-
 def blank_state(spec: Spec, batch: int) -> State:
     """Step 0: equal class weights, even odds on every slab and symptom, and little variance."""
     domain_nodes, cause_nodes = len(spec.domain_tree.length), len(spec.cause_tree.length)
@@ -85,12 +70,12 @@ def blank_state(spec: Spec, batch: int) -> State:
     shapes = {
         "stick": (domain_nodes, causes, sticks),
         "profile": (cause_nodes, spec.n_classes, symptoms),
-        "shared_effect": (symptoms, sum(n_shared_features(spec))),
+        "shared_effect": (symptoms, n_features(spec)),
         "tree_effect": (cause_nodes - 1, symptoms, spec.n_terms * (spec.symptom_effects == "tree")),
         "weight_effect": (causes, sticks, spec.n_terms * spec.weight_effects),
     }
     fields = {f"{name}_mean": spec.csmf_prior.new_zeros(batch, *shape) for name, shape in shapes.items()}
-    fields |= {f"{name}_variance": spec.csmf_prior.new_full((batch, *shape), 1e-2) for name, shape in shapes.items()}
+    fields |= {f"{name}_sigma2": spec.csmf_prior.new_full((batch, *shape), 1e-2) for name, shape in shapes.items()}
     later_classes = spec.class_count[..., None] - torch.arange(1, spec.n_classes, device=spec.device)
     fields["stick_mean"][:, 0] = -later_classes.clamp(min=1).to(spec.dtype).log()
     return State(

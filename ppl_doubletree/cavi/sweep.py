@@ -11,15 +11,16 @@ from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, varian
 from ppl_doubletree.cavi.assignments import Classes, Statistics, add_evidence, pass_over_deaths
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.divergences import dirichlet_kl
-from ppl_doubletree.cavi.state import Evidence, State
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.spec import Spec
 
 
 class Background(NamedTuple):
     """What deaths that are no longer at hand said about the CSMFs and the sticks."""
 
     counts: Float[Tensor, "batch domain stratum cause"]
-    sticks: Evidence
+    sticks: Quadratic
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Stage:
     background: Background | None = None
 
 
-class Swept(NamedTuple):
+class SweepResult(NamedTuple):
     """The updated state, and the ELBO and statistics at the state from which the sweep began."""
 
     state: State
@@ -46,11 +47,11 @@ class Swept(NamedTuple):
     statistics: Statistics
 
 
-def sweep(stage: Stage, state: State, classes: Classes | None = None) -> Swept:
+def sweep(stage: Stage, state: State, classes: Classes | None = None) -> SweepResult:
     """Tighten the bounds, assign the deaths, take the ELBO there, then update every shared factor."""
     statistics = pass_over_deaths(stage.spec, state, stage.chunks, stage.joint, classes, stage.profiles != "none")
     total, by_cause = elbo(stage, state, statistics)
-    return Swept(update(stage, state, statistics), total, by_cause, statistics)
+    return SweepResult(update(stage, state, statistics), total, by_cause, statistics)
 
 
 def elbo(stage: Stage, state: State, statistics: Statistics) -> tuple[Tensor, Tensor]:
@@ -87,15 +88,15 @@ def _update_class_weights(stage: Stage, state: State, statistics: Statistics) ->
     state = class_weights.update_class_weights(spec, state, evidence)
     if not stage.shared:
         return state
-    if isinstance(statistics.sticks, class_weights.WeightEvidence):
+    if isinstance(statistics.sticks, class_weights.WeightQuadratic):
         state = class_weights.update_weight_effects(spec, state, statistics.sticks)
         state = variances.update_weight_effect_tau(spec, state)
     return variances.update_stick_tau(spec, state)
 
 
-def _update_profiles(stage: Stage, state: State, evidence: Evidence | symptom_effects.EffectEvidence) -> State:
+def _update_profiles(stage: Stage, state: State, evidence: Quadratic | symptom_effects.EffectQuadratic) -> State:
     spec = stage.spec
-    if stage.shared and isinstance(evidence, symptom_effects.EffectEvidence):
+    if stage.shared and isinstance(evidence, symptom_effects.EffectQuadratic):
         state = symptom_effects.update_shared_effects(spec, state, evidence)
         for term in range(state.tree_effect_mean.shape[-1]):
             state = symptom_effects.update_tree_effect(spec, state, evidence, term)

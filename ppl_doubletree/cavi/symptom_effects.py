@@ -1,6 +1,6 @@
-"""Effects on the symptom logits: covariates, reporting offsets and dependence on other answers.
+"""Step 1e under terms that shift the symptoms' logits, where each death has its own bound.
 
-All three are linear in features of the death, so one Gaussian update serves them. Each death then has its own bound.
+The terms are linear in their features, so one Gaussian update serves them all.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,15 @@ from torch import Tensor, einsum
 
 from ppl_doubletree.cavi.bound import tangent
 from ppl_doubletree.cavi.chunks import Chunk
-from ppl_doubletree.cavi.diffusion import clade_sum, path_sum, solve
 from ppl_doubletree.cavi.divergences import gaussian_kl, wide
 from ppl_doubletree.cavi.profiles import prior_variance, profile_logits, update_profiles
-from ppl_doubletree.cavi.state import Evidence, Moments, State, n_shared_features
-from ppl_doubletree.model.problem import COVARIATE, COVARIATE_TREE, DEPENDENCE, OFFSET, Spec
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum, solve
+from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.terms import SymptomCovariates, terms_of
 
 
-class EffectEvidence(NamedTuple):
+class EffectQuadratic(NamedTuple):
     """The quadratic form in the profile logits, the shared effects and each cause's own covariate effects."""
 
     precision: Float[Tensor, "batch cause klass symptom"]
@@ -32,17 +33,8 @@ class EffectEvidence(NamedTuple):
 
 
 def features(spec: Spec, chunk: Chunk) -> Float[Tensor, "data symptom block feature death"]:
-    covariates, nodes, _ = n_shared_features(spec)
-    common = torch.cat([chunk.covariates[..., :covariates], spec.domain_tree.ancestry[chunk.domain, 1 : nodes + 1]], -1)
-    parts = [common.transpose(-1, -2)[:, None].expand(-1, spec.n_symptoms, -1, -1, -1)]
-    if spec.dependence is not None:
-        parts.append(spec.dependence.features(chunk.answers).permute(0, 3, 1, 4, 2))
-    return torch.cat(parts, dim=3)
-
-
-def cause_effects(spec: Spec, below_root: Float[Tensor, "batch cause_node-1 *rest"]) -> Tensor:
-    """Each cause's departure from the shared covariate effects, from the increments below the root."""
-    return einsum("cu,bu...->bc...", spec.cause_tree.ancestry[:, 1:], below_root)
+    parts = [term.features(chunk).permute(0, 3, 1, 4, 2) for term in terms_of(spec, on_sticks=False)]
+    return torch.cat([part.expand(-1, spec.n_symptoms, -1, -1, -1) for part in parts], dim=3)
 
 
 def death_logits(
@@ -65,7 +57,7 @@ def collect_evidence(
     design: Float[Tensor, "data symptom block feature death"],
     precision: Float[Tensor, "batch symptom block candidate klass death"],
     signed: Float[Tensor, "batch symptom block candidate klass death"],
-) -> EffectEvidence:
+) -> EffectQuadratic:
     """Sum each death's evidence about its own logits into evidence about the parameters."""
     terms = spec.n_terms * (spec.symptom_effects == "tree")
     rows = design.transpose(-1, -2)
@@ -75,7 +67,7 @@ def collect_evidence(
 
     by_candidate, signed_by_candidate = precision.sum(4), signed.sum(4)
     weighted = (by_candidate[:, :, :, :, None] * design[:, :, :, None, :terms]).flatten(3, 4)
-    return EffectEvidence(
+    return EffectQuadratic(
         precision=by_cause(precision.sum(-1), 4),
         linear=by_cause(signed.sum(-1), 4),
         cross=by_cause((precision.flatten(3, 4) @ rows).unflatten(3, precision.shape[3:5]), 4),
@@ -90,22 +82,26 @@ def signed_answers(chunk: Chunk) -> Float[Tensor, "data symptom block 1 1 death"
     return chunk.answers.permute(0, 3, 1, 2).contiguous().to(chunk.weight.dtype)[:, :, :, None, None]
 
 
-class EffectTerms:
+class OwnAnswerScores:
     """The answers' part of F_ik^(c), where each death has its own logits."""
 
     def __init__(self, spec: Spec, state: State) -> None:
         logit = profile_logits(spec, state)
         self._spec = spec
-        self._mean = (logit.mean, state.shared_effect_mean, cause_effects(spec, state.tree_effect_mean))
-        self._variance = (logit.variance, state.shared_effect_variance, cause_effects(spec, state.tree_effect_variance))
+        self._mean = (logit.mean, state.shared_effect_mean, SymptomCovariates(spec).departures(state.tree_effect_mean))
+        self._variance = (
+            logit.variance,
+            state.shared_effect_sigma2,
+            SymptomCovariates(spec).departures(state.tree_effect_sigma2),
+        )
 
-    def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], EffectEvidence]]:
+    def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], EffectQuadratic]]:
         design, signs = features(self._spec, chunk), signed_answers(chunk)
         observed = signs.abs()
         mean = death_logits(chunk, design, *self._mean)
         level, curvature = tangent(Moments(mean, death_logits(chunk, design * design, *self._variance)))
 
-        def collect(responsibility: Tensor) -> EffectEvidence:
+        def collect(responsibility: Tensor) -> EffectQuadratic:
             share = responsibility[:, None]
             return collect_evidence(self._spec, chunk, design, curvature * observed * share, share * (signs / 2))
 
@@ -114,13 +110,9 @@ class EffectTerms:
 
 def shared_groups(spec: Spec) -> tuple[Float[Tensor, "feature 5"], Float[Tensor, "feature"]]:
     """Which prior variance each shared feature has, and the edge length that multiplies it."""
-    covariates, nodes, parents = n_shared_features(spec)
-    kinds = torch.eye(5, dtype=spec.dtype, device=spec.device)
-    members = [
-        kinds[kind].expand(n, -1) for kind, n in ((COVARIATE, covariates), (OFFSET, nodes), (DEPENDENCE, parents))
-    ]
-    lengths = [kinds.new_ones(covariates), spec.domain_tree.length[1 : nodes + 1], kinds.new_ones(parents)]
-    return torch.cat(members), torch.cat(lengths)
+    kinds, terms = torch.eye(5, dtype=spec.dtype, device=spec.device), terms_of(spec)
+    members = [kinds[term.kind].expand(len(term.lengths()), -1) for term in terms]
+    return torch.cat(members), torch.cat([term.lengths() for term in terms])
 
 
 def shared_prior(spec: Spec, state: State) -> Float[Tensor, "batch 1 feature"]:
@@ -128,45 +120,38 @@ def shared_prior(spec: Spec, state: State) -> Float[Tensor, "batch 1 feature"]:
     return (state.effect_tau @ members.T * lengths)[:, None]
 
 
-def tree_prior(spec: Spec, state: State) -> Float[Tensor, "batch cause_node 1"]:
-    """The root's increment is the shared effect, so here its variance is zero."""
-    return (state.effect_tau[:, COVARIATE_TREE, None] * spec.cause_tree.length * ~spec.cause_tree.at_depth[0])[
-        ..., None
-    ]
-
-
-def profile_evidence(spec: Spec, state: State, evidence: Evidence | EffectEvidence) -> Evidence:
+def profile_evidence(spec: Spec, state: State, evidence: Quadratic | EffectQuadratic) -> Quadratic:
     """The evidence about the profile logits, with the effects at their means."""
-    if isinstance(evidence, Evidence):
+    if isinstance(evidence, Quadratic):
         return evidence
-    own = cause_effects(spec, state.tree_effect_mean)
+    own = SymptomCovariates(spec).departures(state.tree_effect_mean)
     explained = (evidence.cross * state.shared_effect_mean[:, None, None]).sum(-1)
     explained = explained + (evidence.cross[..., : own.shape[-1]] * own[:, :, None]).sum(-1)
-    return Evidence(evidence.precision, evidence.linear - explained)
+    return Quadratic(evidence.precision, evidence.linear - explained)
 
 
-def update_shared_effects(spec: Spec, state: State, evidence: EffectEvidence) -> State:
+def update_shared_effects(spec: Spec, state: State, evidence: EffectQuadratic) -> State:
     """Step 1e for the profiles and the shared effects together, since their means trade off against each other."""
     prior, cross = prior_variance(spec, state)[..., None], evidence.cross
     without_shared = state._replace(shared_effect_mean=torch.zeros_like(state.shared_effect_mean))
     sources = torch.cat([profile_evidence(spec, without_shared, evidence).linear[..., None], cross], dim=-1)
-    pull = solve(spec.cause_tree, prior, Evidence(evidence.precision[..., None], sources))
+    pull = solve(spec.cause_tree, prior, Quadratic(evidence.precision[..., None], sources))
     absorbed = einsum("bckjp,bckjq->bjpq", cross, path_sum(spec.cause_tree, pull * prior))
 
-    own = cause_effects(spec, state.tree_effect_mean)
+    own = SymptomCovariates(spec).departures(state.tree_effect_mean)
     linear = evidence.shared_linear - (evidence.tree_gram * own[..., None]).sum((1, 3)) - absorbed[..., 0]
     gram = evidence.gram + torch.diag_embed(1 / shared_prior(spec, state))
     state = state._replace(
         shared_effect_mean=torch.linalg.solve_ex(gram - absorbed[..., 1:], linear[..., None]).result[..., 0],
-        shared_effect_variance=1 / gram.diagonal(dim1=-2, dim2=-1),
+        shared_effect_sigma2=1 / gram.diagonal(dim1=-2, dim2=-1),
     )
     return update_profiles(spec, state, profile_evidence(spec, state, evidence))
 
 
-def update_tree_effect(spec: Spec, state: State, evidence: EffectEvidence, term: int) -> State:
+def update_tree_effect(spec: Spec, state: State, evidence: EffectQuadratic, term: int) -> State:
     """One covariate's increments on the whole cause tree."""
-    tree, prior = spec.cause_tree, tree_prior(spec, state)
-    own, gram = cause_effects(spec, state.tree_effect_mean), evidence.tree_gram[:, :, :, term]
+    tree = spec.cause_tree
+    own, gram = SymptomCovariates(spec).departures(state.tree_effect_mean), evidence.tree_gram[:, :, :, term]
     linear = (
         evidence.tree_linear[..., term]
         - (evidence.cross[..., term] * path_sum(tree, state.profile_mean)).sum(2)
@@ -174,14 +159,14 @@ def update_tree_effect(spec: Spec, state: State, evidence: EffectEvidence, term:
         - (gram[..., : own.shape[-1]] * own).sum(-1)
         + gram[..., term] * own[..., term]
     )
-    pull = solve(tree, prior, Evidence(gram[..., term], linear))
-    mean, variance = state.tree_effect_mean.clone(), state.tree_effect_variance.clone()
-    mean[..., term] = (pull * prior)[:, 1:]
-    variance[..., term] = 1 / (clade_sum(tree, gram[..., term])[:, 1:] + 1 / prior[:, 1:])
-    return state._replace(tree_effect_mean=mean, tree_effect_variance=variance)
+    mean, variance = state.tree_effect_mean.clone(), state.tree_effect_sigma2.clone()
+    leaves = Quadratic(gram[..., term], linear)
+    mean[..., term], variance[..., term] = SymptomCovariates(spec).tree_step(state.effect_tau, leaves)
+    return state._replace(tree_effect_mean=mean, tree_effect_sigma2=variance)
 
 
 def symptom_effect_kl(spec: Spec, state: State) -> Float[Tensor, "batch"]:
-    shared = gaussian_kl(state.shared_effect_mean, state.shared_effect_variance, shared_prior(spec, state))
-    own = gaussian_kl(state.tree_effect_mean, state.tree_effect_variance, tree_prior(spec, state)[:, 1:, :, None])
+    shared = gaussian_kl(state.shared_effect_mean, state.shared_effect_sigma2, shared_prior(spec, state))
+    prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[:, 1:, :, None]
+    own = gaussian_kl(state.tree_effect_mean, state.tree_effect_sigma2, prior)
     return shared.sum((1, 2), dtype=wide(shared)) + own.sum((1, 2, 3), dtype=wide(own))

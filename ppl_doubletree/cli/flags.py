@@ -16,46 +16,22 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from ppl_doubletree.data.deaths import Deaths
-    from ppl_doubletree.estimator import DoubleTree
+    from ppl_doubletree.workflows.estimator import DoubleTree
 
 
-def _flag(text: str, panel: str | None, name: str | None = None, metavar: str | None = None) -> Any:
+def flag(text: str, panel: str | None, name: str | None = None, metavar: str | None = None) -> Any:
     return typer.Option(
         *([name] if name else []), help=text, rich_help_panel=panel, metavar=metavar, show_default=False
     )
 
 
 def _model(text: str, metavar: str | None = None, name: str | None = None) -> Any:
-    return _flag(text, "The model", name, metavar)
+    return flag(text, "The model", name, metavar)
 
 
-def _run(text: str, metavar: str | None = None, name: str | None = None) -> Any:
-    return _flag(text, "The computation", name, metavar)
-
-
-Out = Annotated[Path, _flag("The folder for the results.", None, "--out", "DIR")]
+Out = Annotated[Path, flag("The folder for the results.", None, "--out", "DIR")]
 Preset = Annotated[str | None, _model("robust (the default), two-stage or paper.", "NAME")]
-Method = Annotated[str | None, _run("cavi (the default), svi or nuts.", "NAME")]
 Level = Annotated[float, typer.Option(help="The probability that an interval holds.")]
-Device = Annotated[str, _run("cpu (the default), cuda, cuda:N, mps or auto.", "D")]
-Seed = Annotated[int, _run("The seed of every random choice (0).", "N")]
-
-
-@dataclass(frozen=True)
-class Reading:
-    id_column: inputs.IdColumn = None
-    domain_column: inputs.DomainColumn = None
-    cause_column: inputs.CauseColumn = None
-    blank: inputs.Blank = None
-    missing_values: inputs.MissingValues = None
-    ignore: inputs.Ignore = None
-    encoding: inputs.Encoding = None
-    sheet: inputs.Sheet = None
-
-    def deaths(self, paths: "Sequence[Path]", covariates: "Sequence[str]") -> "Deaths":
-        from ppl_doubletree.data.read_deaths import read_deaths
-
-        return read_deaths(paths, covariates=list(dict.fromkeys(covariates)), **vars(self))
 
 
 @dataclass(frozen=True)
@@ -101,7 +77,7 @@ class Modelling:
     def files(self) -> list[Path | None]:
         return [self.domain_tree, self.cause_tree, self.domain_covariates]
 
-    def load(self, paths: "Sequence[Path]", reading: Reading, preset: str | None) -> "tuple[DoubleTree, Deaths]":
+    def load(self, paths: "Sequence[Path]", reading: inputs.Reading, preset: str | None) -> "tuple[DoubleTree, Deaths]":
         """Read the files, then make the model, so that bad input is reported before torch has to load."""
         from ppl_doubletree.data.matching import find
 
@@ -113,33 +89,9 @@ class Modelling:
             options[name] = columns and [find(column, deaths.covariates, "column") for column in columns]
         options["domain_groups"] = self.domain_group and [group.split(",") for group in self.domain_group]
 
-        from ppl_doubletree.estimator import DoubleTree
+        from ppl_doubletree.workflows.estimator import DoubleTree
 
         return DoubleTree(*trees, _parse_classes(self.classes), preset=preset, **options), deaths
-
-
-@dataclass(frozen=True)
-class Computing:
-    seed: Seed = 0
-    restarts: Annotated[int | None, _run("Random starts (4).", "N")] = None
-    device: Device = "cpu"
-    dtype: Annotated[str | None, _run("float64 (the default) or float32.", "TYPE")] = None
-    tolerance: Annotated[float | None, _run("The relative gain of the ELBO at which to stop (1e-8).", "X")] = None
-    max_sweeps: Annotated[int | None, _run("The most sweeps in a stage (2000).", "N")] = None
-    correct_intervals: Annotated[
-        bool | None, _run("Correct mean-field's intervals (on).", name="--correct-intervals/--no-correct-intervals")
-    ] = None
-    chains: Annotated[int | None, _run("NUTS: chains (4).", "N")] = None
-    warmup: Annotated[int | None, _run("NUTS: warm-up iterations a chain (500).", "N")] = None
-    draws: Annotated[int | None, _run("NUTS and SVI: draws a chain (1000).", "N")] = None
-    target_accept: Annotated[float | None, _run("NUTS: the acceptance rate to aim for (0.8).", "P")] = None
-    max_tree_depth: Annotated[int | None, _run("NUTS: the deepest trajectory tree (10).", "N")] = None
-    guide: Annotated[str | None, _run("SVI: mean-field (the default), low-rank or full-rank.", "NAME")] = None
-    steps: Annotated[int | None, _run("SVI: gradient steps (3000).", "N")] = None
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,5 +1,7 @@
 """The flags that say how deaths and trees are read, shared by every command."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,6 +10,7 @@ import typer
 from ppl_doubletree.errors import InputError
 
 if TYPE_CHECKING:
+    from ppl_doubletree.data.deaths import Deaths
     from ppl_doubletree.data.tree import Tree
 
 
@@ -51,6 +54,23 @@ DomainCovariates = Annotated[
 ]
 
 
+@dataclass(frozen=True)
+class Reading:
+    id_column: IdColumn = None
+    domain_column: DomainColumn = None
+    cause_column: CauseColumn = None
+    blank: Blank = None
+    missing_values: MissingValues = None
+    ignore: Ignore = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+
+    def deaths(self, paths: Sequence[Path], covariates: Sequence[str]) -> "Deaths":
+        from ppl_doubletree.readers.read_deaths import read_deaths
+
+        return read_deaths(paths, covariates=list(dict.fromkeys(covariates)), **vars(self))
+
+
 def read_trees(
     domain_tree: Path | None,
     cause_tree: Path | None,
@@ -58,7 +78,7 @@ def read_trees(
     encoding: str | None = None,
 ) -> "tuple[Tree | None, Tree | None]":
     """The domain tree and the cause tree that the flags name, with None for one left out."""
-    from ppl_doubletree.data.read_tree import read_tree
+    from ppl_doubletree.readers.read_tree import read_tree
 
     if domain_tree and domain_covariates:
         raise InputError("--domain-tree and --domain-covariates both give the domain tree. Choose one.")

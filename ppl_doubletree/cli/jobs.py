@@ -9,7 +9,8 @@ import pandas as pd
 
 import ppl_doubletree as dt
 from ppl_doubletree.cli import console
-from ppl_doubletree.cli.flags import Modelling, Reading
+from ppl_doubletree.cli.flags import Modelling
+from ppl_doubletree.cli.inputs import Reading
 from ppl_doubletree.data.matching import find
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.results.display import as_text
@@ -19,9 +20,9 @@ from ppl_doubletree.results.output_folder import OutputFolder
 
 if TYPE_CHECKING:
     from ppl_doubletree.data.deaths import Deaths
-    from ppl_doubletree.data.simulate import Simulation
-    from ppl_doubletree.estimator import DoubleTree
     from ppl_doubletree.results.fit import Fit
+    from ppl_doubletree.workflows.estimator import DoubleTree
+    from ppl_doubletree.workflows.simulate import Simulation
 
 REPORT = "report.html"
 _SIMULATED_FILES = (
@@ -128,7 +129,7 @@ def crosscheck(
 def _fit_and_write(
     model: DoubleTree, deaths: Deaths, hold_out: str | None, folder: OutputFolder, level: float, how: dict[str, Any]
 ) -> None:
-    from ppl_doubletree.evaluation.scoring import every_cause, score_held_out
+    from ppl_doubletree.workflows.scoring import every_cause, score_held_out
 
     console.tell(deaths.notes)
     visible, scores, truth = deaths, None, None

@@ -10,7 +10,9 @@ import typer
 
 from ppl_doubletree import __version__
 from ppl_doubletree.cli import flags, inputs
-from ppl_doubletree.cli.flags import Computing, Modelling, Reading, with_groups
+from ppl_doubletree.cli.computing import Computing, Device, Method, Seed
+from ppl_doubletree.cli.flags import Modelling, with_groups
+from ppl_doubletree.cli.inputs import Reading
 from ppl_doubletree.errors import FitWarning, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -30,7 +32,7 @@ def _about(version: Annotated[bool, typer.Option("--version", callback=_version,
 
 
 @app.command()
-def demo(out: flags.Out, seed: flags.Seed = 0) -> None:
+def demo(out: flags.Out, seed: Seed = 0) -> None:
     """Simulate deaths, hide one site's causes, and fit them."""
     from ppl_doubletree.cli import jobs
 
@@ -47,7 +49,7 @@ def fit(
     computing: Computing,
     hold_out: HoldOut = None,
     preset: flags.Preset = None,
-    method: flags.Method = None,
+    method: Method = None,
     start: Annotated[Path | None, typer.Option(metavar="FIT", help="Start from this fit.nc.")] = None,
     level: flags.Level = 0.95,
 ) -> None:
@@ -72,7 +74,7 @@ def predict(
         bool, typer.Option("--keep-csmf", help="Score each death under the saved CSMFs: best for a few deaths.")
     ] = False,
     level: flags.Level = 0.95,
-    device: flags.Device = "cpu",
+    device: Device = "cpu",
 ) -> None:
     """Apply a saved fit to new deaths."""
     from ppl_doubletree.cli import jobs
@@ -91,7 +93,7 @@ def evaluate(
     preset: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A preset to score. Can be repeated.")
     ] = None,
-    method: flags.Method = None,
+    method: Method = None,
     resamples: Annotated[int, typer.Option(help="Random cause mixes for each hidden domain.")] = 20,
     reveal: Annotated[float, typer.Option(help="The share of the hidden domain's causes to reveal.")] = 0.0,
     jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. By default, one a core.")] = None,
@@ -122,7 +124,7 @@ def crosscheck(
 
 
 @app.command()
-def simulate(out: flags.Out, seed: flags.Seed = 0) -> None:
+def simulate(out: flags.Out, seed: Seed = 0) -> None:
     """Write simulated deaths, their two trees and the truth. One site's causes are left empty."""
     from ppl_doubletree.cli import jobs
 
@@ -139,7 +141,7 @@ def phmrc(
 ) -> None:
     """Export the paper's PHMRC data as CSV files. IHME's terms of use apply."""
     from ppl_doubletree.cli import console
-    from ppl_doubletree.data import datasets
+    from ppl_doubletree.readers import datasets
 
     console.written(datasets.export(datasets.load_phmrc(source), out))
 

@@ -1,1 +1,1 @@
-"""Trees, deaths, their readers, data sets and the simulator."""
+"""Deaths, trees and the scores of an answer. No files, and no torch."""

@@ -91,9 +91,9 @@ class Deaths:
 
         A frame without a domain column is one domain, called "data".
         """
-        from ppl_doubletree.data.cells import table_from_frame
-        from ppl_doubletree.data.columns import read_part
-        from ppl_doubletree.data.read_deaths import join_parts, make_options
+        from ppl_doubletree.readers.cells import table_from_frame
+        from ppl_doubletree.readers.columns import read_part
+        from ppl_doubletree.readers.read_deaths import join_parts, make_options
 
         options = make_options(id_column, domain_column, cause_column, covariates, ignore, missing_values, blank)
         return join_parts([read_part(table_from_frame(frame), options)], ["data"], options)
@@ -142,3 +142,8 @@ class Deaths:
         causes = self.causes.copy()
         causes[which] = np.nan
         return replace(self, causes=causes.remove_unused_categories())
+
+
+def check_deaths(deaths: object) -> None:
+    if not isinstance(deaths, Deaths):
+        raise InputError("deaths must be Deaths. Use read_deaths(path), or Deaths.from_frame(frame).")

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from ppl_doubletree.data.covariates import Covariate
 from ppl_doubletree.data.tree import Tree
 
+WHOLE_DOMAIN = "all"  # the stratum that stands for all of a domain's deaths
+
 
 @dataclass(frozen=True)
 class Layout:

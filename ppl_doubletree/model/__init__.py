@@ -1,1 +1,1 @@
-"""The model: its tensors and priors, the Pyro program, its marginalised form and its guides."""
+"""The model: its tensors and priors, the Pyro program and its marginal form."""

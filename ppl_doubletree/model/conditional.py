@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.model.problem import Observations, Spec, centred_answers
+from ppl_doubletree.model.spec import Observations, Spec, centred_answers
 
 INTERCEPT_SD = 3.0
 

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from torch import Tensor, einsum
 from torch.nn.functional import logsigmoid, pad
 
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.model.spec import Spec
 
 
 def free_paths(spec: Spec) -> list[list[int]]:

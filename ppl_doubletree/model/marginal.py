@@ -7,16 +7,19 @@ paths. So the other indicators are summed cause by cause, and what remains is en
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from ppl_doubletree.model.axes import site_shape
 from ppl_doubletree.model.indicators import IndicatorSum, Patterns, free_paths
-from ppl_doubletree.model.prior import Prior
-from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.model.prior_trace import PriorTrace
 from ppl_doubletree.model.scores import Scores
+from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.terms import terms_of
 
 MAX_COMBINATIONS = 4096
 MAX_ELEMENTS = 2**26  # in the largest array of one evaluation
@@ -49,7 +52,15 @@ def size(spec: Spec, observations: Observations, summed: bool = True) -> Size:
     return Size(coupled, per_cause, combinations, max(arrays))
 
 
-class Terms(NamedTuple):
+def count_parameters(spec: Spec) -> int:
+    """How many continuous unknowns the built-in model has."""
+    names = ["csmf", "slab_rate", "stick_increment", "profile_increment"]
+    for term in terms_of(spec):
+        names += term.sample(lambda _, sd: sd)
+    return sum(math.prod(site_shape(spec, name)) for name in names) - spec.n_domains * spec.n_strata
+
+
+class CombinationWeights(NamedTuple):
     """The log weight of each combination, in groups that are independent, and the states from `IndicatorSum.up`."""
 
     combinations: Float[Tensor, "group combination"]
@@ -60,7 +71,7 @@ class Terms(NamedTuple):
 
 
 class Marginal:
-    """Calling it with a `Prior` gives the terms of log p(known causes, answers | the continuous parameters)."""
+    """Calling it with a `PriorTrace` gives the terms of log p(known causes, answers | the continuous parameters)."""
 
     def __init__(self, spec: Spec, observations: Observations) -> None:
         self._spec, self._patterns = spec, Patterns(spec)
@@ -99,7 +110,7 @@ class Marginal:
     def _selector(self, columns: Int[Tensor, "row cause"], per_cause: int) -> Float[Tensor, "row column"]:
         return self._spec.csmf_prior.new_zeros(len(columns), per_cause * self._spec.n_causes).scatter_(1, columns, 1)
 
-    def __call__(self, prior: Prior) -> Terms:
+    def __call__(self, prior: PriorTrace) -> CombinationWeights:
         spec, values, labelled = self._spec, prior.values, self._labelled
         sticks = self._patterns.stick_logits(values["stick_increment"])
 
@@ -113,7 +124,7 @@ class Marginal:
         states = self._sum.up(evidence, prior.slab_log_odds())
         by_cause = self._sum.by_kept_pattern(states) + prior.class_count_log_prob()[..., None]
         if self._unlabelled is None:
-            return Terms(by_cause[..., 0].T, states)
+            return CombinationWeights(by_cause[..., 0].T, states)
 
         scores = with_classes(self._unlabelled)
         highest = scores.detach().amax((0, 1, 2, 3))
@@ -121,9 +132,9 @@ class Marginal:
         total = self._select @ by_cause.flatten() + highest.sum()
         for (select, inverse), own in zip(self._views, likelihood.split(self._sizes, 1), strict=True):
             total = total + (select @ own).log().sum(1).index_select(0, inverse)
-        return Terms(total[None], states)
+        return CombinationWeights(total[None], states)
 
-    def draw(self, terms: Terms) -> tuple[Float[Tensor, "draw node cause"], Int[Tensor, "draw cause"]]:
+    def draw(self, terms: CombinationWeights) -> tuple[Float[Tensor, "draw node cause"], Int[Tensor, "draw cause"]]:
         """Draw s and K_c exactly, given terms that are stacked over draws of the continuous parameters."""
         choice = torch.distributions.Categorical(logits=terms.combinations).sample()
         if self._unlabelled is not None:

@@ -1,183 +1,204 @@
-"""A model and its data as tensors: what the Pyro program and CAVI both read."""
+"""From named options and deaths to tensors."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from graphlib import TopologicalSorter
+from typing import Any
 
+import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int, Int8
-from torch import Tensor
+from jaxtyping import Bool, Float, Int8
 
+from ppl_doubletree.data.covariates import Covariate, learn_strata, stratum_codes
+from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
+from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.matching import counted, find, leaf_codes
 from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.model.spec import EFFECT_NAMES, Dependence, Observations, Spec, TreeTensors, Variances
+from ppl_doubletree.model.terms.dependence import learn_parents
+from ppl_doubletree.options import Options
 
-# Positions in `Variances.effect`.
-COVARIATE, COVARIATE_TREE, OFFSET, DEPENDENCE, WEIGHT = range(5)
-EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
-
-# The least variance of an increment on an edge of average length. Empirical Bayes on the quadratic bound errs towards
-# zero, where a slab is the same as its spike, and where all causes have the same profiles.
-_STICK_FLOOR, _PROFILE_FLOOR, _EFFECT_FLOOR = 0.25, 0.1, 1e-6
-
-
-class Generation(NamedTuple):
-    """The nodes at one depth below the root, with their parents."""
-
-    nodes: Int[Tensor, "member"]
-    parents: Int[Tensor, "member"]
+# Where empirical Bayes starts: a logit with sd 1.5 gives a nearly uniform probability.
+START_VARIANCE = 2.25
+START_EFFECT_VARIANCE = 1.0
 
 
 @dataclass(frozen=True)
-class TreeTensors:
-    """A `Tree` on a device. Node 0 is the root."""
+class Problem:
+    """A model and its deaths, as names (`options`, `layout`, `deaths`) and as tensors (`spec`, `observations`)."""
 
-    ancestry: Float[Tensor, "leaf node"]
-    leaves: Int[Tensor, "leaf"]
-    length: Float[Tensor, "node"]
-    level: Int[Tensor, "node"]
-    in_level: Float[Tensor, "node level"]
-    at_depth: Bool[Tensor, "depth node"]
-    generations: tuple[Generation, ...]
+    options: Options
+    layout: Layout
+    deaths: Deaths
+    spec: Spec
+    observations: Observations
 
     @classmethod
-    def of(cls, tree: Tree, device: torch.device, dtype: torch.dtype) -> TreeTensors:
-        def index(values: list[int]) -> Tensor:
-            return torch.tensor(values, dtype=torch.long, device=device)
+    def of(cls, options: Options, layout: Layout, deaths: Deaths, device: torch.device, dtype: torch.dtype) -> Problem:
+        spec = build_spec(options, layout, device, dtype)
+        return cls(options, layout, deaths, spec, observe(deaths, layout, options.strata, device, dtype))
 
-        by_depth = [[u for u, d in enumerate(tree.depths) if d == depth] for depth in range(1, max(tree.depths) + 1)]
-        level = index([tree.level_names.index(name) for name in tree.levels])
-        return cls(
-            ancestry=torch.tensor(tree.ancestry, dtype=dtype, device=device),
-            leaves=index([tree.nodes.index(leaf) for leaf in tree.leaves]),
-            length=torch.tensor(tree.lengths, dtype=dtype, device=device),
-            level=level,
-            in_level=torch.eye(len(tree.level_names), dtype=dtype, device=device)[level],
-            at_depth=index(list(tree.depths)) == index(list(range(len(by_depth) + 1)))[:, None],
-            generations=tuple(Generation(index(us), index([tree.parents[u] for u in us])) for us in by_depth),
-        )
-
-    def node_variance(self, by_level: Float[Tensor, "*batch level"]) -> Float[Tensor, "*batch node"]:
-        """The prior variance of each node's increment: tau[l_u] * w_u."""
-        return by_level[..., self.level] * self.length
+    def covariate_warnings(self) -> list[Warning]:
+        missing = {name: int(self.deaths.covariates[name].isna().sum()) for name in self.options.covariates}
+        return [
+            FitWarning(f"The covariate {name} is missing for {counted(count, 'death')}; its average stands in.")
+            for name, count in missing.items()
+            if count
+        ]
 
 
-class Variances(NamedTuple):
-    """The prior variances: tau, tau*, and one for each kind of effect in `EFFECT_NAMES`."""
-
-    stick: Float[Tensor, "*batch domain_level"]
-    profile: Float[Tensor, "*batch cause_level"]
-    effect: Float[Tensor, "*batch 5"]
-
-
-def centred_answers(
-    answers: Int8[Tensor, "*death symptom"], centre: Float[Tensor, "symptom"]
-) -> Float[Tensor, "*death symptom"]:
-    """1 for yes or 0 for no, less the centre; and 0 for a missing answer."""
-    return ((answers > 0).to(centre.dtype) - centre) * (answers != 0)
-
-
-class Dependence(NamedTuple):
-    """Which answers enter each symptom's logit. `order` lists the symptoms with parents before their children."""
-
-    parents: Int[Tensor, "symptom slot"]
-    used: Bool[Tensor, "symptom slot"]
-    centre: Float[Tensor, "symptom"]
-    order: tuple[int, ...]
-
-    def features(self, answers: Int8[Tensor, "*death symptom"]) -> Float[Tensor, "*death symptom slot"]:
-        """Each symptom's parents: the answer less its mean, and 0 where it is missing or the slot is unused."""
-        return centred_answers(answers, self.centre)[..., self.parents] * self.used
+def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cause_tree: Tree | None) -> Layout:
+    """Fix the trees (a star where none is given), the codings and the symptoms' parents."""
+    if not deaths.labelled.any():
+        raise InputError("No death has a cause, so there is nothing to learn from. Add a file of labelled deaths.")
+    layout = Layout(
+        domain_tree=domain_tree or Tree.star(deaths.domains.categories),
+        cause_tree=cause_tree or Tree.star(deaths.causes.categories),
+        symptoms=tuple(sorted(deaths.symptoms)),
+        covariates=tuple(Covariate.learn(deaths, name) for name in options.covariates),
+        strata=learn_strata(deaths, options.strata),
+    )
+    if not options.dependence:
+        return layout
+    known = deaths.take(deaths.labelled)
+    causes = leaf_codes(known.causes, layout.cause_tree, "cause", known)
+    parents, means = learn_parents(_signed_answers(known, layout.symptoms), causes, options.dependence)
+    named = tuple(tuple(layout.symptoms[parent] for parent in own) for own in parents)
+    return replace(layout, parents=named, answer_means=tuple(means.tolist()))
 
 
-@dataclass(frozen=True)
-class Spec:
-    """The structure and the priors of a model.
-
-    Cause c uses its first `class_count[c]` classes. Where `class_count_prior` is set, that number is itself unknown.
-    Where `slab_free` is false, the indicator s_cu equals `slab_value[u]`; the root's is 1.
-    `variances` are fixed, but for those marked in `learned`, which empirical Bayes starts from.
-    """
-
-    domain_tree: TreeTensors
-    cause_tree: TreeTensors
-    n_symptoms: int
-    n_classes: int
-    class_count: Int[Tensor, "*batch cause"]
-    class_count_prior: Float[Tensor, "klass"] | None
-    csmf_prior: Float[Tensor, "domain stratum cause"]
-    slab_prior: Float[Tensor, "domain_level 2"]
-    slab_free: Bool[Tensor, "domain_node"]
-    slab_value: Float[Tensor, "domain_node"]
-    variances: Variances
-    learned: Variances
-    n_terms: int = 0
-    symptom_effects: str = "none"
-    weight_effects: bool = False
-    reporting_offsets: bool = False
-    dependence: Dependence | None = None
-
-    @property
-    def n_domains(self) -> int:
-        return self.csmf_prior.shape[0]
-
-    @property
-    def n_strata(self) -> int:
-        return self.csmf_prior.shape[1]
-
-    @property
-    def n_causes(self) -> int:
-        return self.csmf_prior.shape[2]
-
-    @property
-    def device(self) -> torch.device:
-        return self.csmf_prior.device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.csmf_prior.dtype
-
-    @property
-    def has_symptom_effects(self) -> bool:
-        """Whether a symptom's logit differs between deaths of one cause and class."""
-        return self.symptom_effects != "none" or self.reporting_offsets or self.dependence is not None
-
-    @cached_property
-    @torch.inference_mode(False)
-    def class_used(self) -> Bool[Tensor, "*batch cause klass"]:
-        return torch.arange(self.n_classes, device=self.device) < self.class_count[..., None]
-
-    @cached_property
-    @torch.inference_mode(False)
-    def smallest(self) -> Variances:
-        """The floors of the learned variances."""
-        stick, profile = (
-            floor * tree.in_level.sum(0) / (tree.length @ tree.in_level)
-            for floor, tree in ((_STICK_FLOOR, self.domain_tree), (_PROFILE_FLOOR, self.cause_tree))
-        )
-        return Variances(stick, profile, torch.full_like(self.variances.effect, _EFFECT_FLOOR))
-
-    def feasible(self, variances: Variances) -> Variances:
-        """These variances, lifted to their floors where they are learned, and replaced where they are fixed."""
-        return Variances(*map(torch.where, self.learned, map(torch.maximum, variances, self.smallest), self.variances))
-
-    @property
-    def stick_used(self) -> Bool[Tensor, "*batch cause stick"]:
-        """A cause with K classes breaks its stick K - 1 times."""
-        return self.class_used[..., 1:]
+def observe(
+    deaths: Deaths, layout: Layout, strata: Sequence[str], device: torch.device, dtype: torch.dtype
+) -> Observations:
+    """Code deaths by a layout. A symptom that they lack counts as missing."""
+    terms = np.hstack([np.zeros((len(deaths), 0)), *(covariate.encode(deaths) for covariate in layout.covariates)])
+    codes = (
+        leaf_codes(deaths.domains, layout.domain_tree, "domain", deaths),
+        stratum_codes(deaths, strata, layout.strata),
+        leaf_codes(deaths.causes, layout.cause_tree, "cause", deaths),
+    )
+    domain, stratum, cause = (torch.tensor(code, dtype=torch.long, device=device) for code in codes)
+    answers = torch.from_numpy(_signed_answers(deaths, layout.symptoms)).to(device)
+    return Observations(answers, domain, stratum, cause, torch.tensor(terms, dtype=dtype, device=device))
 
 
-class Observations(NamedTuple):
-    """Deaths in input order. `answers` is X*: +1 yes, -1 no, 0 missing. An unknown `cause` is -1."""
+def build_spec(options: Options, layout: Layout, device: torch.device, dtype: torch.dtype) -> Spec:
+    """The model's structure and priors. Under `n_classes="auto"` or `"sparse"`, it has `max_classes` classes."""
 
-    answers: Int8[Tensor, "death symptom"]
-    domain: Int[Tensor, "death"]
-    stratum: Int[Tensor, "death"]
-    cause: Int[Tensor, "death"]
-    covariates: Float[Tensor, "death term"]
+    def real(values: Any) -> torch.Tensor:
+        return torch.tensor(np.asarray(values, dtype=float), dtype=dtype, device=device)
 
-    def take(self, rows: Tensor) -> Observations:
-        return Observations(*(column[rows] for column in self))
+    counts = _class_counts(options, layout)
+    domain_levels, cause_levels = layout.domain_tree.level_names, layout.cause_tree.level_names
+    given = [
+        real(_by_name(options.stick_variance, domain_levels, "level of the domain tree", np.nan)),
+        real(_by_name(options.profile_variance, cause_levels, "level of the cause tree", np.nan)),
+        real(_by_name(options.effect_variance, EFFECT_NAMES, "kind of effect", np.nan)),
+    ]
+    starts = (START_VARIANCE, START_VARIANCE, START_EFFECT_VARIANCE)
+    slab_prior = _by_name(options.slab_prior, domain_levels, "level of the domain tree", (1.0, 1.0))
+    if any(np.shape(pair) != (2,) for pair in slab_prior):
+        raise InputError(f"slab_prior must be a pair (a, b), or such pairs by level, not {options.slab_prior!r}.")
+    slab_free, slab_value = _fixed_indicators(options, layout.domain_tree)
+    # A Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
+    poisson = 1 / np.cumprod(np.arange(1.0, max(counts) + 1))
+    return Spec(
+        domain_tree=TreeTensors.of(layout.domain_tree, device, dtype),
+        cause_tree=TreeTensors.of(layout.cause_tree, device, dtype),
+        n_symptoms=len(layout.symptoms),
+        n_classes=max(counts),
+        class_count=torch.tensor(counts, device=device),
+        class_count_prior=real(poisson / poisson.sum()) if options.n_classes == "sparse" else None,
+        csmf_prior=real(_csmf_prior(options, layout)),
+        slab_prior=real(slab_prior),
+        slab_free=torch.tensor(slab_free, device=device),
+        slab_value=real(slab_value),
+        variances=Variances(*(value.nan_to_num(start) for value, start in zip(given, starts, strict=True))),
+        learned=Variances(*(value.isnan() for value in given)),
+        n_terms=len(layout.terms),
+        symptom_effects=options.symptom_effects if layout.terms else "none",
+        weight_effects=options.weight_effects and bool(layout.terms),
+        reporting_offsets=options.reporting_offsets,
+        dependence=_dependence(layout, device, dtype) if any(layout.parents) else None,
+    )
 
-    def split(self, size: int) -> list[Observations]:
-        return [Observations(*part) for part in zip(*(column.split(size) for column in self), strict=True)]
+
+def _signed_answers(deaths: Deaths, symptoms: Sequence[str]) -> Int8[np.ndarray, "death symptom"]:
+    column = {name: index for index, name in enumerate(deaths.symptoms)}
+    picked = np.take(deaths.answers, [column.get(name, 0) for name in symptoms], axis=1)
+    picked[:, [name not in column for name in symptoms]] = MISSING
+    return (picked == YES).view(np.int8) - (picked == NO).view(np.int8)
+
+
+def _by_name(value: Any, names: Sequence[str], kind: str, default: Any) -> list[Any]:
+    """Spread one value over `names`, or look each up in a mapping."""
+    if not isinstance(value, Mapping):
+        return [default if value is None else value] * len(names)
+    given = {find(name, names, kind): item for name, item in value.items()}
+    return [given.get(name, default) for name in names]
+
+
+def _class_counts(options: Options, layout: Layout) -> list[int]:
+    chosen = options.max_classes if isinstance(options.n_classes, str) else options.n_classes
+    return _by_name(chosen, layout.causes, "cause", Options.n_classes)
+
+
+def _csmf_prior(options: Options, layout: Layout) -> Float[np.ndarray, "domain stratum cause"]:
+    """A domain's strata share its prior deaths evenly, so that stratifying adds none."""
+    prior = options.csmf_prior
+    by_domain = isinstance(prior, Mapping) and any(isinstance(item, Mapping) for item in prior.values())
+    rows = _by_name(prior, layout.domains, "domain", 1.0) if by_domain else [prior] * len(layout.domains)
+    table = np.array([_by_name(row, layout.causes, "cause", 1.0) for row in rows], dtype=float)
+    if table.ndim != 2:
+        raise InputError("csmf_prior must be a number, {cause: number} or {domain: {cause: number}}.")
+    n_strata = max(len(layout.strata), 1)
+    return np.repeat(table[:, None] / n_strata, n_strata, axis=1)
+
+
+def _fixed_indicators(options: Options, tree: Tree) -> tuple[Bool[np.ndarray, "node"], Float[np.ndarray, "node"]]:
+    value = np.full(len(tree.nodes), np.nan)
+    if options.domain_groups is not None:
+        value = _group_indicators(options.domain_groups, tree)
+    elif options.pooling != "adaptive":
+        value = np.array([options.pooling == "none" and node in tree.leaves for node in tree.nodes], dtype=float)
+    for name, switched_on in (options.slab_indicators or {}).items():
+        value[tree.nodes.index(find(name, tree.nodes[1:], "node below the domain tree's root"))] = bool(switched_on)
+    value[0] = 1
+    return np.isnan(value), np.nan_to_num(value)
+
+
+def _group_indicators(groups: Sequence[Sequence[str]], tree: Tree) -> Float[np.ndarray, "node"]:
+    """Switch on the edge above each group's last common ancestor. A domain in no group stands alone."""
+    if any(isinstance(group, str) or not group for group in groups):
+        raise InputError('domain_groups must be a list of lists of domains, such as [["a", "b"], ["c"]].')
+    members = [[tree.leaves.index(find(name, tree.leaves, "domain")) for name in group] for group in groups]
+    members += [[leaf] for leaf in range(len(tree.leaves)) if not any(leaf in group for group in members)]
+    value, taken = np.zeros(len(tree.nodes)), np.zeros(len(tree.nodes), dtype=bool)
+    for group in members:
+        paths = tree.ancestry[group]
+        top = np.flatnonzero(paths.all(0))[-1]
+        span = paths.any(0) & (np.arange(len(tree.nodes)) >= top)
+        if (span & taken).any():
+            raise InputError(
+                f"The group {[tree.leaves[leaf] for leaf in group]} crosses another at the node "
+                f"{tree.nodes[np.flatnonzero(span & taken)[0]]!r}. Give it an inner node of its own in the domain tree."
+            )
+        taken |= span
+        value[top] = 1
+    return value
+
+
+def _dependence(layout: Layout, device: torch.device, dtype: torch.dtype) -> Dependence:
+    position = {name: index for index, name in enumerate(layout.symptoms)}
+    parents = [[position[name] for name in own] for own in layout.parents]
+    slots = max(map(len, parents))
+    padded = torch.tensor([own + [-1] * (slots - len(own)) for own in parents], device=device)
+    return Dependence(
+        parents=padded.clamp(min=0),
+        used=padded >= 0,
+        centre=torch.tensor(layout.answer_means, dtype=dtype, device=device),
+        order=tuple(TopologicalSorter(dict(enumerate(parents))).static_order()),
+    )

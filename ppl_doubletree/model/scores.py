@@ -6,11 +6,12 @@ from collections.abc import Mapping
 
 import torch
 from jaxtyping import Bool, Float, Int
-from torch import Tensor, einsum
+from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.sticks import log_class_weights
+from ppl_doubletree.model.terms import terms_of
 
 IMPOSSIBLE = -1e30  # stands for log 0, which would give 0 * inf in expectations and gradients
 _BLOCKS_PER_CAUSE = 4
@@ -28,14 +29,14 @@ class Scores:
     ) -> None:
         self._spec, self.cause, self.positions = spec, cause, positions
         self.weight = (positions >= 0).to(spec.dtype)
-        answers, self.domain, stratum, _, self._covariates = observations.take(positions)
+        self._deaths = observations.take(positions)
+        answers, self.domain, stratum = self._deaths[:3]
         self.cell = (cause[:, None] * spec.n_domains + self.domain).flatten()
         self._shape = (len(cause), positions.shape[1])
         self._fraction = ((self.domain * spec.n_strata + stratum) * spec.n_causes + cause[:, None]).flatten()
         if spec.has_symptom_effects:
             self._signs = answers.to(spec.dtype)
             self._asked = self._signs.abs()
-            self._parents = spec.dependence and spec.dependence.features(answers)
         else:
             self._design = torch.cat([answers > 0, answers != 0], dim=-1).to(spec.dtype).mT.contiguous()
 
@@ -67,8 +68,7 @@ class Scores:
         """log lambda for each number of classes and pattern of indicators, or its mean over patterns by `chance`."""
         per_death = self._spec.weight_effects
         if per_death:
-            shift = self._covariates @ values["weight_effect"].index_select(0, self.cause).mT
-            stick_logit = stick_logit.index_select(1, self.cell) + shift.flatten(0, 1)
+            stick_logit = stick_logit.index_select(1, self.cell) + self._shift(values, on_sticks=True).flatten(0, 1)
             chance = chance if chance is None else chance.index_select(1, self.cell)
         used = class_used.repeat_interleave(self._spec.n_domains, 1)
         used = used.index_select(1, self.cell) if per_death else used
@@ -91,12 +91,12 @@ class Scores:
         if not spec.has_symptom_effects:
             weights = torch.cat([logit, logsigmoid(-logit)], dim=-1).index_select(0, self.cause)
             return weights @ (self._design[0] if len(self._design) == 1 else self._design)
-        shifts = []
-        if spec.symptom_effects != "none":
-            shifts.append(self._covariates @ values["covariate_effect"].index_select(0, self.cause).mT)
-        if spec.reporting_offsets:
-            shifts.append(values["reporting_offset"].index_select(0, self.domain.flatten()).view(self._signs.shape))
-        if spec.dependence is not None:
-            shifts.append(einsum("rijp,jp->rij", self._parents, values["dependence_effect"]))
-        logit = logit.index_select(0, self.cause)[:, :, None] + sum(shifts[1:], shifts[0])[:, None]
+        logit = logit.index_select(0, self.cause)[:, :, None] + self._shift(values, on_sticks=False)[:, None]
         return (logsigmoid(logit * self._signs[:, None]) * self._asked[:, None]).sum(-1)
+
+    def _shift(self, values: Mapping[str, Tensor], on_sticks: bool) -> Float[Tensor, "#row death logit"]:
+        first, *others = (
+            term.shift(values[term.name][None], 0, self.cause[:, None], self._deaths)
+            for term in terms_of(self._spec, on_sticks)
+        )
+        return sum(others, first)

@@ -1,66 +1,90 @@
-"""The axes of the generative model's sites."""
+"""Sampling the model's parameters, so that the rest of it can ignore the plates that Pyro's tools put around it."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
 
-from jaxtyping import Float
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
-from ppl_doubletree.data.layout import Layout
-from ppl_doubletree.model.problem import Spec
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.model.axes import AXES, site_shape
+from ppl_doubletree.model.spec import Spec
 
-SITE_AXES = {
-    "csmf": ("domain", "stratum", "cause"),
-    "slab_rate": ("domain_level", "cause"),
-    "slab": ("domain_node", "cause"),
-    "stick_increment": ("domain_node", "cause", "stick"),
-    "stick_logit": ("cause", "domain", "stick"),
-    "profile_logit": ("cause", "class", "symptom"),
-    "covariate_effect": ("cause", "symptom", "term"),
-    "weight_effect": ("cause", "stick", "term"),
-    "reporting_offset": ("domain", "symptom"),
-    "dependence_effect": ("symptom", "slot"),
-}
-EFFECTS = ("covariate_effect", "weight_effect", "reporting_offset", "dependence_effect")
-_CERTAIN = 50.0  # a logit that stands for infinity
+_PLURALS = {"stratum": "strata", "class": "classes"}
 
 
-def axis_labels(layout: Layout, n_classes: int) -> dict[str, list[Any]]:
-    """The labels of those axes."""
-    return {
-        "domain": list(layout.domains),
-        "stratum": list(layout.strata or ("all",)),
-        "cause": list(layout.causes),
-        "domain_level": list(layout.domain_tree.level_names),
-        "domain_node": list(layout.domain_tree.nodes),
-        "class": list(range(1, n_classes + 1)),
-        "stick": list(range(1, n_classes)),
-        "symptom": list(layout.symptoms),
-        "term": list(layout.terms),
-        "slot": list(range(max(map(len, layout.parents), default=0))),
-    }
+class Sites:
+    """One run's sites. Each value has the axes of `AXES` after one of draws, which has length 1 in a plain run.
+
+    `draw` indexes that axis, and is shaped like the enclosing plates, so that it broadcasts with the deaths.
+    """
+
+    def __init__(self, spec: Spec, priors: Mapping[str, dist.TorchDistribution] | None) -> None:
+        self.spec, self.unused_priors = spec, dict(priors or {})
+        outer = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
+        self._batch = tuple(outer.get(dim, 1) for dim in range(min(outer, default=0), 0))
+        self.draw = torch.arange(math.prod(self._batch), device=spec.device).view(self._batch)
+        self._plates: dict[tuple[str, int], pyro.plate] = {}
+
+    def sample(self, name: str, prior: dist.TorchDistribution, known: Tensor | None = None) -> Tensor:
+        """Sample a site inside a plate for each of its leading axes, with the user's prior if there is one."""
+        if name in self.unused_priors:
+            prior = _replacement(name, prior, self.unused_priors.pop(name))
+        plated, shape = AXES[name].partition("|")[0].split(), site_shape(self.spec, name)
+        with ExitStack() as stack:
+            for dim, axis in enumerate(plated, start=-len(plated)):
+                stack.enter_context(self._plate(axis, dim))
+            value = pyro.sample(name, prior, obs=known if math.prod(shape) else prior.mean.new_zeros(shape))
+        if math.prod(value.shape[: -len(shape) - max(len(self._batch) - len(plated), 0)]) > 1:
+            if self.spec.n_classes == 1:  # nothing depends on the indicators
+                return value.new_zeros(self.draw.numel(), *shape)
+            raise InputError(
+                f"Pyro cannot enumerate the site {name!r}, because unlabelled deaths tie all its entries together. Use "
+                'dt.marginal_model, which sums it out. Or fix it: the indicators by pooling="complete" or "none", '
+                "domain_groups or slab_indicators; the numbers of classes by n_classes; either by pyro.condition."
+            )
+        return self._by_draw(value, shape)
+
+    def normal(self, name: str, sd: Tensor) -> Tensor:
+        """Independent normals around 0."""
+        sd = sd.expand(site_shape(self.spec, name))
+        return self.sample(
+            name, dist.Normal(torch.zeros_like(sd), sd).to_event(len(AXES[name].partition("|")[2].split()))
+        )
+
+    def record(self, name: str, value: Tensor) -> Tensor:
+        """A deterministic site. If it is conditioned on, the model goes on with the given value."""
+        shape = site_shape(self.spec, name)
+        return self._by_draw(pyro.deterministic(name, value.reshape(self._batch + shape), len(shape)), shape)
+
+    def in_plates(self, value: Tensor) -> Tensor:
+        """A parameter of a distribution, laid out for a site with a plate on each of its axes."""
+        return value.reshape(self._batch[: 1 - value.dim()] + value.shape[1:])
+
+    def _by_draw(self, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+        leading = value.shape[: -len(shape)]
+        return value.expand(leading + shape).reshape(math.prod(leading), *shape).expand(self.draw.numel(), *shape)
+
+    def _plate(self, axis: str, dim: int) -> pyro.plate:
+        if (axis, dim) not in self._plates:
+            name = _PLURALS.get(axis, f"{axis}s")
+            self._plates[axis, dim] = pyro.plate(name, self.spec.sizes[axis], dim=dim, device=str(self.spec.device))
+        return self._plates[axis, dim]
 
 
-def effects_of(spec: Spec) -> list[str]:
-    """The `EFFECTS` that a model has."""
-    present = (spec.symptom_effects != "none", spec.weight_effects, spec.reporting_offsets, spec.dependence is not None)
-    return [name for name, there in zip(EFFECTS, present, strict=True) if there]
-
-
-def to_stick_logits(log_weight: Float[Tensor, "*batch klass"]) -> Float[Tensor, "*batch stick"]:
-    """eta from log lambda. A stick with nothing left to break gets 0."""
-    later = log_weight.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
-    return (log_weight[..., :-1] - later).nan_to_num(0.0, _CERTAIN, -_CERTAIN)
-
-
-def count_parameters(spec: Spec) -> int:
-    """How many continuous unknowns the built-in model has."""
-    domain_nodes, cause_nodes, sticks = len(spec.slab_free), len(spec.cause_tree.length), spec.n_classes - 1
-    effects = spec.n_terms * {"none": 0, "shared": 1, "tree": cause_nodes}[spec.symptom_effects]
-    effects += (domain_nodes - 1) * spec.reporting_offsets + (
-        spec.dependence.parents.shape[1] if spec.dependence else 0
-    )
-    per_cause = len(spec.slab_prior) + sticks * (domain_nodes + spec.n_terms * spec.weight_effects)
-    fractions = spec.n_domains * spec.n_strata * (spec.n_causes - 1)
-    return fractions + spec.n_causes * per_cause + spec.n_symptoms * (cause_nodes * spec.n_classes + effects)
+def _replacement(name: str, prior: dist.TorchDistribution, new: dist.TorchDistribution) -> dist.TorchDistribution:
+    """A distribution over single numbers is repeated over the axes that the prior treats as one event."""
+    if not isinstance(new, dist.torch_distribution.TorchDistributionMixin):
+        raise InputError(f"The prior of {name} must be a distribution from pyro.distributions, not {new!r}.")
+    if prior.event_dim and not new.event_dim and isinstance(prior, dist.Independent):
+        new = new.expand(torch.broadcast_shapes(new.batch_shape, prior.event_shape)).to_event(prior.event_dim)
+    if new.event_shape != prior.event_shape:
+        shapes = tuple(prior.event_shape), tuple(new.event_shape)
+        raise InputError(f"The prior of {name} needs the event shape {shapes[0]}, not {shapes[1]}.")
+    return new

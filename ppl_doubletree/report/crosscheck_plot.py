@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ppl_doubletree.inference.crosscheck import REFERENCE, CrossCheck, nuts_statement, total_variation
 from ppl_doubletree.report.sheet import FAINT, FONT, GREY, INK, PALETTE, Sheet, label, legend_below, percent_axis
+from ppl_doubletree.workflows.crosscheck import REFERENCE, CrossCheck, nuts_statement, total_variation
 
 _WIDTH, _GAP, _LOWER_HEIGHT = 3.0, 0.75, 2.3
 _MARKERS = "osD^v"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.special import betaincinv, expit, ndtr
 
-from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.limits import check_memory
-from ppl_doubletree.errors import InputError
 
 if TYPE_CHECKING:
     from ppl_doubletree.results.fit import Fit
@@ -21,23 +19,16 @@ _CHAINS = 4  # of independent draws from q, since ArviZ's diagnostics want more 
 _ADJUSTMENTS, _FEWEST_TO_ADJUST = 4, 1000
 
 
-def to_arviz(fit: Fit, deaths: Deaths | None = None) -> Any:
-    """See `Fit.to_arviz`."""
-    return convert(datasets(fit, deaths))
-
-
 def convert(groups: Mapping[str, Any]) -> Any:
     import arviz
 
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
 
 
-def datasets(fit: Fit, deaths: Deaths | None = None) -> dict[str, xr.Dataset]:
-    """ArviZ's groups. Without strata, `csmf` has no stratum axis."""
+def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | None = None) -> dict[str, xr.Dataset]:
+    """ArviZ's groups, with those that `more` makes of the draws. Without strata, `csmf` has no stratum axis."""
     posterior = fit.groups["posterior"].copy(deep=True) if "posterior" in fit.groups else _variational_draws(fit)
-    groups = {"posterior": posterior}
-    if deaths is not None:
-        groups["log_likelihood"] = _log_likelihood(fit, deaths, posterior)
+    groups = {"posterior": posterior, **(more(posterior) if more else {})}
     if "sample_stats" in fit.groups:
         groups["sample_stats"] = fit.groups["sample_stats"].copy(deep=True)
     if posterior.sizes["stratum"] == 1:
@@ -47,29 +38,6 @@ def datasets(fit: Fit, deaths: Deaths | None = None) -> dict[str, xr.Dataset]:
     empty = [dim for dim, size in posterior.sizes.items() if not size]
     groups["posterior"] = posterior.drop_dims(empty).assign_attrs(inference_library="ppl-doubletree")
     return groups
-
-
-def _log_likelihood(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> xr.Dataset:
-    from ppl_doubletree.inference import devices
-    from ppl_doubletree.inference.draws import pointwise_log_likelihood, read_draws
-    from ppl_doubletree.model.build import Problem
-
-    if not isinstance(deaths, Deaths):
-        raise InputError("deaths must be the Deaths that were fitted, or be left out.")
-    shape = posterior.sizes["chain"], posterior.sizes["draw"], len(deaths)
-    check_memory(16.0 * np.prod(shape), "Leave out the deaths, or fit with fewer draws.")
-    problem = Problem.of(fit.options, fit.layout, deaths, *devices.resolve("cpu", "float64"))
-    domain, cause = problem.observations.domain.numpy(), problem.observations.cause.numpy()
-    counts = np.column_stack([fit.tables.labelled_count.values, fit.tables.unlabelled_count.values])
-    np.subtract.at(counts, (domain, cause), 1)
-    if counts.any() or set(deaths.symptoms) != set(fit.layout.symptoms):
-        raise InputError(
-            "These are not the deaths that were fitted: their symptoms, or their counts by domain and cause, differ. "
-            "Give the same deaths, with the same causes hidden."
-        )
-    table = pointwise_log_likelihood(problem, read_draws(problem, posterior, fit.groups.get("as_sampled")))
-    coords = {"chain": posterior.chain, "draw": posterior.draw, "death": deaths.ids}
-    return xr.Dataset({"deaths": (("chain", "draw", "death"), table.numpy().reshape(shape))}, coords=coords)
 
 
 def _variational_draws(fit: Fit) -> xr.Dataset:
@@ -86,7 +54,7 @@ def _variational_draws(fit: Fit) -> xr.Dataset:
 
     def gaussian(name: str) -> np.ndarray:
         mean = state[f"{name}_mean"]
-        return generator.normal(mean, np.sqrt(state[f"{name}_variance"]), (count, *mean.shape))
+        return generator.normal(mean, np.sqrt(state[f"{name}_sigma2"]), (count, *mean.shape))
 
     def down(ancestry: np.ndarray, increments: np.ndarray) -> np.ndarray:
         return np.einsum("lu,du...->dl...", ancestry.astype(float), increments, optimize=True)

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.layout import WHOLE_DOMAIN, Layout
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.options import Options, Settings
+from ppl_doubletree.options import Options
 from ppl_doubletree.results.intervals import beta_interval, tail_probabilities
+from ppl_doubletree.settings import Settings
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Mapping
 
     from ppl_doubletree.data.deaths import Deaths
-
-WHOLE_DOMAIN = "all"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,15 +154,19 @@ class Fit:
         `attach` names the inner node of the domain tree from which new domains hang, or maps each to its own.
         `keep_csmf` scores each death under the saved CSMFs, where they are otherwise estimated from the new deaths.
         """
-        from ppl_doubletree.inference.predict import predict
+        from ppl_doubletree.workflows.predict import predict
 
         return predict(self, deaths, attach, keep_csmf, device, progress)
 
     def to_arviz(self, deaths: Deaths | None = None) -> Any:
         """Draws with named dimensions, for ArviZ. Given the fitted `deaths`, also their pointwise log-likelihoods."""
-        from ppl_doubletree.results.arviz_export import to_arviz
+        from ppl_doubletree.results.arviz_export import convert, datasets
 
-        return to_arviz(self, deaths)
+        if deaths is None:
+            return convert(datasets(self))
+        from ppl_doubletree.workflows.pyro_export import death_groups
+
+        return convert(datasets(self, lambda posterior: death_groups(self, deaths, posterior)))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole fit as netCDF, atomically. `load` reads it back."""

@@ -15,12 +15,13 @@ from ppl_doubletree.data.covariates import Covariate
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.options import Options, Settings
+from ppl_doubletree.options import Options
 from ppl_doubletree.results.atomic import replacing
 from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.settings import Settings
 
 FORMAT = "ppl-doubletree fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TREE_FIELDS = ("nodes", "parents", "lengths", "levels")
 
 
@@ -84,6 +85,8 @@ def _read(path: str | PathLike[str]) -> Fit:
     groups = {name: xr.load_dataset(path, group=name, engine="h5netcdf") for name in metadata["groups"]}
     if _checksum(attributes["metadata"], [tables, *groups.values()]) != attributes["checksum"]:
         raise ValueError("its checksum does not match")
+    if attributes["format_version"] == 1:
+        groups["state"] = _state_from_version_1(groups["state"])
     layout = _tuples(metadata["layout"])
     for name in ("domain_tree", "cause_tree"):
         layout[name] = Tree(**layout[name])
@@ -98,6 +101,12 @@ def _read(path: str | PathLike[str]) -> Fit:
         warnings=tuple(metadata["warnings"]),
         notes=tuple(metadata["notes"]),
     )
+
+
+def _state_from_version_1(state: xr.Dataset) -> xr.Dataset:
+    """Version 1 named q's variances as the priors' are named. Options that it lacks take their defaults."""
+    names = [name for name in map(str, [*state, *state.dims]) if "_variance" in name]
+    return state.rename({name: name.replace("_variance", "_sigma2") for name in names})
 
 
 def _tuples(value: Any) -> Any:

@@ -10,10 +10,10 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from ppl_doubletree.inference.stages import BATCH_ANSWERS, Schedule, solve
-from ppl_doubletree.inference.variational import log_likelihoods, single
+from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Schedule, solve
+from ppl_doubletree.cavi.summaries import log_likelihoods, single
 from ppl_doubletree.model.conditional import cause_counts
-from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.robust.regression import fit_regression
 
 MOST_DEATHS = 30_000  # a sample of this many labelled deaths is enough to tune on

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.inference.linear_response import dirichlet_covariance
+from ppl_doubletree.cavi.linear_response import dirichlet_covariance
 
 _SOURCE_SHARE = 0.75  # of the mix that is shrunk towards; the rest is the prior's mean
 _MOST_STEPS = 500

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import xarray as xr
 from jaxtyping import Float
 from torch import Tensor, einsum
 
 from ppl_doubletree.cavi.chunks import canonical_order
+from ppl_doubletree.cavi.linear_response import dirichlet_covariance
+from ppl_doubletree.cavi.saved_state import Growth
+from ppl_doubletree.cavi.stages import Schedule, with_classes
+from ppl_doubletree.data.metrics import log_loss, top_k_accuracy
 from ppl_doubletree.errors import FitWarning
-from ppl_doubletree.evaluation.metrics import log_loss, top_k_accuracy
-from ppl_doubletree.inference.linear_response import dirichlet_covariance
-from ppl_doubletree.inference.resume import Growth
-from ppl_doubletree.inference.stages import Schedule, with_classes
-from ppl_doubletree.inference.summary import Summary, to_numpy, weights_by_size
-from ppl_doubletree.inference.variational import pack, unpack
-from ppl_doubletree.model.build import Problem
 from ppl_doubletree.model.conditional import cause_counts
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.model.packing import pack, to_numpy, unpack
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
 from ppl_doubletree.robust import fractions
 from ppl_doubletree.robust.folds import FEWEST_HELD_OUT, HeldOut, held_out_units
 from ppl_doubletree.robust.fractions import RULES, posterior, shares, smoothed_mix
@@ -40,10 +40,10 @@ class Calibration(NamedTuple):
     prior: Float[Tensor, "domain stratum cause"]
 
 
-def calibrate(problem: Problem, schedule: Schedule, summary: Summary) -> None:
-    """Tune, then rewrite the summary's probabilities and the CSMFs of the domains with unlabelled deaths."""
+def calibrate(problem: Problem, schedule: Schedule, summary: PosteriorSummary) -> PosteriorSummary:
+    """Tune, and return the summary with new probabilities and new CSMFs of the domains with unlabelled deaths."""
     if problem.spec.n_causes == 1:
-        return
+        return summary
     options, observations = problem.options, problem.observations
     order = torch.tensor(canonical_order(observations), device=problem.spec.device)
     labelled = observations.take(order[observations.cause[order] >= 0])
@@ -52,7 +52,7 @@ def calibrate(problem: Problem, schedule: Schedule, summary: Summary) -> None:
         spec, labelled, schedule._replace(options=replace(options, n_classes=spec.n_classes))
     )
     if not by_domain:
-        summary.warnings.append(_no_domains_warning(bool(units)))
+        summary = summary.extended(warnings=[_no_domains_warning(bool(units))])
 
     weights, none = spec.csmf_prior.new_tensor([1.0, 0.0]), spec.csmf_prior.new_zeros(len(RULES))
     choice = Choice(none[0], none[0], none[0], none, none, none)
@@ -65,23 +65,27 @@ def calibrate(problem: Problem, schedule: Schedule, summary: Summary) -> None:
             allowed = [rule for rule in reversed(allowed) if RULES[rule].shrinkage >= _LEAST_BLIND_SHRINKAGE]
         dirichlet = spec.csmf_prior.sum(1).mean(0)
         choice = choose_rules(units, weights, dirichlet, allowed, schedule.settings.seed)
-        summary.diagnostics["calibration"] = _record(units, by_domain, weights, choice, dirichlet)
+        summary = summary.extended(diagnostics={"calibration": _record(units, by_domain, weights, choice, dirichlet)})
     if not options.transfer_error:
         choice = choice._replace(error=none)
     if schedule.progress:
         schedule.progress("Applying what tuning found")
     regression = fit_regression(spec, labelled) if bool(weights[1] > 0) else None
     counts = cause_counts(spec, labelled)
-    _apply(Calibration(weights, choice, regression, counts, shares(counts + spec.csmf_prior)), problem, summary, False)
+    return _apply(
+        Calibration(weights, choice, regression, counts, shares(counts + spec.csmf_prior)), problem, summary, False
+    )
 
 
-def recalibrate(fit: Fit, problem: Problem, summary: Summary, keep_csmf: bool) -> None:
+def recalibrate(
+    saved: xr.Dataset, grow: Growth, problem: Problem, summary: PosteriorSummary, keep_csmf: bool
+) -> PosteriorSummary:
     """Apply a saved fit's tuning to the summary of new deaths."""
-    saved, spec, grow = fit.groups["calibration"], problem.spec, Growth(fit.layout, problem)
+    spec = problem.spec
     weights = unpack(saved, "weights", spec)
     regression = unpack(saved, "regression", spec, Regression) if bool(weights[1] > 0) else None
     labelled, prior = (grow.by_domain(unpack(saved, name, spec)[None])[0] for name in ("labelled", "prior"))
-    _apply(
+    return _apply(
         Calibration(weights, unpack(saved, "choice", spec, Choice), regression, labelled, prior),
         problem,
         summary,
@@ -89,30 +93,33 @@ def recalibrate(fit: Fit, problem: Problem, summary: Summary, keep_csmf: bool) -
     )
 
 
-def _apply(calibration: Calibration, problem: Problem, summary: Summary, keep_csmf: bool) -> None:
+def _apply(calibration: Calibration, problem: Problem, summary: PosteriorSummary, keep_csmf: bool) -> PosteriorSummary:
     if summary.log_likelihood is not None:
         targets = problem.observations.take(problem.observations.cause < 0)
-        log_likelihood = summary.log_likelihood.mul_(calibration.weights[0])
+        log_likelihood = summary.log_likelihood * calibration.weights[0]
         if calibration.regression is not None:
             log_likelihood.add_(calibration.regression.log_likelihood(targets).mul_(calibration.weights[1]))
         for domain in [] if keep_csmf else targets.domain.unique().tolist():
             inside = targets.domain == domain
-            _estimate_domain(calibration, problem, summary, domain, log_likelihood[inside], targets.stratum[inside])
-        summary.probability = posterior(log_likelihood, calibration.prior[targets.domain, targets.stratum])
-    summary.groups["calibration"] = pack(
-        **{name: own for name, own in calibration._asdict().items() if own is not None}
-    )
+            calibration, summary = _estimate_domain(
+                calibration, problem, summary, domain, log_likelihood[inside], targets.stratum[inside]
+            )
+        summary = replace(
+            summary, probability=posterior(log_likelihood, calibration.prior[targets.domain, targets.stratum])
+        )
+    saved = pack(**{name: own for name, own in calibration._asdict().items() if own is not None})
+    return summary.extended(groups={"calibration": saved})
 
 
 def _estimate_domain(
     calibration: Calibration,
     problem: Problem,
-    summary: Summary,
+    summary: PosteriorSummary,
     domain: int,
     log_likelihood: Float[Tensor, "death cause"],
     stratum: Tensor,
-) -> None:
-    """Write one domain's CSMFs into the summary, and its deaths' priors into the calibration."""
+) -> tuple[Calibration, PosteriorSummary]:
+    """The calibration with one domain's priors for its deaths, and the summary with that domain's CSMFs."""
     spec, choice, labelled = problem.spec, calibration.choice, calibration.labelled[domain]
     source_mix, once = smoothed_mix(calibration.labelled.sum((0, 1))), log_likelihood.new_ones(1, len(stratum))
 
@@ -123,13 +130,12 @@ def _estimate_domain(
     number = int(choice.best)
     if number != int(choice.fallback) and bool(novelty() > choice.reach):
         number = int(choice.fallback)
-        summary.warnings.append(
-            FitWarning(
-                f"The deaths of {problem.layout.domains[domain]} look further from the sources than any that tuning "
-                "saw, so the tuned shrinkage of the CSMF was not used. Either its causes or its way of reporting "
-                "symptoms is very unusual. Check that its questions and codes match those of the sources."
-            )
+        warning = FitWarning(
+            f"The deaths of {problem.layout.domains[domain]} look further from the sources than any that tuning "
+            "saw, so the tuned shrinkage of the CSMF was not used. Either its causes or its way of reporting "
+            "symptoms is very unusual. Check that its questions and codes match those of the sources."
         )
+        summary = summary.extended(warnings=[warning])
     rule, own_mixes = RULES[number], shares(calibration.labelled.sum(0) + source_mix * spec.n_causes / 2)
     found, covariances = [], []
     for own in range(spec.n_strata):
@@ -146,7 +152,7 @@ def _estimate_domain(
     pooling = 1 + error * n_labelled
     mean = shares((counts + error * n_unlabelled * labelled) / pooling + pseudo_counts)
     error = error / pooling * (n_unlabelled / (n_unlabelled + n_labelled).clamp(min=1)) ** 2
-    calibration.prior[domain] = (prior + (pooling - 1) * labelled / n_labelled.clamp(min=1)) / pooling
+    prior = (prior + (pooling - 1) * labelled / n_labelled.clamp(min=1)) / pooling
 
     sizes = (n_unlabelled + n_labelled).round().T.expand(spec.n_domains, -1)
     weights = weights_by_size(spec, sizes)[domain]
@@ -154,9 +160,16 @@ def _estimate_domain(
     raw, corrected = einsum("ps,stcd->tpcd", weights**2, torch.stack(covariances))
     # The strata of a domain share its way of reporting, so their transfer errors do not average out.
     transfer = (weights @ error.sqrt())[..., None] ** 2 * 2 * dirichlet_covariance(mean)
-    summary.csmf_mean[domain] = mean
-    summary.csmf_raw_covariance[domain] = raw
-    summary.csmf_covariance[domain] = corrected + transfer
+
+    def with_row(table: Tensor, row: Tensor) -> Tensor:
+        return table.select_scatter(row, 0, domain)
+
+    return calibration._replace(prior=with_row(calibration.prior, prior)), replace(
+        summary,
+        csmf_mean=with_row(summary.csmf_mean, mean),
+        csmf_raw_covariance=with_row(summary.csmf_raw_covariance, raw),
+        csmf_covariance=with_row(summary.csmf_covariance, corrected + transfer),
+    )
 
 
 def _record(

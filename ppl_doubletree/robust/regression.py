@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, one_hot
 
 from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, cause_logits, regressors
-from ppl_doubletree.model.problem import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec
 
 PRIOR_PRECISION = 10.0  # of a typical symptom's coefficients
 _DOMAIN_RIDGE = 5.0

@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from ppl_doubletree.evaluation.metrics import csmf_accuracy
-from ppl_doubletree.evaluation.resampling import resample
+from ppl_doubletree.data.metrics import csmf_accuracy
+from ppl_doubletree.data.resampling import resample
 from ppl_doubletree.robust.folds import HeldOut
 from ppl_doubletree.robust.fractions import BAYES, RULES, covariances, estimate, shares, smoothed_mix, total_variation
 

@@ -1,12 +1,14 @@
 """One problem set up for the engine and for the oracle, side by side."""
 
+from dataclasses import replace
+
 import torch
 
 from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
 from ppl_doubletree.cavi.assignments import assignments, pass_over_deaths
 from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.sweep import Stage, update_csmf
-from ppl_doubletree.model.problem import WEIGHT
+from ppl_doubletree.model.spec import WEIGHT
 from tests.cavi.oracle import Oracle
 from tests.helpers import VARIANTS, make_deaths, make_model
 
@@ -24,6 +26,11 @@ def variant_problem(name, n=30, preset="paper", **more):
 def classes_by_chunk(chunks, r):
     """A (death, class) table as the engine remembers it."""
     return tuple(None if chunk.labelled else r[chunk.rows].transpose(-1, -2)[:, :, None] for chunk in chunks)
+
+
+def one_depth(spec, state, evidence, depth):
+    tree = replace(spec.domain_tree, at_depth=spec.domain_tree.at_depth[depth : depth + 1])
+    return next(class_weights.update_sticks(replace(spec, domain_tree=tree), state, evidence))
 
 
 class Bench:
@@ -64,15 +71,15 @@ class Bench:
             return lambda state: step(spec, state, *more)
 
         def gaussian(name, index=...):
-            return [(f"{name}_mean", index), (f"{name}_variance", index)]
+            return [(f"{name}_mean", index), (f"{name}_sigma2", index)]
 
         yield "csmf", lambda state: update_csmf(self.stage, state, statistics), [("csmf", ...)]
         yield "stick means", sticks(class_weights.update_stick_means), [("stick_mean", ...)]
         for depth in range(int(depths.max()) + 1):
             claims = [*gaussian("stick", depths == depth), ("slab_logit", depths == depth)]
-            yield f"sticks {depth}", sticks(class_weights.update_sticks, range(depth, depth + 1)), claims
+            yield f"sticks {depth}", sticks(one_depth, depth), claims
         yield "slab rates", plain(class_weights.update_slab_rates), [("slab_rate", ...)]
-        yield "tau", plain(variances.update_stick_tau), [("stick_tau", spec.learned.stick), ("spike_variance", ...)]
+        yield "tau", plain(variances.update_stick_tau), [("stick_tau", spec.learned.stick), ("spike_sigma2", ...)]
         weight = torch.arange(len(spec.learned.effect)) == WEIGHT
         if spec.weight_effects:
             yield "weight effects", plain(class_weights.update_weight_effects, on_sticks), gaussian("weight_effect")

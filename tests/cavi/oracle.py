@@ -1,7 +1,7 @@
 """The paper's appendix with its misprints corrected, and the extensions, written out loop by loop.
 
 It shares no arithmetic with the package. `q` maps the names of a `State`'s fields (without the batch axis) to tensors,
-and has those that the engine never stores as well: `psi`, `phi`, `spike_variance` (that of alpha given s = 0), and
+and has those that the engine never stores as well: `psi`, `phi`, `spike_sigma2` (that of alpha given s = 0), and
 either `e` and `r` or `joint`. Each update returns the entries of `q` that it changes.
 """
 
@@ -13,7 +13,7 @@ import torch
 from scipy.special import digamma, expit, softmax
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.model.problem import EFFECT_NAMES
+from ppl_doubletree.model.spec import EFFECT_NAMES
 
 
 def paths(tree):
@@ -111,7 +111,7 @@ class Oracle:
     def read(self, state, member=0):
         """The engine's state as entries of `q`."""
         q = {name: value[member].clone() for name, value in state._asdict().items()}
-        return q | {"spike_variance": torch.stack([self.tau_w(q, u) for u in range(len(self.level))])}
+        return q | {"spike_sigma2": torch.stack([self.tau_w(q, u) for u in range(len(self.level))])}
 
     # Step 0: moments
 
@@ -132,19 +132,19 @@ class Oracle:
             mean = variance = 0
             for u in path:
                 p, mu = self.p(q, u)[:, None], q["stick_mean"][u]
-                mean, variance = mean + p * mu, variance + p * (q["stick_variance"][u] + (1 - p) * mu**2)
+                mean, variance = mean + p * mu, variance + p * (q["stick_sigma2"][u] + (1 - p) * mu**2)
             means.append(mean)
             variances.append(variance)
         mean, variance = torch.stack(means)[self.D], torch.stack(variances)[self.D]
         for term, z in enumerate(torch.tensor(self.z_weight).T[:, :, None, None]):
             mean = mean + z * q["weight_effect_mean"][..., term]
-            variance = variance + z**2 * q["weight_effect_variance"][..., term]
+            variance = variance + z**2 * q["weight_effect_sigma2"][..., term]
         return mean, variance + mean**2
 
     def beta(self, q):
         """The mean and mean square of each answer's logit, by death, cause, class and symptom."""
         moments = []
-        for name, power in (("mean", 1), ("variance", 2)):
+        for name, power in (("mean", 1), ("sigma2", 2)):
             shared = (torch.tensor(self.features) ** power * q[f"shared_effect_{name}"]).sum(-1)
             by_cause = []
             for path in self.cause_paths:
@@ -230,8 +230,8 @@ class Oracle:
             for m in range(self.K - 1):
                 epsilon += D[c, m] ** 2 / (2 * C[c, m]) - (math.log(prior) + math.log(C[c, m])) / 2
             q["slab_logit"][u, c] = epsilon
-        q["stick_mean"][u], q["stick_variance"][u] = D / C, 1 / C
-        return tensors(**{name: q[name] for name in ("slab_logit", "stick_mean", "stick_variance")})
+        q["stick_mean"][u], q["stick_sigma2"][u] = D / C, 1 / C
+        return tensors(**{name: q[name] for name in ("slab_logit", "stick_mean", "stick_sigma2")})
 
     def _answer_step(self, q, name, prior, entries):
         """Each element's own Gaussian update, all others held. `entries` lists those in a logit, with multipliers."""
@@ -245,7 +245,7 @@ class Oracle:
                     others = beta[i, c, k, j] - x * mean[index]
                     A[index] += weights[i, c, k] * curvature * x**2
                     B[index] += weights[i, c, k] * x * (self.X[i, j] / 2 - curvature * others)
-        return tensors(**{f"{name}_mean": B / A, f"{name}_variance": 1 / A})
+        return tensors(**{f"{name}_mean": B / A, f"{name}_sigma2": 1 / A})
 
     def step_1e(self, q):
         """What each node would take, if it alone were updated."""
@@ -274,7 +274,7 @@ class Oracle:
                 curvature = 2 * g(q["phi"][i, c, m])
                 A[c, m, t] += weights[i, c, k] * curvature * z**2
                 B[c, m, t] += weights[i, c, k] * z * (sign / 2 - curvature * (eta[i, c, m] - z * mean[c, m, t]))
-        return tensors(weight_effect_mean=B / A, weight_effect_variance=1 / A)
+        return tensors(weight_effect_mean=B / A, weight_effect_sigma2=1 / A)
 
     def step_1f(self, q):
         rate = np.repeat(self.ab.numpy()[:, None], self.C, axis=1)
@@ -294,11 +294,11 @@ class Oracle:
             squares.setdefault((name, level), []).extend((values / length).flatten().tolist())
 
         def square(name):
-            return q[f"{name}_variance"] + q[f"{name}_mean"] ** 2
+            return q[f"{name}_sigma2"] + q[f"{name}_mean"] ** 2
 
         for u, length in enumerate(self.domain_tree.lengths):
             p = self.p(q, u)[:, None]
-            add("stick", self.level[u], p * square("stick")[u] + (1 - p) * q["spike_variance"][u], length)
+            add("stick", self.level[u], p * square("stick")[u] + (1 - p) * q["spike_sigma2"][u], length)
         for u, length in enumerate(self.cause_tree.lengths):
             add("profile", self.cause_level[u], square("profile")[u], length)
             if u:
@@ -331,7 +331,7 @@ class Oracle:
         log_rho = mean_log(q["slab_rate"])
         total = total + log_dirichlet(self.ab[:, None], log_rho) - log_dirichlet(q["slab_rate"], log_rho)
         for u, level in enumerate(self.level):
-            p, slab, spike = self.p(q, u)[:, None], q["stick_variance"][u], q["spike_variance"][u]
+            p, slab, spike = self.p(q, u)[:, None], q["stick_sigma2"][u], q["spike_sigma2"][u]
             square = p * (slab + q["stick_mean"][u] ** 2) + (1 - p) * spike
             spread = p * normal_entropy(slab) + (1 - p) * normal_entropy(spike)
             total = total + (log_normal(square, self.tau_w(q, u)) + spread).sum()
@@ -340,7 +340,7 @@ class Oracle:
                 total = total + (outcomes * log_rho[level]).sum() + entropy(outcomes)
 
         def gaussians(name, index, prior):
-            mean, variance = q[f"{name}_mean"][index], q[f"{name}_variance"][index]
+            mean, variance = q[f"{name}_mean"][index], q[f"{name}_sigma2"][index]
             return (log_normal(variance + mean**2, prior) + normal_entropy(variance)).sum() if mean.numel() else 0
 
         for u, length in enumerate(self.cause_tree.lengths):

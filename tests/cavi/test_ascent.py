@@ -110,7 +110,7 @@ def check_traces(bench, seed):
         run = ascend(stage, state, 1e-300, sweeps, accelerate)
         assert (run.trace.diff() >= -1e-9).all()
         assert bench.oracle.elbo(bench.q_at(run.state, run.classes)) >= run.trace[0, -1] - 1e-9
-    for name in ("profile_mean", "profile_variance", "profile_tau", "shared_effect_mean", "tree_effect_mean"):
+    for name in ("profile_mean", "profile_sigma2", "profile_tau", "shared_effect_mean", "tree_effect_mean"):
         assert_close(getattr(run.state, name), getattr(state, name), 1e-12, f"the cut holds {name}")
 
 
@@ -135,7 +135,7 @@ def test_the_gradient_check_can_fail():
     bench = Bench(variant_problem("everything"))
     _, slopes = bench.oracle.value_and_gradient(bench.q_at(random_state(bench.spec)))
     level = {name for name, slope in slopes.items() if slope.abs().max() < 1e-3}
-    assert level == {"psi", "phi", "joint", "spike_variance"}
+    assert level == {"psi", "phi", "joint", "spike_sigma2"}
 
 
 def test_an_overshoot_is_discarded_and_momentum_pays():

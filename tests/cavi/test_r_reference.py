@@ -9,9 +9,9 @@ import ppl_doubletree as dt
 from ppl_doubletree.cavi.assignments import Scorer
 from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.loop import ascend
+from ppl_doubletree.cavi.summaries import summarise
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.inference.variational import summarise
-from ppl_doubletree.inference.warm_start import warm_start
+from ppl_doubletree.workflows.warm_start import warm_start
 from tests.helpers import assert_close
 
 FOLDER = Path(__file__).parents[1] / "data" / "r_reference"

@@ -19,11 +19,11 @@ def mixed(spec, states, choice):
     state = states[0].map(torch.clone)
     for cause, source in enumerate(states[own] for own in choice):
         leaf = spec.cause_tree.leaves[cause]
-        for name in ("profile_mean", "profile_variance"):
+        for name in ("profile_mean", "profile_sigma2"):
             getattr(state, name)[:, leaf] = getattr(source, name)[:, leaf]
-        for name in ("slab_logit", "stick_mean", "stick_variance", "slab_rate"):
+        for name in ("slab_logit", "stick_mean", "stick_sigma2", "slab_rate"):
             getattr(state, name)[:, :, cause] = getattr(source, name)[:, :, cause]
-        for name in ("weight_effect_mean", "weight_effect_variance"):
+        for name in ("weight_effect_mean", "weight_effect_sigma2"):
             getattr(state, name)[:, cause] = getattr(source, name)[:, cause]
     return state
 

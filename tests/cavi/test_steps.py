@@ -43,7 +43,7 @@ def expected_after(oracle, name, before, after):
             "stick_mean": torch.stack([oracle.step_1d(after, u)["stick_mean"][u] for u in range(len(oracle.level))])
         }
     if name == "tau":
-        return oracle.step_3(after) | {"spike_variance": after["spike_variance"]}
+        return oracle.step_3(after) | {"spike_sigma2": after["spike_sigma2"]}
     if "tau" in name:
         return oracle.step_3(before)
     if name == "shared effects":
@@ -113,7 +113,7 @@ def test_the_elbo_is_the_expected_log_ratio_under_draws_from_q():
 
     bench = Bench(variant_problem("joint", n=12))
     oracle, state, draws = bench.oracle, random_state(bench.spec), 16_000
-    state = state._replace(profile_variance=state.profile_variance / 1e4, stick_variance=state.stick_variance / 1e4)
+    state = state._replace(profile_sigma2=state.profile_sigma2 / 1e4, stick_sigma2=state.stick_sigma2 / 1e4)
     state = state._replace(slab_logit=40 * state.slab_logit.sign())
     q = bench.q_at(state)
     with torch.random.fork_rng():
@@ -126,9 +126,9 @@ def test_the_elbo_is_the_expected_log_ratio_under_draws_from_q():
         scale = torch.stack([oracle.tau_star_w(q, u) for u in range(len(oracle.cause_level))]).sqrt()[:, None, None]
         pi, pi_ratio = draw(Dirichlet(q["csmf"]), Dirichlet(oracle.d))
         rho, rho_ratio = draw(Beta(*q["slab_rate"].unbind(-1)), Beta(*oracle.ab[:, None].unbind(-1)))
-        gamma, gamma_ratio = draw(Normal(q["profile_mean"], q["profile_variance"].sqrt()), Normal(0, scale))
+        gamma, gamma_ratio = draw(Normal(q["profile_mean"], q["profile_sigma2"].sqrt()), Normal(0, scale))
         alpha, alpha_ratio = draw(
-            Normal(q["stick_mean"], q["stick_variance"].sqrt()), Normal(0, q["spike_variance"].sqrt()[:, None, None])
+            Normal(q["stick_mean"], q["stick_sigma2"].sqrt()), Normal(0, q["spike_sigma2"].sqrt()[:, None, None])
         )
     s = torch.stack([oracle.p(q, u) for u in range(len(oracle.level))]).round()
     ratios = (pi_ratio, rho_ratio, gamma_ratio, alpha_ratio * s[..., None])

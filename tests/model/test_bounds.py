@@ -12,11 +12,11 @@ from ppl_doubletree import DoubleTree, Tree, generative_model
 from ppl_doubletree.cavi.assignments import assignments
 from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.inference.pyro_start import cavi_factors
-from ppl_doubletree.inference.warm_start import saved_state
-from ppl_doubletree.model.guides import MeanFieldGuide
-from ppl_doubletree.model.marginal_mean_field import MeanFieldModel
 from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.sampling.guides import MeanFieldGuide
+from ppl_doubletree.sampling.mean_field import MeanFieldModel
+from ppl_doubletree.sampling.whitening import cavi_factors
+from ppl_doubletree.workflows.warm_start import saved_state
 from tests.helpers import deaths_of, quiet_fit
 
 ANSWERS = np.array([[1, 1], [1, 0], [1, -1], [0, 0], [0, 1], [0, 0], [1, 1], [0, -1]])

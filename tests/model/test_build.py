@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ppl_doubletree import DoubleTree, InputError
-from ppl_doubletree.model.build import observe
+from ppl_doubletree.model.problem import observe
 from ppl_doubletree.model.sticks import log_class_weights
 from tests.helpers import DOMAIN_TREE, assert_close, deaths_of, make_deaths, make_model
 

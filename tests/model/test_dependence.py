@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from ppl_doubletree.cavi.assignments import answer_terms
+from ppl_doubletree.cavi.assignments import answer_scores
 from ppl_doubletree.cavi.chunks import in_input_order, make_chunks
-from ppl_doubletree.model.dependence import learn_parents
-from ppl_doubletree.model.problem import Observations
+from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.model.terms.dependence import learn_parents
 from tests.helpers import assert_close, make_deaths, make_model, random_state
 
 
@@ -66,8 +66,8 @@ def test_the_likelihood_sums_to_one_over_all_answers(unasked):
     zeros = torch.zeros(len(patterns), dtype=torch.long)
     chunks = make_chunks(spec, [Observations(patterns, zeros, zeros, zeros - 1, torch.zeros(len(zeros), 0).double())])
     state = random_state(spec)
-    state = state._replace(**{name: getattr(state, name) * 0 for name in state._fields if name.endswith("_variance")})
-    scores = in_input_order(chunks, [answer_terms(spec, state)(chunk)[0].flatten(2, 3) for chunk in chunks], 0)
+    state = state._replace(**{name: getattr(state, name) * 0 for name in state._fields if name.endswith("_sigma2")})
+    scores = in_input_order(chunks, [answer_scores(spec, state)(chunk)[0].flatten(2, 3) for chunk in chunks], 0)
     assert_close(scores.exp().sum(0), np.ones(6))
     place = {symptom: index for index, symptom in enumerate(spec.dependence.order)}
     for child, slot in spec.dependence.used.nonzero().tolist():

@@ -10,13 +10,12 @@ import torch
 from pyro import poutine
 
 from ppl_doubletree import DoubleTree, Tree, generative_model
-from ppl_doubletree.model.compiled import compiled
-from ppl_doubletree.model.marginal import Marginal, Terms, size
-from ppl_doubletree.model.marginal_density import Density
-from ppl_doubletree.model.prior import Prior
-from ppl_doubletree.model.problem import Dependence
+from ppl_doubletree.model.marginal import CombinationWeights, Marginal, count_parameters, size
+from ppl_doubletree.model.prior_trace import PriorTrace
 from ppl_doubletree.model.randomness import seeded
-from ppl_doubletree.model.sites import count_parameters
+from ppl_doubletree.model.spec import Dependence
+from ppl_doubletree.sampling.compiled import compiled
+from ppl_doubletree.sampling.density import Density
 from tests.helpers import assert_close, deaths_of
 
 TREE = Tree.from_edges(
@@ -59,7 +58,7 @@ def tiny_problem(options, targets):
 
 def prior_draw(spec, observations):
     with seeded(1, spec.device):
-        prior = Prior(generative_model, spec, observations)
+        prior = PriorTrace(generative_model, spec, observations)
     return {name: prior.values[name].clone().requires_grad_() for name in prior.latent}
 
 
@@ -105,7 +104,7 @@ def test_the_summed_density_and_its_gradient_equal_brute_force(case):
     values = prior_draw(spec, observations)
     with pyro.validation_enabled(False):
         expected = brute_force(spec, observations, values).logsumexp(0)
-    prior = Prior(generative_model, spec, observations, values)
+    prior = PriorTrace(generative_model, spec, observations, values)
     actual = prior.log_density() + Marginal(spec, observations)(prior).log_likelihood()
     assert_close(actual.item(), expected.item(), 1e-9)
     gradients = (
@@ -115,7 +114,7 @@ def test_the_summed_density_and_its_gradient_equal_brute_force(case):
         if name == "csmf":  # only directions within the simplex have a meaning
             own, other = own.diff(), other.diff()
         assert_close(own, other, 1e-9, name)
-    assert Density(generative_model, spec, observations).dimension == count_parameters(spec)
+    assert len(Density(generative_model, spec, observations).unconstrain(values)) == count_parameters(spec)
 
 
 @pytest.mark.parametrize(
@@ -133,9 +132,9 @@ def test_draws_of_the_indicators_and_counts_follow_their_exact_joint_posterior(o
     with pyro.validation_enabled(False):
         expected = brute_force(spec, observations, values).softmax(0)
     marginal = Marginal(spec, observations)
-    terms = marginal(Prior(generative_model, spec, observations, values))
+    terms = marginal(PriorTrace(generative_model, spec, observations, values))
     with seeded(0, spec.device):
-        slab, classes = marginal.draw(Terms(*(part.expand(count, *part.shape) for part in terms)))
+        slab, classes = marginal.draw(CombinationWeights(*(part.expand(count, *part.shape) for part in terms)))
     sparse = spec.class_count_prior is not None
     found = torch.tensor(
         [
@@ -150,7 +149,7 @@ def test_draws_of_the_indicators_and_counts_follow_their_exact_joint_posterior(o
 def test_the_density_has_the_jacobian_of_its_transforms():
     spec, observations = tiny_problem(FEW, ["d0"])
     values, density = prior_draw(spec, observations), Density(generative_model, spec, observations)
-    prior = Prior(generative_model, spec, observations, values)
+    prior = PriorTrace(generative_model, spec, observations, values)
     # With two causes both maps are sigmoids, whose slope is p (1 - p).
     slopes = values["csmf"].log().sum() + (values["slab_rate"] * (1 - values["slab_rate"])).log().sum()
     expected = prior.log_density() + Marginal(spec, observations)(prior).log_likelihood() + slopes
@@ -165,8 +164,9 @@ def test_only_the_targets_paths_couple_the_causes():
 
 
 def test_the_recorded_density_gives_the_same_value_and_gradient_elsewhere():
-    density = Density(generative_model, *tiny_problem(*CASES["everything"]))
-    points = torch.tensor(np.random.default_rng(0).normal(size=(3, density.dimension)))
+    spec, observations = tiny_problem(*CASES["everything"])
+    density = Density(generative_model, spec, observations)
+    points = torch.tensor(np.random.default_rng(0).normal(size=(3, count_parameters(spec))))
     function = density.with_gradient
     fast = compiled(function, points[0], points[1])
     assert fast is not function

@@ -48,7 +48,7 @@ def test_cavis_other_draws_have_the_moments_of_q():
 
 
 def test_pointwise_likelihoods_match_a_plain_sum(svi):
-    groups = datasets(svi, DEATHS)
+    groups = svi.to_arviz(DEATHS)
     draw, found = groups["posterior"].isel(chain=0, draw=7), groups["log_likelihood"].deaths[0, 7]
     assert found.death.values.tolist() == DEATHS.ids.tolist()
     for row in range(0, 240, 7):

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 from ppl_doubletree import InputError
-from ppl_doubletree.inference.warm_start import saved_state
+from ppl_doubletree.workflows.warm_start import saved_state
 from tests.cavi.oracle import Oracle
 from tests.helpers import DOMAIN_TREE, VARIANTS, assert_close, make_deaths, make_model, quiet_fit
 

@@ -5,14 +5,12 @@ import pytest
 import xarray as xr
 
 import ppl_doubletree as dt
-from ppl_doubletree.results.storage import FORMAT_VERSION
 from tests.helpers import assert_close
 from tests.results.save_fits import SAVED, new_deaths, predictions
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_a_fit_of_each_format_opens_and_still_predicts_its_own_deaths(version):
-    fit = dt.load(SAVED / f"format_{version}.nc")
+def test_the_first_saved_fit_opens_and_still_predicts_its_own_deaths():
+    fit = dt.load(SAVED / "format_1.nc")
     deaths = dt.read_deaths(SAVED / "simulated_targets.csv", covariates=["age", "sex"])
     assert fit.options.preset == "robust" and fit.diagnostics["calibration"]["regression_weight"] > 0
     predicted = fit.predict(deaths)

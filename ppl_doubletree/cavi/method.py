@@ -1,0 +1,99 @@
+"""The method "cavi": from problems to summaries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.linear_response import DIRECTIONS, Response
+from ppl_doubletree.cavi.saved_state import for_resuming
+from ppl_doubletree.cavi.stages import FittedBatch, Progress, Schedule, solve
+from ppl_doubletree.cavi.starts import Start
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.summaries import log_likelihoods, single, summarise
+from ppl_doubletree.errors import ConvergenceWarning, FitWarning
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.settings import Settings
+
+DRIFT_LIMIT = 0.1  # the share of a domain's deaths that may change cause between the two-stage fit and the full one
+
+
+class CaviFit(NamedTuple):
+    """One problem's summary, and the state behind it as a batch of one."""
+
+    summary: PosteriorSummary
+    state: State
+
+
+def run_cavi(
+    problems: Sequence[Problem], settings: Settings, progress: Progress | None = None, start: Start | None = None
+) -> list[CaviFit]:
+    """Fit problems that share a layout and options, as one batch."""
+    schedule = Schedule(problems[0].options, settings, progress)
+    solutions = solve(problems[0].spec, [problem.observations for problem in problems], schedule, start)
+    evidence = torch.stack([solution.evidence for solution in solutions], dim=1)
+    fits = []
+    for member, (problem, best) in enumerate(zip(problems, evidence.argmax(1).tolist(), strict=True)):
+        summary = summarise_member(problem, schedule, solutions[best], member)
+        if len(solutions) > 1:
+            by_count = {str(count): own for count, own in enumerate(evidence[member].tolist(), start=1)}
+            summary = summary.extended(diagnostics={"class_evidence": by_count})
+        fits.append(CaviFit(summary, solutions[best].state.member(member)))
+    return fits
+
+
+def summarise_member(problem: Problem, schedule: Schedule, solution: FittedBatch, member: int) -> PosteriorSummary:
+    stage, state = single(solution.stage, member), solution.state.member(member)
+    classes = tuple(own if own is None else own[member : member + 1] for own in solution.runs[-1].classes or ())
+    response = None
+    has_targets = not stage.chunks[-1].labelled
+    if has_targets and schedule.settings.correct_intervals and not problem.options.calibrate:
+        if schedule.progress:
+            schedule.progress("Correcting the intervals")
+        chunks = make_chunks(stage.spec, [problem.observations], min(stage.spec.n_causes, DIRECTIONS))
+        response = Response(stage.spec, state, chunks, problem.options.cut)
+    summary = summarise(stage, state, classes, problem.observations, response)
+    diagnostics: dict[str, Any] = {
+        "converged": all(bool(run.converged[member]) for run in solution.runs),
+        "stage_sweeps": [run.trace.shape[1] for run in solution.runs],
+    }
+    found: list[Warning] = [] if diagnostics["converged"] else [not_converged(schedule.settings)]
+    if response is not None:
+        diagnostics["response_stiffness"] = response.stiffness
+        found += response.warnings()
+    if solution.two_stage_csmf is not None and not problem.options.cut:
+        found += _drift(problem, solution.two_stage_csmf[member], state.csmf[0])
+    return replace(
+        summary,
+        log_likelihood=log_likelihoods(stage, state) if has_targets and problem.options.calibrate else None,
+        class_count_probability=solution.class_count_probability[member],
+        elbo=torch.cat([run.trace[member] for run in solution.runs]),
+        groups={"state": for_resuming(stage, state, classes, problem.options.cut)},
+        diagnostics=diagnostics,
+        warnings=found,
+    )
+
+
+def not_converged(settings: Settings) -> ConvergenceWarning:
+    return ConvergenceWarning(
+        f"The ELBO was still rising after {settings.max_sweeps} sweeps, so the results may yet change. "
+        "Raise --max-sweeps, or fit again with this fit as --start."
+    )
+
+
+def _drift(problem: Problem, two_stage: torch.Tensor, full: torch.Tensor) -> list[Warning]:
+    moved = (two_stage - full).sum(1).abs().sum(1) / (2 * full.sum((1, 2)))
+    return [
+        FitWarning(
+            f"The CSMF of {domain} has drifted far from the two-stage one: {share:.0%} of its deaths changed cause. "
+            "Where a site reports symptoms in its own way, its unlabelled deaths pull a few causes' profiles towards "
+            "themselves and then collect there; the ELBO rises as accuracy falls. Prefer robust or two-stage."
+        )
+        for domain, share in zip(problem.layout.domains, moved.tolist(), strict=True)
+        if share > DRIFT_LIMIT
+    ]

@@ -1,0 +1,39 @@
+"""The flags that say how a fit is computed."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from ppl_doubletree.cli.flags import flag
+
+
+def _run(text: str, metavar: str | None = None, name: str | None = None) -> Any:
+    return flag(text, "The computation", name, metavar)
+
+
+Method = Annotated[str | None, _run("cavi (the default), svi or nuts.", "NAME")]
+Device = Annotated[str, _run("cpu (the default), cuda, cuda:N, mps or auto.", "D")]
+Seed = Annotated[int, _run("The seed of every random choice (0).", "N")]
+
+
+@dataclass(frozen=True)
+class Computing:
+    seed: Seed = 0
+    restarts: Annotated[int | None, _run("Random starts (4).", "N")] = None
+    device: Device = "cpu"
+    dtype: Annotated[str | None, _run("float64 (the default) or float32.", "TYPE")] = None
+    tolerance: Annotated[float | None, _run("The relative gain of the ELBO at which to stop (1e-8).", "X")] = None
+    max_sweeps: Annotated[int | None, _run("The most sweeps in a stage (2000).", "N")] = None
+    correct_intervals: Annotated[
+        bool | None, _run("Correct mean-field's intervals (on).", name="--correct-intervals/--no-correct-intervals")
+    ] = None
+    chains: Annotated[int | None, _run("NUTS: chains (4).", "N")] = None
+    warmup: Annotated[int | None, _run("NUTS: warm-up iterations a chain (500).", "N")] = None
+    draws: Annotated[int | None, _run("NUTS and SVI: draws a chain (1000).", "N")] = None
+    target_accept: Annotated[float | None, _run("NUTS: the acceptance rate to aim for (0.8).", "P")] = None
+    max_tree_depth: Annotated[int | None, _run("NUTS: the deepest trajectory tree (10).", "N")] = None
+    guide: Annotated[str | None, _run("SVI: mean-field (the default), low-rank or full-rank.", "NAME")] = None
+    steps: Annotated[int | None, _run("SVI: gradient steps (3000).", "N")] = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}

@@ -1,1 +1,0 @@
-"""Metrics, held-out domains and baselines."""

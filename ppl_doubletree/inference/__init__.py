@@ -1,1 +1,0 @@
-"""CAVI, SVI and NUTS behind one signature, their intervals and the cross-check."""

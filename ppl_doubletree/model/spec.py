@@ -1,0 +1,193 @@
+"""A model and its data as tensors: what the Pyro program and CAVI both read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int, Int8
+from torch import Tensor
+
+from ppl_doubletree.data.tree import Tree
+
+# Positions in `Variances.effect`.
+COVARIATE, COVARIATE_TREE, OFFSET, DEPENDENCE, WEIGHT = range(5)
+EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
+
+# The least variance of an increment on an edge of average length. Empirical Bayes on the quadratic bound errs towards
+# zero, where a slab is the same as its spike, and where all causes have the same profiles.
+_STICK_FLOOR, _PROFILE_FLOOR, _EFFECT_FLOOR = 0.25, 0.1, 1e-6
+
+
+class Generation(NamedTuple):
+    """The nodes at one depth below the root, with their parents."""
+
+    nodes: Int[Tensor, "member"]
+    parents: Int[Tensor, "member"]
+
+
+@dataclass(frozen=True)
+class TreeTensors:
+    """A `Tree` on a device. Node 0 is the root."""
+
+    ancestry: Float[Tensor, "leaf node"]
+    leaves: Int[Tensor, "leaf"]
+    length: Float[Tensor, "node"]
+    level: Int[Tensor, "node"]
+    in_level: Float[Tensor, "node level"]
+    at_depth: Bool[Tensor, "depth node"]
+    generations: tuple[Generation, ...]
+
+    @classmethod
+    def of(cls, tree: Tree, device: torch.device, dtype: torch.dtype) -> TreeTensors:
+        def index(values: list[int]) -> Tensor:
+            return torch.tensor(values, dtype=torch.long, device=device)
+
+        by_depth = [[u for u, d in enumerate(tree.depths) if d == depth] for depth in range(1, max(tree.depths) + 1)]
+        level = index([tree.level_names.index(name) for name in tree.levels])
+        return cls(
+            ancestry=torch.tensor(tree.ancestry, dtype=dtype, device=device),
+            leaves=index([tree.nodes.index(leaf) for leaf in tree.leaves]),
+            length=torch.tensor(tree.lengths, dtype=dtype, device=device),
+            level=level,
+            in_level=torch.eye(len(tree.level_names), dtype=dtype, device=device)[level],
+            at_depth=index(list(tree.depths)) == index(list(range(len(by_depth) + 1)))[:, None],
+            generations=tuple(Generation(index(us), index([tree.parents[u] for u in us])) for us in by_depth),
+        )
+
+    def node_variance(self, by_level: Float[Tensor, "*batch level"]) -> Float[Tensor, "*batch node"]:
+        """The prior variance of each node's increment: tau[l_u] * w_u."""
+        return by_level[..., self.level] * self.length
+
+
+class Variances(NamedTuple):
+    """The prior variances: tau, tau*, and one for each kind of effect in `EFFECT_NAMES`."""
+
+    stick: Float[Tensor, "*batch domain_level"]
+    profile: Float[Tensor, "*batch cause_level"]
+    effect: Float[Tensor, "*batch 5"]
+
+
+def centred_answers(
+    answers: Int8[Tensor, "*death symptom"], centre: Float[Tensor, "symptom"]
+) -> Float[Tensor, "*death symptom"]:
+    """1 for yes or 0 for no, less the centre; and 0 for a missing answer."""
+    return ((answers > 0).to(centre.dtype) - centre) * (answers != 0)
+
+
+class Dependence(NamedTuple):
+    """Which answers enter each symptom's logit. `order` lists the symptoms with parents before their children."""
+
+    parents: Int[Tensor, "symptom slot"]
+    used: Bool[Tensor, "symptom slot"]
+    centre: Float[Tensor, "symptom"]
+    order: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The structure and the priors of a model.
+
+    Cause c uses its first `class_count[c]` classes. Where `class_count_prior` is set, that number is itself unknown.
+    Where `slab_free` is false, the indicator s_cu equals `slab_value[u]`; the root's is 1.
+    `variances` are fixed, but for those marked in `learned`, which empirical Bayes starts from.
+    """
+
+    domain_tree: TreeTensors
+    cause_tree: TreeTensors
+    n_symptoms: int
+    n_classes: int
+    class_count: Int[Tensor, "*batch cause"]
+    class_count_prior: Float[Tensor, "klass"] | None
+    csmf_prior: Float[Tensor, "domain stratum cause"]
+    slab_prior: Float[Tensor, "domain_level 2"]
+    slab_free: Bool[Tensor, "domain_node"]
+    slab_value: Float[Tensor, "domain_node"]
+    variances: Variances
+    learned: Variances
+    n_terms: int = 0
+    symptom_effects: str = "none"
+    weight_effects: bool = False
+    reporting_offsets: bool = False
+    dependence: Dependence | None = None
+
+    @property
+    def n_domains(self) -> int:
+        return self.csmf_prior.shape[0]
+
+    @property
+    def n_strata(self) -> int:
+        return self.csmf_prior.shape[1]
+
+    @property
+    def n_causes(self) -> int:
+        return self.csmf_prior.shape[2]
+
+    @property
+    def device(self) -> torch.device:
+        return self.csmf_prior.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.csmf_prior.dtype
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis that `axes.AXES` names."""
+        sizes = dict(zip(("domain", "stratum", "cause"), self.csmf_prior.shape, strict=True))
+        for kind, tree in (("domain", self.domain_tree), ("cause", self.cause_tree)):
+            sizes |= {f"{kind}_node": len(tree.length), f"{kind}_edge": len(tree.length) - 1}
+        sizes |= {"domain_level": len(self.slab_prior), "symptom": self.n_symptoms, "term": self.n_terms}
+        slots = self.dependence.parents.shape[1] if self.dependence else 0
+        return sizes | {"class": self.n_classes, "stick": self.n_classes - 1, "slot": slots}
+
+    @cached_property
+    def any_slab_free(self) -> bool:
+        return bool(self.slab_free.any())
+
+    @property
+    def has_symptom_effects(self) -> bool:
+        """Whether a symptom's logit differs between deaths of one cause and class."""
+        return self.symptom_effects != "none" or self.reporting_offsets or self.dependence is not None
+
+    @cached_property
+    @torch.inference_mode(False)
+    def class_used(self) -> Bool[Tensor, "*batch cause klass"]:
+        return torch.arange(self.n_classes, device=self.device) < self.class_count[..., None]
+
+    @cached_property
+    @torch.inference_mode(False)
+    def smallest(self) -> Variances:
+        """The floors of the learned variances."""
+        stick, profile = (
+            floor * tree.in_level.sum(0) / (tree.length @ tree.in_level)
+            for floor, tree in ((_STICK_FLOOR, self.domain_tree), (_PROFILE_FLOOR, self.cause_tree))
+        )
+        return Variances(stick, profile, torch.full_like(self.variances.effect, _EFFECT_FLOOR))
+
+    def feasible(self, variances: Variances) -> Variances:
+        """These variances, lifted to their floors where they are learned, and replaced where they are fixed."""
+        return Variances(*map(torch.where, self.learned, map(torch.maximum, variances, self.smallest), self.variances))
+
+    @property
+    def stick_used(self) -> Bool[Tensor, "*batch cause stick"]:
+        """A cause with K classes breaks its stick K - 1 times."""
+        return self.class_used[..., 1:]
+
+
+class Observations(NamedTuple):
+    """Deaths in input order. `answers` is X*: +1 yes, -1 no, 0 missing. An unknown `cause` is -1."""
+
+    answers: Int8[Tensor, "death symptom"]
+    domain: Int[Tensor, "death"]
+    stratum: Int[Tensor, "death"]
+    cause: Int[Tensor, "death"]
+    covariates: Float[Tensor, "death term"]
+
+    def take(self, rows: Tensor) -> Observations:
+        return Observations(*(column[rows] for column in self))
+
+    def split(self, size: int) -> list[Observations]:
+        return [Observations(*part) for part in zip(*(column.split(size) for column in self), strict=True)]

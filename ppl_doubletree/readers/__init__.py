@@ -1,0 +1,1 @@
+"""Files and frames to Deaths and Trees, and the data sets."""

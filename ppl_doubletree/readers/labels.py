@@ -1,0 +1,183 @@
+"""The ids, domains, causes and covariates of several tables, joined."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Shaped
+
+from ppl_doubletree.data.limits import check_count
+from ppl_doubletree.data.matching import counted, fold, listing, tidy, usual_spellings
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.readers.answers import MISSING_WORDS, spelling
+from ppl_doubletree.readers.cells import as_numbers, is_number
+from ppl_doubletree.readers.columns import Options, Part
+
+Texts = Shaped[np.ndarray, "death"]
+_VAGUE_CAUSES = {"unknown", "missing", "none", "unlabelled", "unlabeled", "?"}
+
+
+def file_titles(names: Sequence[str]) -> list[str]:
+    """Each file's name without its endings; with as many of its folders as it takes to tell the files apart."""
+    paths = [
+        PurePath(re.sub(r"(\.[a-z]\w{0,6})?(\.(gz|bz2|xz|zip))?$", "", name, count=1, flags=re.I)) for name in names
+    ]
+    for depth in range(1, max(len(path.parts) for path in paths) + 1):
+        titles = [tidy("/".join(path.parts[-depth:])) for path in paths]
+        if len(set(map(fold, titles))) == len(titles):
+            return titles
+    return list(names)
+
+
+def _place(parts: Sequence[Part], position: int) -> str:
+    """Where a death of the joined tables stands in its own file."""
+    for part in parts:
+        if position < len(part.rows):
+            break
+        position -= len(part.rows)
+    return part.place(position)
+
+
+def _required(part: Part, role: str, mend: str) -> Texts:
+    texts = part.texts[part.roles[role]]
+    if len(empty := np.flatnonzero(texts == "")):
+        more = f" So is that of {counted(len(empty) - 1, 'later row')}." if len(empty) > 1 else ""
+        raise InputError(f"{part.place(empty[0], part.roles[role])}: the {role} is empty.{more} {mend}")
+    return texts
+
+
+def join_ids(parts: Sequence[Part], titles: Sequence[str]) -> Texts:
+    """The ids as typed. Deaths without one are numbered from 1, after their file's name if there are several files."""
+    pieces = []
+    for part, title in zip(parts, titles, strict=True):
+        if "id" in part.roles:
+            pieces.append(_required(part, "id", "Give every death an id, and remove any row that is not a death."))
+        else:
+            prefix = f"{title}:" if len(parts) > 1 else ""
+            pieces.append(np.array([f"{prefix}{number + 1}" for number in range(len(part.rows))], dtype=object))
+            part.table.notes.append(f"There is no id column, so the deaths are numbered from {prefix}1.")
+    ids = np.concatenate(pieces)
+    if len(repeats := np.flatnonzero(pd.Index(ids, dtype=object).duplicated())):
+        first = int(np.argmax(ids == ids[repeats[0]]))
+        column = next((part.table.header[part.roles["id"]] for part in parts if "id" in part.roles), "") or "id"
+        raise InputError(
+            f"{_place(parts, repeats[0])}: the id {ids[first]!r} is a duplicate of that in {_place(parts, first)} "
+            f"({counted(len(repeats), 'duplicate')} in all). Remove any death that is there twice. If these are "
+            f"different deaths, change their ids, or give --ignore {column} to have the deaths numbered."
+        )
+    return ids
+
+
+def _categorical(texts: Texts, kind: str, notes: list[str]) -> pd.Categorical:
+    """Labels in sorted categories, with spellings that fold alike merged. The empty text is NaN."""
+    codes, distinct = pd.factorize(texts)
+    names = list(map(tidy, distinct))
+    counts: Counter[str] = Counter()
+    for name, count in zip(names, np.bincount(codes).tolist(), strict=True):
+        counts[name] += count
+    usual = usual_spellings(counts)
+    if merged := [f"{name!r} as {usual[name]!r}" for name in sorted(counts) if usual[name] != name]:
+        more = f", and {len(merged) - 8:,} more" if len(merged) > 8 else ""
+        notes.append(f"Spellings of one {kind} that differ in letter case were merged: {', '.join(merged[:8])}{more}.")
+    categories = sorted(set(usual.values()) - {""})
+    alike: dict[str, list[str]] = {}
+    for name in categories:
+        alike.setdefault(re.sub(r"[\s._,/\u2013\u2014-]", "", fold(name)), []).append(name)
+    for group in [group for group in alike.values() if len(group) > 1][:8]:
+        notes.append(f"{listing(group)} look alike, but were kept apart. If they are one {kind}, spell them the same.")
+    position = {name: index for index, name in enumerate(categories)}
+    return pd.Categorical.from_codes(np.array([position.get(usual[name], -1) for name in names])[codes], categories)
+
+
+def join_domains(parts: Sequence[Part], titles: Sequence[str], notes: list[str]) -> pd.Categorical:
+    """The domains. No value means missing here: a site may be called NA."""
+    pieces = []
+    for part, title in zip(parts, titles, strict=True):
+        if "domain" in part.roles:
+            pieces.append(_required(part, "domain", "Fill it in, and remove any row that is not a death."))
+        else:
+            pieces.append(np.full(len(part.rows), title, dtype=object))
+            part.table.notes.append(f"There is no domain column, so all its deaths are in the domain {title!r}.")
+    domains = _categorical(np.concatenate(pieces), "domain", notes)
+    check_count("domains", len(domains.categories), parts[0].table.name if len(parts) == 1 else "")
+    return domains
+
+
+def _without_missing(part: Part, column: int, options: Options) -> Texts:
+    """A cause or covariate column with its missing values emptied.
+
+    A number in --missing-values counts here only as COLUMN=VALUE: 9 may be a missing answer, and also an age.
+    """
+    name, general = part.table.header[column], options.missing_in(None)
+    words = MISSING_WORDS | options.missing_in(name) | {word for word in general if not is_number(word)}
+    codes, distinct = pd.factorize(part.texts[column])
+    spellings = list(map(spelling, distinct))
+    missing = np.array([word in words for word in spellings])
+    if missing.any():
+        cells = counted(int(missing[codes].sum()), "cell")
+        part.table.notes.append(f"In the column {name!r}, {listing(distinct[missing])} was read as unknown ({cells}).")
+    for word in sorted((general | _VAGUE_CAUSES).intersection(spellings) - words):
+        part.table.notes.append(
+            f"In the column {name!r}, {word!r} was kept as a value of its own. "
+            f'If it means unknown, give --missing-values "{name}={word}".'
+        )
+    return np.where(missing, "", distinct)[codes]
+
+
+def join_causes(parts: Sequence[Part], options: Options, notes: list[str]) -> pd.Categorical:
+    """The causes, NaN where unknown."""
+    pieces = []
+    for part in parts:
+        if "cause" in part.roles:
+            pieces.append(_without_missing(part, part.roles["cause"], options))
+        else:
+            pieces.append(np.full(len(part.rows), "", dtype=object))
+            part.table.notes.append("There is no cause column, so its deaths are unlabelled.")
+    texts = np.concatenate(pieces)
+    # pandas writes a column of cause numbers that has gaps as 1.0, 2.0, ...
+    codes, distinct = pd.factorize(texts)
+    if all(re.fullmatch(r"(\d+(\.0)?)?", text) for text in distinct):
+        texts = np.array([text.removesuffix(".0") for text in distinct], dtype=object)[codes]
+    causes = _categorical(texts, "cause", notes)
+    check_count("causes", len(causes.categories), parts[0].table.name if len(parts) == 1 else "")
+    return causes
+
+
+def first_places(parts: Sequence[Part], labels: pd.Categorical, kind: str) -> dict[tuple[str, str], str]:
+    """The file and row in which each label first stands."""
+    codes, firsts = np.unique(labels.codes, return_index=True)
+    return {
+        (kind, labels.categories[code]): _place(parts, first)
+        for code, first in zip(codes, firsts, strict=True)
+        if code >= 0
+    }
+
+
+def join_covariate(parts: Sequence[Part], name: str, options: Options, notes: list[str]) -> np.ndarray | pd.Categorical:
+    """A covariate as floats if it is numeric, and otherwise as categories."""
+    pieces = []
+    for part in parts:
+        if name in part.covariates:
+            pieces.append(_without_missing(part, part.covariates[name], options))
+        else:
+            pieces.append(np.full(len(part.rows), "", dtype=object))
+            part.table.notes.append(f"There is no column {name!r}, so this covariate is missing for all its deaths.")
+    texts = np.concatenate(pieces)
+    codes, distinct = pd.factorize(texts)
+    numeric = np.array(list(map(is_number, distinct)))
+    words = ~numeric & (distinct != "")
+    if not words.any():
+        values = np.full(len(distinct), np.nan)
+        files = ", ".join(part.table.name for part in parts if name in part.covariates)
+        values[numeric] = as_numbers(list(distinct[numeric]), f"{files}, column {name!r}")
+        return values[codes]
+    if numeric[codes].sum() >= words[codes].sum():
+        first = int(np.argmax(words[codes]))
+        raise InputError(
+            f"{_place(parts, first)}, column {name!r}: {texts[first]!r} is not a number, though most of this "
+            f'covariate is. Mend it or, if it means missing, give --missing-values "{name}={texts[first]}".'
+        )
+    return _categorical(texts, f"value of {name!r}", notes)

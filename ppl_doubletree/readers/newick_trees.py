@@ -1,0 +1,96 @@
+"""Trees in Newick form."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate
+
+import newick
+
+from ppl_doubletree.data.limits import check_count
+from ppl_doubletree.data.matching import clip, fold, listing, tidy
+from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.readers.cells import is_number
+
+_QUOTED_OR_COMMENT = re.compile(r"'(?:[^']|'')*'|\[[^\]]*\]")
+_LABEL = re.compile(r"(?:'(?:[^']|'')*'|[^(),:;'])+")
+
+
+def name_groups(names: Sequence[str], parents: Sequence[int]) -> list[str]:
+    """Name each unnamed inner node after its leaves, as in "AP+UP", so that no name depends on the file's order."""
+    leaves: list[list[str]] = [[] for _ in names]
+    depths = [0] * len(names)
+    for leaf in sorted(set(range(len(names))) - set(parents), key=names.__getitem__):
+        path = [leaf]
+        while parents[path[-1]] >= 0:
+            path.append(parents[path[-1]])
+        for depth, node in enumerate(reversed(path)):
+            leaves[node].append(names[leaf])
+            depths[node] = depth
+    named, taken = list(names), set(map(fold, names))
+    for node in sorted((node for node, name in enumerate(names) if not name), key=depths.__getitem__):
+        below = leaves[node]
+        name = "+".join(below) if len(below) <= 3 else f"{below[0]}+{len(below) - 1} more"
+        name = name if depths[node] else "root"
+        while fold(name) in taken:
+            name = f"_{name}"
+        taken.add(fold(name))
+        named[node] = name
+    return named
+
+
+def _parse(text: str) -> newick.Node:
+    bare = _QUOTED_OR_COMMENT.sub(lambda found: "name" if found[0][0] == "'" else "", text)
+    depths = list(accumulate(1 if sign == "(" else -1 for sign in re.findall(r"[()]", bare)))
+    if "'" in bare or "[" in bare:
+        raise InputError("A quote or a square bracket is never closed. Write a name like O'Neil as 'O''Neil'.")
+    if not depths or depths[-1] or min(depths) < 0:
+        raise InputError(f"The Newick tree has {bare.count('(')} '(' and {bare.count(')')} ')', which do not pair up.")
+    if depths.count(0) > 1 or bare.partition(";")[2].strip():
+        raise InputError("This Newick file holds more than one tree, or text after the final ';'. Keep one tree.")
+    if "," in bare.rpartition(")")[2]:
+        raise InputError("The Newick tree has several roots. Put one pair of brackets around it all.")
+    # The parser would pass over these faults, and return another tree.
+    if fault := re.search(r"[^\s(,]\s*\(|:[^(),]*:", bare):
+        near = bare[max(0, fault.start() - 15) : fault.end() + 15].strip()
+        raise InputError(f"The Newick tree lacks a comma, or has a stray colon, near {near!r}. Mend or quote it.")
+    check_count("edges from the root to a leaf", max(depths), "The tree")
+    check_count("tree nodes", bare.count(",") + bare.count("(") + 1, "The tree")
+
+    def quote(label: re.Match[str]) -> str:
+        """Quote a name with spaces in it: the format forbids them, but people type them."""
+        name = label[0].strip().strip('"')
+        return f"'{name}'" if "'" not in name and len(name.split()) > 1 else name
+
+    text = _QUOTED_OR_COMMENT.sub(lambda found: found[0] if found[0][0] == "'" else "", text)
+    try:
+        return newick.loads(_LABEL.sub(quote, text))[0]
+    except (ValueError, IndexError, AssertionError) as error:
+        raise InputError(
+            f"This is not a valid Newick tree ({clip(str(error))}). Check its commas and colons."
+        ) from None
+
+
+def tree_of_newick(text: str) -> Tree:
+    """Read one Newick tree. The root's own length is not used, and inner nodes need no names."""
+    nodes, parents = [_parse(text)], [-1]
+    for position, node in enumerate(nodes):
+        nodes += node.descendants
+        parents += [position] * len(node.descendants)
+    names = [tidy(node.unquoted_name or "") if node.name else "" for node in nodes]
+    uses = Counter(map(fold, names))
+    for position, node in enumerate(nodes):
+        if not node.descendants and not names[position]:
+            raise InputError("A leaf of the Newick tree has no name. Look for a stray comma.")
+        if node.descendants and is_number(names[position]) and uses[fold(names[position])] > 1:
+            names[position] = ""  # Support values, not names.
+    if repeated := [name for name, count in Counter(map(fold, names)).items() if name and count > 1]:
+        raise InputError(f"Nodes need different names, but these repeat: {listing(repeated)}. Rename one of each.")
+    names = name_groups(names, parents)
+    # Node.length is 0 both where none is written and where 0 is, so the text of the length is used.
+    written = {name: node._length for name, node in zip(names[1:], nodes[1:], strict=True)}
+    lengths = {name: length for name, length in written.items() if length is not None}
+    return Tree.from_edges(
+        [(names[parent], name) for parent, name in zip(parents[1:], names[1:], strict=True)], lengths
+    )

@@ -1,0 +1,66 @@
+"""Reading a domain tree or a cause tree from a file."""
+
+import re
+
+import pandas as pd
+
+from ppl_doubletree.data.matching import fold
+from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.readers.cells import table_from_frame
+from ppl_doubletree.readers.clustering import tree_of_covariates
+from ppl_doubletree.readers.formats import format_of, open_table, reading
+from ppl_doubletree.readers.newick_trees import tree_of_newick
+from ppl_doubletree.readers.text_files import FilePath, Source, survey
+from ppl_doubletree.readers.tree_tables import Grid, in_file, tree_of_edges, tree_of_groups
+
+_LARGEST_NEWICK = 2**22
+
+
+def read_tree(
+    path: FilePath | pd.DataFrame, *, cluster: bool = False, encoding: str | None = None, sheet: str | None = None
+) -> Tree:
+    """Read a tree from Newick, a `parent,child[,length][,level]` table, or a table of nested groups.
+
+    A table can be a data frame, or a file in any format that `read_deaths` takes. With `cluster`, it holds a row of
+    covariates for each domain, and the tree comes from `Tree.from_covariates`.
+    """
+    if isinstance(path, pd.DataFrame):
+        return _tree_of_table(Grid.of(table_from_frame(path)), cluster)
+    with reading(path):
+        source = Source.at(path)
+        if not cluster and (text := _newick_text(source, encoding)):
+            with in_file(source.name):
+                tree = tree_of_newick(text)
+        else:
+            keys = {"domain", "site"} if cluster else {"parent", "child"}
+            tree = _tree_of_table(Grid.of(open_table(source, keys, encoding, sheet)), cluster)
+    object.__setattr__(tree, "_source", source.name)
+    return tree
+
+
+def _newick_text(source: Source, encoding: str | None) -> str | None:
+    """The file's text from its first bracket on, if it is Newick. Comments and a title line may come first."""
+    if format_of(source) != "text":
+        return None
+    data = source.start(_LARGEST_NEWICK + 1)
+    if len(data) > _LARGEST_NEWICK:
+        raise InputError(f"{source.name} is too large to be a tree of domains or causes. Check the file's name.")
+    text = data.decode(survey(source, encoding)[0]).rstrip("\x1a \t\r\n")
+    if text.lstrip().upper().startswith("#NEXUS"):
+        raise InputError(f"{source.name} is a NEXUS file. Save its tree as Newick.")
+    start = re.search(r"(?:^|[\r\n])(?:[ \t]|\[[^\[\]]*\])*(?=\()", text)
+    if start is None:
+        return None
+    before, tree = text[: start.start()].strip(), text[start.end() :]
+    named_so = re.search(r"\.(nwk|newick|tre|tree|nw)(\.gz)?$", source.name, re.IGNORECASE)
+    ends_so = re.search(r"\)[^,;()\r\n]*;?$", tree)
+    only_title = not before or (tree.endswith(";") and not re.search(r"[,;\t]", before))
+    return tree if named_so or (only_title and (ends_so or len(tree.splitlines()) == 1)) else None
+
+
+def _tree_of_table(grid: Grid, cluster: bool) -> Tree:
+    if cluster:
+        return tree_of_covariates(grid)
+    names = set(map(fold, grid.columns))
+    return tree_of_edges(grid) if names & {"parent", "child"} or names >= {"from", "to"} else tree_of_groups(grid)

@@ -1,0 +1,1 @@
+"""The methods that end in draws, and the summaries of their draws."""

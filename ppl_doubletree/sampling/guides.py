@@ -1,0 +1,136 @@
+"""Guides for SVI: CAVI's own family, and Gaussians for the marginalised posterior."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import pyro
+import pyro.distributions as dist
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.distributions import Transform, biject_to, constraints
+
+from ppl_doubletree.model.prior_trace import Model, PriorTrace
+from ppl_doubletree.model.spec import Observations, Spec
+
+RANK = 20
+_PRIOR_DRAWS = 15
+_COLD_SCALE = 0.1
+_SUREST_LOGIT = 8.0  # beyond it, an indicator's gradient would be too faint to bring it back
+
+
+def _emit(name: str, value: Tensor, log_density: Tensor) -> None:
+    """Hand Pyro a draw. Its density is taken at detached parameters, which drops a term of pure noise from the
+    gradient (Roeder, Wu and Duvenaud 2017)."""
+    pyro.sample(name, dist.Delta(value, log_density.sum(), event_dim=value.dim()))
+
+
+class _Fractions:
+    """A Dirichlet factor, or a Beta. The ELBO is far steeper in its mean than in its total, so they are apart."""
+
+    def __init__(self, concentration: Tensor, beta: bool) -> None:
+        parts = concentration.contiguous(), concentration.sum(-1, keepdim=True)
+        self.parameters, self._beta = [part.log().requires_grad_() for part in parts], beta
+
+    def distribution(self, logit: Tensor, log_total: Tensor) -> dist.TorchDistribution:
+        concentration = logit.softmax(-1) * log_total.exp()
+        return dist.Beta(concentration[..., 0], concentration[..., 1]) if self._beta else dist.Dirichlet(concentration)
+
+
+class _Gaussian:
+    """Independent Gaussians, mapped to the site's support. Means move in steps of `unit`."""
+
+    def __init__(self, mean: Tensor, sd: Tensor, unit: Tensor, transform: Transform | None) -> None:
+        self.parameters = [(mean / unit).requires_grad_(), sd.log().requires_grad_()]
+        self._unit, self._transform = unit, transform
+
+    def distribution(self, scaled_mean: Tensor, log_sd: Tensor) -> dist.TorchDistribution:
+        normal = dist.Normal(scaled_mean * self._unit, log_sd.exp())
+        return normal if self._transform is None else dist.TransformedDistribution(normal, [self._transform])
+
+
+class MeanFieldGuide:
+    """CAVI's family for the parameters: Dirichlets, Betas, independent Gaussians, and a spike and slab.
+
+    `start` has the starting distribution of any sites. The others start cold, near the medians of their priors.
+    The factor of "stick_increment" is q(alpha | s = 1), and `slab_logit` gives q(s).
+    """
+
+    def __init__(
+        self, model: Model, spec: Spec, observations: Observations, start: Mapping[str, dist.TorchDistribution]
+    ) -> None:
+        runs = [PriorTrace(model, spec, observations) for _ in range(_PRIOR_DRAWS)]
+        self.factors = {
+            name: _factor(prior.support, torch.stack([run.values[name] for run in runs]), start.get(name))
+            for name, prior in runs[0].latent.items()
+        }
+        slab = start["slab"].logits if "slab" in start else torch.zeros_like(runs[0].values["slab"])
+        self.slab_logit = slab.clamp(-_SUREST_LOGIT, _SUREST_LOGIT).requires_grad_()
+        self.log_densities: dict[str, Tensor] = {}
+
+    def parameters(self) -> list[Tensor]:
+        return [self.slab_logit, *(own for factor in self.factors.values() for own in factor.parameters)]
+
+    def distributions(self) -> dict[str, dist.TorchDistribution]:
+        """The factors, detached."""
+        return {
+            name: factor.distribution(*(own.detach() for own in factor.parameters))
+            for name, factor in self.factors.items()
+        }
+
+    def sample(self) -> dict[str, Tensor]:
+        return {name: factor.sample() for name, factor in self.distributions().items()}
+
+    def __call__(self) -> None:
+        """Draw the continuous sites, and keep each one's log density, element by element."""
+        for name, detached in self.distributions().items():
+            value = self.factors[name].distribution(*self.factors[name].parameters).rsample()
+            self.log_densities[name] = detached.log_prob(value)
+            _emit(name, value, self.log_densities[name])
+
+
+def _factor(
+    support: constraints.Constraint, draws: Tensor, start: dist.TorchDistribution | None
+) -> _Fractions | _Gaussian:
+    if support is constraints.simplex:
+        return _Fractions(torch.ones_like(draws[0]) if start is None else start.concentration, beta=False)
+    if support is constraints.unit_interval:
+        known = isinstance(start, dist.Beta) and start.batch_shape == draws.shape[1:]
+        parts = [start.concentration1, start.concentration0] if start and known else [torch.ones_like(draws[0])] * 2
+        return _Fractions(torch.stack(parts, dim=-1), beta=True)
+    transform = biject_to(support)
+    free = transform.inv(draws)
+    median = free.median(0).values
+    unit = (free - median).abs().mean(0).clamp(1e-6, 1)
+    if free is draws and isinstance(start, dist.Normal) and start.batch_shape == median.shape:
+        return _Gaussian(start.loc, start.scale, unit, None)
+    return _Gaussian(median, _COLD_SCALE * unit, unit, None if free is draws else transform)
+
+
+class GaussianGuide:
+    """A Gaussian over one vector "point", which starts as a standard one. With a `rank`, its covariance is a diagonal
+    plus a matrix of that rank."""
+
+    def __init__(self, like: Float[Tensor, "parameter"], rank: int | None) -> None:
+        self.mean, self._log_sd, self._rank = torch.zeros_like(like), torch.zeros_like(like), rank
+        self._mixing = (
+            like.new_zeros(len(like), len(like)) if rank is None else like.new_empty(len(like), rank).normal_(0, 0.1)
+        )
+        for parameter in self.parameters():
+            parameter.requires_grad_()
+
+    def parameters(self) -> list[Tensor]:
+        return [self.mean, self._log_sd, self._mixing]
+
+    def distribution(self, mean: Tensor, log_sd: Tensor, mixing: Tensor) -> dist.TorchDistribution:
+        # Scaled so that a step in every entry of a row moves a variance no more than a step in its own parameter.
+        mixing = mixing / math.sqrt(mixing.shape[1])
+        if self._rank is None:
+            return dist.MultivariateNormal(mean, scale_tril=mixing.tril(-1) + log_sd.exp().diag())
+        return dist.LowRankMultivariateNormal(mean, mixing, (2 * log_sd).exp())
+
+    def __call__(self) -> None:
+        value = self.distribution(*self.parameters()).rsample()
+        _emit("point", value, self.distribution(*(own.detach() for own in self.parameters())).log_prob(value))

@@ -1,0 +1,139 @@
+"""The methods "svi" and "nuts": what they refuse, and the way from a problem to a summary."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+import xarray as xr
+
+from ppl_doubletree.cavi.method import CaviFit
+from ppl_doubletree.cavi.stages import Progress
+from ppl_doubletree.data.limits import check_memory
+from ppl_doubletree.errors import ConvergenceWarning, InputError
+from ppl_doubletree.model.generative import generative_model
+from ppl_doubletree.model.marginal import MAX_COMBINATIONS, MAX_ELEMENTS, count_parameters, size
+from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.prior_trace import Model, PriorTrace
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.model.terms import effects_of
+from ppl_doubletree.sampling import nuts, svi
+from ppl_doubletree.sampling.draws import Draws, summarise_draws
+from ppl_doubletree.sampling.model_check import check_model
+from ppl_doubletree.sampling.whitening import MAX_DENSE, Whitened, cavi_factors
+from ppl_doubletree.settings import Settings
+
+PYRO_PRESETS = ("paper", "two-stage")
+_REPORT_EVERY = 50
+_COPIES_OF_DRAWS = 8
+
+
+def check_method(problem: Problem, settings: Settings) -> None:
+    """Refuse, before any work, what the method cannot do."""
+    spec, mean_field = problem.spec, _is_mean_field(settings)
+    method = "NUTS" if settings.method == "nuts" else f"SVI with the {settings.guide} guide"
+    if problem.options.preset not in PYRO_PRESETS:
+        raise InputError(
+            f"The preset {problem.options.preset} is a recipe for CAVI, and has no single posterior for {method} to "
+            "explore. Use --preset paper, or --method cavi."
+        )
+    if problem.options.cut and not mean_field and bool((problem.observations.cause < 0).any()):
+        raise InputError(
+            f"{method} cannot honour the cut of the preset two-stage, which is not the posterior of one model. "
+            "Use --preset paper, or keep the cut with CAVI or with SVI's mean-field guide."
+        )
+    work = size(spec, problem.observations, summed=not mean_field)
+    if work.combinations > MAX_COMBINATIONS:
+        digits = spec.n_causes * math.log10(work.per_cause)
+        count = f"{work.combinations:,}" if digits < 15 else f"about 10^{digits:.0f}"
+        raise InputError(
+            f"{method} would sum over {count} combinations of slab indicators and class counts "
+            f"({work.per_cause:,} for each of {spec.n_causes} causes), and the limit is {MAX_COMBINATIONS:,}. "
+            "Use fewer causes or fewer domains with unlabelled deaths; hang those domains nearer the root; fix the "
+            f"{work.coupled} free indicators above them (slab_indicators, or --pooling complete or none); or fix the "
+            "number of classes. SVI with the mean-field guide has no such limit, and crosscheck reduces data by itself."
+        )
+    if work.elements > MAX_ELEMENTS:
+        raise InputError(
+            f"{method} would form an array of {work.elements:,} numbers at every step, and the limit is "
+            f"{MAX_ELEMENTS:,}. Use fewer deaths, causes or classes, a shallower domain tree, or CAVI."
+        )
+    parameters = count_parameters(spec)
+    if settings.method == "svi" and settings.guide == "full-rank" and parameters > MAX_DENSE:
+        raise InputError(
+            f"A full-rank guide would cover {parameters:,} parameters, and the limit is {MAX_DENSE:,}. "
+            "Use the low-rank guide, or fewer symptoms, causes or classes."
+        )
+    draws = settings.draws * (settings.chains if settings.method == "nuts" else 1)
+    check_memory(8.0 * _COPIES_OF_DRAWS * draws * parameters, "Use fewer draws or chains.")
+
+
+def run_pyro(
+    problem: Problem, settings: Settings, cavi: CaviFit, model: Model | None, progress: Progress | None
+) -> PosteriorSummary:
+    """Fit `model`, or else the built-in one, from CAVI's solution."""
+    spec, observations = problem.spec, problem.observations
+    guess, start = cavi.summary, cavi_factors(spec, cavi.state)
+    with seeded(settings.seed, spec.device):
+        if model is not None:
+            if problem.options.cut and bool((observations.cause < 0).any()):
+                raise InputError("The cut is defined for the built-in model alone. Use the preset paper with model=.")
+            check_model(model, spec, observations)
+        model = model or generative_model
+        latent = PriorTrace(model, spec, observations).latent
+        added = [name for name in latent if name not in start]
+        names = ["csmf", "stick_increment", "profile_logit", *effects_of(spec), *added]
+        names = list(dict.fromkeys(names + ["slab_rate"] * ("slab_rate" in latent)))
+
+        def summarise(draws: Draws, chains: int) -> PosteriorSummary:
+            extra = {name: draws[name] for name in added}
+            sampled = {name: draws[name] for name in (*names, "slab", "class_count") if name not in added}
+            return summarise_draws(problem, sampled, extra, guess, chains)
+
+        def report(step: int, _: Any) -> None:
+            if progress and step % _REPORT_EVERY == 0:
+                progress(f"SVI: step {step}")
+
+        if _is_mean_field(settings):
+            # As in CAVI, q(K_c) is a point.
+            problem = replace(problem, spec=replace(spec, class_count=guess.class_count))
+            guide, runs = svi.fit_mean_field(problem, settings, start, model, report)
+            return _with_elbo(summarise(svi.draw_mean_field(problem, model, guide, names, settings.draws), 1), runs)
+
+        if progress:
+            progress("Measuring the posterior's curvature")
+        target = Whitened(model, spec, observations, start, settings.method == "nuts" or settings.guide == "full-rank")
+        if settings.method == "svi":
+            points, run = svi.fit_gaussian(target, settings, report)
+            return _with_elbo(summarise(target.density.complete(points, names), 1), [run])
+
+        points, statistics = nuts.run_chains(target, settings, progress)
+        draws = target.density.complete(points.flatten(0, 1), names)
+    summary = summarise(draws, settings.chains)
+    posterior = summary.groups["posterior"]
+    statistics["lp"] = to_numpy(draws["lp"].view(settings.chains, -1))
+    sampler = xr.Dataset(
+        {name: (("chain", "draw"), values) for name, values in statistics.items()},
+        coords={axis: posterior[axis] for axis in ("chain", "draw")},
+    )
+    diagnostics, found = nuts.diagnose(posterior, statistics)
+    return summary.extended(groups={"sample_stats": sampler}, diagnostics=diagnostics, warnings=found)
+
+
+def _is_mean_field(settings: Settings) -> bool:
+    return settings.method == "svi" and settings.guide == "mean-field"
+
+
+def _with_elbo(summary: PosteriorSummary, runs: list[svi.SviTrace]) -> PosteriorSummary:
+    converged, steps = all(run.converged for run in runs), [len(run.elbo) for run in runs]
+    warning = ConvergenceWarning(f"SVI's ELBO had not settled after {steps[0]} steps. Raise --steps.")
+    return replace(
+        summary,
+        elbo=torch.cat([run.elbo for run in runs]),
+        diagnostics={"converged": converged, "stage_sweeps": steps},
+        warnings=[] if converged else [warning],
+    )

@@ -1,0 +1,144 @@
+"""The method "svi": Adam on Pyro's ELBO, for the guides of `guides.py`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from jaxtyping import Float
+from pyro.infer import Trace_ELBO
+from torch import Tensor
+
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.model.generative import generative_model
+from ppl_doubletree.model.prior_trace import Model, PriorTrace
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.sampling.guides import RANK, GaussianGuide, MeanFieldGuide
+from ppl_doubletree.sampling.mean_field import MeanFieldModel
+from ppl_doubletree.sampling.whitening import Whitened
+from ppl_doubletree.settings import Settings
+
+# Called after each step with its number, counted over all stages, and the guide.
+Callback = Callable[[int, MeanFieldGuide | GaussianGuide], None]
+
+_FIRST_RATE, _LAST_RATE = 0.1, 0.005
+_GAUSSIAN_RATE = 0.3  # relative to those: a Gaussian guide starts with about the right scale
+_MEMORY_RATE = 3.0  # how much faster than the parameters the deaths' factors move
+_FEWEST_STEPS = 200
+_LEVEL = 1e-4  # a relative gain in the ELBO, over an eighth of the steps, that counts as none
+_FIRST_STAGE = ("profile_increment", "shared_effect", "effect_increment", "offset_increment", "dependence_effect")
+
+
+class SviTrace(NamedTuple):
+    """One noisy estimate of the ELBO per step, and whether they had stopped rising."""
+
+    elbo: Float[Tensor, "step"]
+    converged: bool
+
+
+def fit_mean_field(
+    problem: Problem,
+    settings: Settings,
+    start: Mapping[str, dist.TorchDistribution] | None = None,
+    model: Model = generative_model,
+    callback: Callback | None = None,
+) -> tuple[MeanFieldGuide, list[SviTrace]]:
+    """Fit CAVI's family, from a cold start unless `start` is given. Under the cut, each stage takes `steps` steps.
+
+    Each cause has `problem.spec.class_count` classes. The CSMFs so far are `guide.distributions()["csmf"].mean`.
+    """
+    spec, observations = problem.spec, problem.observations
+    guide, runs = MeanFieldGuide(model, spec, observations, start or {}), list[SviTrace]()
+
+    def stage(deaths: Observations) -> None:
+        objective = MeanFieldModel(model, spec, deaths, guide, problem.options.joint)
+        done = len(runs) * settings.steps
+
+        def after(step: int, rate: float) -> None:
+            objective.remember(_MEMORY_RATE * rate)
+            if callback:
+                callback(done + step, guide)
+
+        runs.append(_ascend(objective, guide, settings.steps, 1.0, after))
+
+    if problem.options.cut and bool((observations.cause < 0).any()):
+        stage(observations.take(observations.cause >= 0))
+        for name in guide.factors.keys() & _FIRST_STAGE:
+            for parameter in guide.factors[name].parameters:
+                parameter.requires_grad_(False)
+    stage(observations)
+    return guide, runs
+
+
+def draw_mean_field(
+    problem: Problem, model: Model, guide: MeanFieldGuide, names: list[str], count: int
+) -> dict[str, Tensor]:
+    """Draws of the named sites, "slab" and "class_count"."""
+    spec, factors = problem.spec, guide.distributions()
+    draws: dict[str, list[Tensor]] = {name: [] for name in names}
+    with torch.no_grad(), pyro.validation_enabled(False):
+        for _ in range(count):
+            values = PriorTrace(
+                model, spec, problem.observations, {n: own.sample() for n, own in factors.items()}
+            ).values
+            for name in names:
+                draws[name].append(values[name])
+        chance = torch.where(spec.slab_free[:, None], guide.slab_logit.sigmoid(), spec.slab_value[:, None])
+    discrete = {"slab": chance.expand(count, -1, -1).bernoulli(), "class_count": spec.class_count.expand(count, -1)}
+    return {name: torch.stack(own) for name, own in draws.items()} | discrete
+
+
+def fit_gaussian(
+    target: Whitened, settings: Settings, callback: Callback | None = None
+) -> tuple[Float[Tensor, "draw parameter"], SviTrace]:
+    """Fit a full-rank or low-rank Gaussian to the marginalised posterior, and draw from it."""
+    guide = GaussianGuide(target.centre, RANK if settings.guide == "low-rank" else None)
+    flat, log_jacobian = dist.Delta(target.centre, event_dim=1).mask(False), target.log_jacobian()
+
+    def objective() -> None:
+        pyro.factor("marginal", log_jacobian - target.potential(pyro.sample("point", flat)))
+
+    run = _ascend(objective, guide, settings.steps, _GAUSSIAN_RATE, lambda step, _: callback and callback(step, guide))
+    return target.to_point(guide.distribution(*guide.parameters()).sample((settings.draws,))), run
+
+
+def _ascend(
+    model: Callable[[], None],
+    guide: MeanFieldGuide | GaussianGuide,
+    steps: int,
+    pace: float,
+    after: Callable[[int, float], object],
+) -> SviTrace:
+    """The step size falls geometrically, and the parameters end as their average over the last quarter."""
+    parameters = [parameter for parameter in guide.parameters() if parameter.requires_grad]
+    optimiser, elbo = torch.optim.Adam(parameters, betas=(0.9, 0.99), foreach=True), Trace_ELBO()
+    averages, trace = [parameter.detach().clone() for parameter in parameters], []
+    for step in range(1, steps + 1):
+        rate = optimiser.param_groups[0]["lr"] = pace * _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
+        optimiser.zero_grad()
+        with pyro.validation_enabled(False):
+            loss = elbo.differentiable_loss(model, guide)
+        if not bool(loss.isfinite()):
+            raise InputError(f"The ELBO is not finite at step {step} of SVI. Check the priors, or use --dtype float64.")
+        loss.backward()
+        optimiser.step()
+        trace.append(-loss.detach())
+        if (averaged := step - 3 * steps // 4) > 0:
+            for average, parameter in zip(averages, parameters, strict=True):
+                average.lerp_(parameter.detach(), 1 / averaged)
+        after(step, rate)
+    for average, parameter in zip(averages, parameters, strict=True):
+        parameter.detach().copy_(average)
+    return SviTrace(torch.stack(trace), _is_level(torch.stack(trace)))
+
+
+def _is_level(elbo: Float[Tensor, "step"]) -> bool:
+    if len(elbo) < _FEWEST_STEPS:
+        return False
+    earlier, later = elbo[-2 * (len(elbo) // 8) :].view(2, -1)
+    error = ((earlier.diff().var() + later.diff().var()) / (2 * len(later))).sqrt()
+    return bool(later.mean() - earlier.mean() < 3 * error + _LEVEL * later.mean().abs())

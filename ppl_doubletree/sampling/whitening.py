@@ -1,0 +1,109 @@
+"""Where SVI and NUTS start: CAVI's solution, and coordinates in which the posterior is nearly a standard Gaussian."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.model.generative import generative_model
+from ppl_doubletree.model.prior_trace import Model
+from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.sampling.compiled import compiled
+from ppl_doubletree.sampling.density import Density
+from ppl_doubletree.sampling.guides import MeanFieldGuide
+
+MAX_DENSE = 2000  # parameters, beyond which no matrix of all pairs is formed
+_START_DRAWS = 50
+_CURVATURE_GRADIENTS, _MOST_POINTS = 2000, 8
+_LEAST_CURVATURE = 1e-3
+
+
+def cavi_factors(spec: Spec, state: State) -> dict[str, dist.TorchDistribution]:
+    """A batch of one CAVI state, as distributions over the generative model's sites."""
+    own = state.map(lambda field: field[0])
+    means, variances = state.effects(spec, "mean"), state.effects(spec, "sigma2")
+    gaussians = {
+        "stick_increment": (own.stick_mean, own.stick_sigma2),
+        "profile_increment": (own.profile_mean, own.profile_sigma2),
+        **{name: (means[name][0], variances[name][0]) for name in means},
+    }
+    return {
+        "csmf": dist.Dirichlet(own.csmf),
+        "slab_rate": dist.Beta(own.slab_rate[..., 0], own.slab_rate[..., 1]),
+        "slab": dist.Bernoulli(logits=own.slab_logit),
+        **{name: dist.Normal(mean, variance.sqrt()) for name, (mean, variance) in gaussians.items()},
+    }
+
+
+class _Known(torch.autograd.Function):
+    """A value whose gradient is already at hand."""
+
+    @staticmethod
+    def forward(context: Any, point: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+        context.gradient = gradient
+        return value.clone()
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None]:
+        return outer * context.gradient, None, None
+
+
+class Whitened:
+    """The marginalised posterior, in coordinates that are centred on `start` and scaled by its mean curvature there.
+
+    If `dense`, and the parameters are few enough, they are also rotated: a node's increment trades off against its
+    children's, so their posterior is a narrow ridge.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        spec: Spec,
+        observations: Observations,
+        start: Mapping[str, dist.TorchDistribution],
+        dense: bool = True,
+    ) -> None:
+        self.density, self.evaluations = Density(model, spec, observations), 0
+        guide = MeanFieldGuide(model, spec, observations, start)
+        points = torch.stack([self.density.unconstrain(guide.sample()) for _ in range(_START_DRAWS)])
+        self.centre, self._scale = points.mean(0), points.std(0)
+        self._fast = compiled(self.density.with_gradient, points[0], points[1])
+        self._rotation: Tensor | None = None
+        # Whether the scale needs no more tuning: a changed prior can lie far from where the curvature was taken.
+        self.measured = len(self.centre) <= MAX_DENSE and model is generative_model
+        if len(self.centre) <= MAX_DENSE:
+            count = min(max(_CURVATURE_GRADIENTS // len(self.centre), 1), _MOST_POINTS)
+            curvature = torch.stack([self._curvature(point) for point in points[:count]]).mean(0)
+            spread = curvature.diagonal().rsqrt()
+            self._scale = self._scale * spread
+            if dense:
+                values, vectors = torch.linalg.eigh(curvature * spread * spread[:, None])
+                self._rotation = vectors * values.rsqrt() @ vectors.T
+
+    def to_point(self, whitened: Float[Tensor, "*draw parameter"]) -> Float[Tensor, "*draw parameter"]:
+        rotated = whitened if self._rotation is None else whitened @ self._rotation
+        return torch.addcmul(self.centre, rotated, self._scale)
+
+    def potential(self, whitened: Float[Tensor, "parameter"]) -> Float[Tensor, ""]:
+        """Minus the log density of `to_point(whitened)`. It can be differentiated once."""
+        self.evaluations += 1
+        value, gradient = self._fast(self.to_point(whitened.detach()))
+        gradient = gradient * self._scale
+        return _Known.apply(whitened, -value, -(gradient if self._rotation is None else self._rotation @ gradient))
+
+    def log_jacobian(self) -> Float[Tensor, ""]:
+        return self._scale.log().sum() + (0 if self._rotation is None else self._rotation.logdet())
+
+    def _curvature(self, point: Float[Tensor, "parameter"]) -> Float[Tensor, "parameter parameter"]:
+        """The Hessian by differences of gradients, with its eigenvalues made positive."""
+        step, gradient = torch.finfo(point.dtype).eps ** (1 / 6), self._fast(point)[1]
+        rows = torch.stack([gradient - self._fast(point + move)[1] for move in (step * self._scale).diag()])
+        hessian = rows * self._scale / step
+        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+        return vectors * values.abs().clamp(min=_LEAST_CURVATURE) @ vectors.T

@@ -1,0 +1,56 @@
+"""The settings of one run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
+
+METHODS = ("cavi", "svi", "nuts")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How one fit is computed. `docs/options.md` describes each field."""
+
+    method: str = "cavi"
+    seed: int = 0
+    restarts: int = 4
+    device: str = "cpu"
+    dtype: str = "float64"
+    tolerance: float = 1e-8
+    max_sweeps: int = 2000
+    accelerate: bool = True
+    correct_intervals: bool = True
+    chains: int = 4
+    warmup: int = 500
+    draws: int = 1000
+    target_accept: float = 0.8
+    max_tree_depth: int = 10
+    guide: str = "mean-field"
+    steps: int = 3000
+
+    @classmethod
+    def choose(cls, **chosen: Any) -> Settings:
+        """The defaults, overridden by each of `chosen` that is not None."""
+        check_names(chosen, cls)
+        return cls(**{name: value for name, value in chosen.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "device", str(self.device))
+        object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
+        make_plain(self)
+        check_kinds(self)
+        check_choice("method", self.method, METHODS)
+        check_choice("dtype", self.dtype, ("float64", "float32"))
+        check_choice("guide", self.guide, ("mean-field", "low-rank", "full-rank"))
+        check_whole("seed", self.seed, 0, 2**32 - 1)
+        check_whole("max_tree_depth", self.max_tree_depth, 1, 20)
+        check_positive("tolerance", self.tolerance)
+        if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
+            raise InputError(f"target_accept lies between 0 and 1, such as 0.9, not {self.target_accept!r}.")
+        for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps"):
+            check_whole(name, getattr(self, name), 1, 10**7)

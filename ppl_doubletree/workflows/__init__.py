@@ -1,0 +1,1 @@
+"""What users start: fit, predict, simulate, evaluate and crosscheck."""

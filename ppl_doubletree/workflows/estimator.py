@@ -1,0 +1,178 @@
+"""The user's model: trees and options in, a Fit out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from ppl_doubletree.cavi.method import run_cavi
+from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Progress, Schedule, with_classes
+from ppl_doubletree.data.deaths import Deaths, check_deaths
+from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.limits import check_memory
+from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.model import devices
+from ppl_doubletree.model.problem import Problem, learn_layout
+from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.options import DEFAULT_PRESET, Options
+from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.robust.layer import calibrate
+from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.labelling import to_fit
+from ppl_doubletree.workflows.warm_start import warm_start
+
+
+class DoubleTree:
+    """The nested latent class model, with a tree over domains and a tree over causes.
+
+    A tree left out is a star. `preset` names a set of options, which `n_classes` and `options` override;
+    `docs/options.md` lists them. With no preset, CAVI uses the default one, and SVI and NUTS use "paper".
+    """
+
+    def __init__(
+        self,
+        domain_tree: Tree | None = None,
+        cause_tree: Tree | None = None,
+        n_classes: int | str | Mapping[str, int] | None = None,
+        *,
+        preset: str | None = None,
+        **options: Any,
+    ) -> None:
+        for name, tree in (("domain_tree", domain_tree), ("cause_tree", cause_tree)):
+            if tree is not None and not isinstance(tree, Tree):
+                raise InputError(f"{name} must be a Tree. Read a file with read_tree(path).")
+        self.domain_tree, self.cause_tree = domain_tree, cause_tree
+        self._preset, self._chosen = preset, {"n_classes": n_classes, **options}
+        self.options = self.options_for("cavi")
+
+    def options_for(self, method: str) -> Options:
+        """The options that a fit by `method` would use."""
+        return Options.from_preset(self._preset or (DEFAULT_PRESET if method == "cavi" else "paper"), **self._chosen)
+
+    def with_preset(self, preset: str) -> DoubleTree:
+        """The same trees and chosen options under another preset."""
+        return DoubleTree(self.domain_tree, self.cause_tree, preset=preset, **self._chosen)
+
+    def problem(self, deaths: Deaths, **settings: Any) -> Problem:
+        """The model and the deaths as tensors. Its `spec` and `observations` are the Pyro model's arguments."""
+        return self._problem(deaths, Settings.choose(**settings))
+
+    def fit(
+        self,
+        deaths: Deaths,
+        *,
+        start: Fit | xr.Dataset | Mapping[str, xr.DataArray] | None = None,
+        model: Callable[..., Any] | None = None,
+        progress: Progress | None = None,
+        **settings: Any,
+    ) -> Fit:
+        """Fit by `method` "cavi" (the default), "svi" or "nuts". `docs/options.md` lists the `settings`.
+
+        `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` is a changed Pyro model,
+        for SVI and NUTS. `progress` is called with a line of text as the work goes on.
+        """
+        chosen = Settings.choose(**settings)
+        if model is not None and chosen.method == "cavi":
+            raise InputError('CAVI has closed forms for the built-in model alone. Use method="svi" or "nuts".')
+        if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
+            raise InputError(
+                "The preset robust is a tuned estimator and not a posterior, so SVI and NUTS cannot fit it. "
+                "Use --preset paper, without --conditional, --shrink-csmf or --transfer-error."
+            )
+        problem = self._problem(deaths, chosen)
+        first = None if start is None else warm_start(problem, start)
+        if chosen.method == "cavi":
+            return _finish(problem, chosen, run_cavi([problem], chosen, progress, first)[0].summary, progress)
+
+        from ppl_doubletree.sampling.pyro_methods import check_method, run_pyro
+
+        check_method(problem, chosen)
+        guess = run_cavi([problem], replace(chosen, correct_intervals=False), progress, first)[0]
+        # CAVI supplies the start, the empirical-Bayes variances and, under "auto", K.
+        spec = replace(problem.spec, variances=guess.summary.variances)
+        if problem.options.n_classes == "auto":
+            spec = with_classes(spec, guess.summary.profile.shape[1])
+        problem = replace(problem, spec=spec)
+        return _finish(problem, chosen, run_pyro(problem, chosen, guess, model, progress))
+
+    def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
+        """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch."""
+        chosen = Settings.choose(**settings)
+        if chosen.method != "cavi":
+            return [self.fit(deaths, **settings) for deaths in datasets]
+        batches: list[list[Problem]] = []
+        for deaths in datasets:
+            problem = self._problem(deaths, chosen)
+            if batches and _can_join(batches[-1], problem):
+                batches[-1].append(problem)
+            else:
+                batches.append([problem])
+        return [
+            _finish(problem, chosen, summary)
+            for batch in batches
+            for problem, (summary, _) in zip(batch, run_cavi(batch, chosen), strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        chosen = {"preset": self.options.preset, **{k: v for k, v in self._chosen.items() if v is not None}}
+        return f"DoubleTree({', '.join(f'{name}={value!r}' for name, value in chosen.items())})"
+
+    def _problem(self, deaths: Deaths, settings: Settings) -> Problem:
+        check_deaths(deaths)
+        device, dtype = devices.resolve(settings.device, settings.dtype)
+        options = self.options_for(settings.method)
+        layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
+        check_memory(_memory(deaths, layout, options, settings), "Use fewer classes, restarts, causes or deaths.")
+        return Problem.of(options, layout, deaths, device, dtype)
+
+
+def _can_join(batch: list[Problem], problem: Problem) -> bool:
+    first = batch[0]
+    return (
+        first.layout == problem.layout
+        and first.deaths.labelled.all() == problem.deaths.labelled.all()
+        and (len(batch) + 1) * problem.deaths.answers.size <= BATCH_ANSWERS
+    )
+
+
+def _memory(deaths: Deaths, layout: Layout, options: Options, settings: Settings) -> float:
+    """A rough peak, in bytes: the answers, the unlabelled deaths' tables, and the working copies of the parameters."""
+    counts = options.n_classes.values() if isinstance(options.n_classes, Mapping) else [options.n_classes]
+    classes = max(options.max_classes if isinstance(count, str) else count for count in [*counts, 2])
+    features = len(layout.terms) + options.dependence + options.reporting_offsets * len(layout.domain_tree.nodes)
+    copies = settings.restarts * (classes if options.n_classes == "sparse" else 1)
+    per_copy = len(layout.symptoms) * (len(layout.cause_tree.nodes) * classes + features) * (1 + features)
+    tables = len(layout.causes) * (int((~deaths.labelled).sum()) * (classes + 3))
+    covariances = 3 * len(layout.domains) * (len(layout.strata) + 1) * len(layout.causes) ** 2
+    return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * per_copy)
+
+
+def _finish(problem: Problem, settings: Settings, summary: PosteriorSummary, progress: Progress | None = None) -> Fit:
+    if problem.options.calibrate:
+        summary = calibrate(problem, Schedule(problem.options, settings, progress), summary)
+    summary = replace(summary, warnings=[*_data_warnings(problem), *summary.warnings])
+    for warning in summary.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return to_fit(problem, settings, summary)
+
+
+def _data_warnings(problem: Problem) -> list[Warning]:
+    cause, found = problem.observations.cause, list[Warning]()
+    counts = torch.bincount(cause[cause >= 0], minlength=problem.spec.n_causes).cpu().numpy()
+    if (counts == 0).any():
+        found.append(
+            FitWarning(
+                f"No labelled death has the cause {', '.join(np.array(problem.layout.causes)[counts == 0])}. "
+                "Its profile is only a guess from its neighbours in the cause tree, so its fraction and its "
+                "probabilities cannot be trusted: its deaths will mostly go to other causes. "
+                "Add labelled deaths, or merge it with a neighbour in the tree."
+            )
+        )
+    return found + problem.covariate_warnings()

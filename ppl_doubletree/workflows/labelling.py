@@ -1,0 +1,51 @@
+"""From a method's summary to a Fit."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from ppl_doubletree.model.axes import axis_labels, result_axes
+from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.settings import Settings
+
+
+def death_tables(problem: Problem) -> dict[str, Any]:
+    """The counts of deaths, and the unlabelled ones' ids and domains."""
+    domain, cause = to_numpy(problem.observations.domain), to_numpy(problem.observations.cause)
+    counts = np.zeros((problem.spec.n_domains, problem.spec.n_causes + 1), dtype=np.int64)
+    np.add.at(counts, (domain, cause), 1)
+    return {
+        "labelled_count": (("domain", "cause"), counts[:, :-1]),
+        "unlabelled_count": ("domain", counts[:, -1]),
+        "death_domain": ("death", domain[cause < 0]),
+        "death": ("death", problem.deaths.ids[cause < 0].astype(object)),
+    }
+
+
+def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
+    """Label a summary."""
+    tensors = {name: value for name, value in vars(summary).items() if isinstance(value, Tensor)}
+    tensors.pop("log_likelihood", None)
+    for name, (mean, sd) in summary.effects.items():
+        tensors |= {f"{name}_mean": mean, f"{name}_sd": sd}
+    tensors |= {f"{name}_variance": value for name, value in summary.variances._asdict().items()}
+    variables: dict[str, Any] = {name: (result_axes(name), to_numpy(value)) for name, value in tensors.items()}
+    tables = xr.Dataset(variables | death_tables(problem))
+    labels = axis_labels(problem.layout, summary.profile.shape[1])
+    return Fit(
+        tables=tables.assign_coords({name: values for name, values in labels.items() if name in tables.dims}),
+        layout=problem.layout,
+        options=problem.options,
+        settings=settings,
+        groups=summary.groups,
+        diagnostics=summary.diagnostics,
+        warnings=tuple(str(warning) for warning in summary.warnings),
+        notes=problem.deaths.notes,
+    )

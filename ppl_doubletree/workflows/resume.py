@@ -1,0 +1,90 @@
+"""The second stage of a CAVI fit, run again on new deaths from what the fit saved of the old ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ppl_doubletree.cavi.assignments import Classes, assignments, with_fixed_profiles
+from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.linear_response import DIRECTIONS, Response
+from ppl_doubletree.cavi.saved_state import Growth, add_backgrounds, pack_state, said_by, unpack_background
+from ppl_doubletree.cavi.stages import Progress, Schedule, with_classes
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.summaries import log_likelihoods, summarise, unlabelled_marginals
+from ppl_doubletree.cavi.sweep import Background, Stage
+from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
+from ppl_doubletree.errors import ConvergenceWarning
+from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.packing import unpack
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.results.fit import Fit
+
+_SETTLING_PASSES = 10
+
+
+def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
+    """With the profiles, effects and variances fixed, the new deaths replace the unlabelled ones of their domains."""
+    saved, grow = fit.groups["state"], Growth(fit.layout, problem)
+    spec = replace(
+        with_classes(problem.spec, fit.tables.sizes["class"]),
+        class_count=unpack(fit.tables, "class_count", problem.spec).long()[None],
+    )
+    state = grow.state(spec, unpack(saved, "state", spec, State))
+    labelled, earlier = (grow.background(unpack_background(saved, name, spec)) for name in ("labelled", "unlabelled"))
+    information = grow.information(
+        unpack(saved, "information", spec, EffectQuadratic if spec.has_symptom_effects else Quadratic)
+    )
+    stays = torch.bincount(problem.observations.domain, minlength=spec.n_domains)[:, None, None] == 0
+    others = Background(earlier.counts * stays, Quadratic(*(part * stays for part in earlier.sticks)))
+    background = add_backgrounds(labelled, others)
+
+    chunks = make_chunks(spec, [problem.observations], min(spec.n_causes, DIRECTIONS))
+    stage = Stage(spec, with_fixed_profiles(spec, state, chunks), fit.options.joint, "none", False, background)
+    classes, converged, response = _first_classes(fit, problem, stage, state), True, None
+    if not keep_csmf:
+        run = Schedule(fit.options, fit.settings, progress).run("Assigning causes", stage, state, classes)
+        state, classes, converged = run.state, run.classes or classes, bool(run.converged)
+        earlier = add_backgrounds(others, said_by(stage, state, classes, slice(None)))
+        if fit.settings.correct_intervals and not fit.options.calibrate:
+            response = Response(spec, state, chunks, True, background, information)
+    summary = summarise(stage, state, classes, problem.observations, response)
+    found = response.warnings() if response else []
+    if not converged:
+        found.append(ConvergenceWarning("The CSMFs had not settled. Fit again with a higher --max-sweeps."))
+    return replace(
+        summary,
+        groups={"state": pack_state(stage, state, classes, labelled, earlier, information)},
+        log_likelihood=log_likelihoods(stage, state) if fit.options.calibrate else None,
+        warnings=found,
+    )
+
+
+def _first_classes(fit: Fit, problem: Problem, stage: Stage, state: State) -> Classes:
+    """q(Y) q(Z) has local optima for each death, so a death of the fit goes on from the one that it had reached.
+
+    Such a death has the same id and, given its saved q(Z), the same probabilities.
+    """
+    if stage.joint:
+        return (None,) * len(stage.chunks)
+    fresh = None
+    for _ in range(_SETTLING_PASSES):
+        fresh = tuple(own.classes for own in assignments(stage.spec, state, stage.chunks, False, fresh))
+    classes = unlabelled_marginals(stage, state, fresh, over=2)
+    position = (
+        fit.tables.indexes["death"].get_indexer(problem.deaths.ids) if fit.tables.indexes["death"].is_unique else None
+    )
+    if position is not None and (position >= 0).any():
+        saved = unpack(fit.groups["state"], "classes", stage.spec)[position]
+        probability = unlabelled_marginals(stage, state, _by_chunk(stage, saved), over=3).cpu().numpy()
+        same = (position >= 0) & (np.abs(probability - fit.tables.probability.values[position]).max(1) < 0.01)
+        classes = torch.where(torch.tensor(same, device=saved.device)[:, None], saved, classes)
+    return _by_chunk(stage, classes)
+
+
+def _by_chunk(stage: Stage, classes: Tensor) -> Classes:
+    return tuple(classes[chunk.rows].transpose(-1, -2)[:, :, None] for chunk in stage.chunks)

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+import ppl_doubletree as dt
+from ppl_doubletree.model.marginal import count_parameters, size
+from ppl_doubletree.workflows.crosscheck_reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
+from tests.helpers import CAUSE_TREE, DOMAIN_TREE, assert_close, make_deaths, make_model
+
+
+@pytest.fixture(scope="module")
+def check():
+    settings = {"chains": 1, "warmup": 10, "draws": 20, "steps": 10, "max_tree_depth": 3, "restarts": 1}
+    with pytest.warns(dt.FitWarning, match="NUTS has not converged"):
+        return dt.crosscheck(make_model("two-stage"), make_deaths(96, 5), guide="mean-field", **settings)
+
+
+def test_the_methods_share_their_hyperparameters_and_the_cut_stands_apart(check):
+    assert list(check.fits) == ["cavi", "svi mean-field", "nuts", "cavi two-stage"]
+    assert [fit.options.cut for fit in check.fits.values()] == [False, False, False, True]
+    for name in ("svi mean-field", "nuts"):
+        for variance in ("stick_variance", "profile_variance"):
+            assert_close(check.fits[name].tables[variance], check.fits["cavi"].tables[variance])
+    for words in ("without the cut", "has not converged", "R-hat", "max_csmf_difference"):
+        assert words in str(check)
+
+
+def test_the_table_holds_the_fits_own_figures(check):
+    table = check.table.set_index(["method", "quantity"]).sort_index(kind="stable").value
+    cavi, nuts = check.fits["cavi"], check.fits["nuts"]
+    own, raw, exact = (csmf.query("domain == 'd0'") for csmf in (cavi.csmf(), cavi.csmf(raw=True), nuts.csmf()))
+    assert_close(table["cavi", "csmf_difference"], own["mean"] - exact["mean"])
+    assert_close(table["cavi", "sd_ratio"], own.sd / exact.sd)
+    assert_close(table["cavi", "raw_sd_ratio"], raw.sd / exact.sd)
+    distance = (cavi.probabilities() - nuts.probabilities()).clip(lower=0).sum(axis=1)
+    summary = check.summary().loc["cavi"]
+    assert_close([summary.mean_total_variation, summary.max_total_variation], [distance.mean(), distance.max()])
+    assert_close(summary.max_slab_difference, (cavi.slab_probabilities() - nuts.slab_probabilities()).abs().max().max())
+    assert summary.seconds > 0
+
+
+def test_the_figure_has_its_four_panels(check, tmp_path):
+    figure = check.figure()
+    figure.savefig(tmp_path / "check.png")
+    assert [len(axes.lines) for axes in figure.axes] == [4, 6, 3, 4]
+
+
+def test_a_small_problem_is_not_reduced():
+    deaths = make_deaths()
+    case = reduced(Case(DOMAIN_TREE, CAUSE_TREE, {}, deaths), "paper", 0)
+    assert case.deaths is deaths and not case.notes and not case.chosen
+
+
+def test_a_large_problem_is_reduced_and_each_step_is_stated():
+    edges = [("r", "n1"), ("n1", "n2"), ("n2", "n3"), ("n3", "deep"), ("r", "second"), ("n2", "source")]
+    causes = dt.Tree.star(f"c{number}" for number in range(9))
+    informative = np.where(np.arange(80) % 2, np.random.default_rng(0).choice([0.1, 0.9], (9, 1, 80)), 0.5)
+    truth = {"profile": informative, "csmf": np.arange(9, 0, -1) ** 2 / 285}
+    sizes = {"deep": 500, "second": 100, "source": 2000}
+    data = dt.simulate(
+        domain_tree=dt.Tree.from_edges(edges), cause_tree=causes, n_deaths=sizes, symptoms=80, truth=truth
+    )
+    deaths = data.deaths.hide("deep").hide("second")
+    chosen = {"n_classes": {"c0": 3, "c8": 1}, "csmf_prior": {"deep": {"c7": 2.0}}}
+    case = reduced(Case(data.domain_tree, causes, chosen, deaths), "paper", 0)
+
+    problem = case.model("paper").problem(case.deaths)
+    assert size(problem.spec, problem.observations).combinations <= MOST_COMBINATIONS
+    assert count_parameters(problem.spec) <= MOST_PARAMETERS
+    assert problem.layout.causes == ("c0", "c1", "other causes")
+    assert problem.spec.class_count.tolist() == [3, 2, 2]
+    assert (case.deaths.labelled.sum(), (~case.deaths.labelled).sum()) == (1500, 400)
+    original = deaths.to_frame().set_index("id").loc[case.deaths.ids]
+    assert (original[list(case.deaths.symptoms)].to_numpy() == case.deaths.answers).all()
+    assert ((original.cause == "c1") == (case.deaths.causes == "c1")).all()
+    assert np.mean([int(name[1:]) % 2 == 0 for name in case.deaths.symptoms]) > 0.9
+    words = (
+        "those of deep",
+        "'n1' are fixed",
+        "other 7 are merged",
+        "of 80 symptoms",
+        "2,000 labelled",
+        "500 unlabelled",
+    )
+    assert all(own in note for own, note in zip(words, case.notes, strict=True))
+    with pytest.raises(dt.InputError, match="combinations"):
+        dt.crosscheck(dt.DoubleTree(data.domain_tree, causes, preset="paper"), deaths, reduce=False)

@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import log_loss
+
+import ppl_doubletree as dt
+from ppl_doubletree.data.resampling import resample
+from ppl_doubletree.workflows.scoring import Answer, score, score_held_out
+from tests.helpers import assert_close, make_deaths, make_model, quiet_fit
+
+DEATHS = make_deaths(240, hide=(), signal=1.0)
+QUICK = {"jobs": 1, "restarts": 1, "resamples": 2, "tolerance": 1e-6}
+
+
+def test_scores_are_those_of_a_fit_with_the_domain_hidden():
+    model = make_model("two-stage")
+    result = dt.evaluate(model, DEATHS, **QUICK)
+    columns = "method domain csmf_accuracy resampled_csmf_accuracy top1 top3 ccc log_loss coverage interval_width"
+    assert list(result.scores) == columns.split()
+    assert list(result.summary().index) == ["two-stage", "source-mix", "naive-bayes", "logistic"]
+
+    fit, truth = quiet_fit(model, DEATHS.hide("d2"), restarts=1, tolerance=1e-6), DEATHS.causes[DEATHS.domains == "d2"]
+    row = result.scores.set_index(["method", "domain"]).loc["two-stage", "d2"]
+    assert row.top1 == np.mean(fit.assignments().cause1 == np.asarray(truth))
+    assert row.log_loss == pytest.approx(log_loss(truth, fit.probabilities()))
+    assert row.csmf_accuracy == pytest.approx(
+        1 - abs(fit.csmf().query("domain == 'd2'")["mean"] - 1 / 3).sum() / (4 / 3)
+    )
+    alone = score_held_out(fit, DEATHS, "d2", model.cause_tree)[0].iloc[0]
+    assert alone.dropna().iloc[2:].to_dict() == row.drop("resampled_csmf_accuracy").to_dict()
+
+    mix = result.summary().loc["source-mix"]
+    assert (mix.csmf_accuracy, mix.log_loss) == pytest.approx((1, np.log(3))) and mix.resampled_csmf_accuracy < 0.9
+
+
+def test_a_hidden_domains_causes_reach_neither_the_fit_nor_the_tuning():
+    causes = np.array(DEATHS.causes, dtype=object)
+    causes[DEATHS.domains == "d0"] = ["a"] * 59 + ["only here"]
+    model, how = make_model("robust", cause_tree=None), QUICK | {"resamples": 0}
+    honest, changed = (
+        dt.evaluate(model, own, **how) for own in (DEATHS, replace(DEATHS, causes=pd.Categorical(causes)))
+    )
+    for method, probabilities in honest.probabilities.items():
+        assert_close(changed.probabilities[method][:60, :3], probabilities[:60], 0, method)
+        assert not np.allclose(changed.probabilities[method][60:, :3], probabilities[60:])
+
+
+def test_the_seed_fixes_the_resampling_whatever_the_order_of_rows():
+    model, shuffled = make_model("paper", n_classes=1), DEATHS.take(np.random.default_rng(0).permutation(240))
+    how = QUICK | {"baselines": False, "resamples": 1}
+    first, again, other = (
+        dt.evaluate(model, *own[:1], seed=own[1], **how).scores for own in ((DEATHS, 0), (shuffled, 0), (DEATHS, 1))
+    )
+    pd.testing.assert_frame_equal(first, again)
+    assert not np.allclose(first.resampled_csmf_accuracy, other.resampled_csmf_accuracy)
+
+
+def test_resampled_mixes_are_dirichlet_over_the_causes_that_occur():
+    causes, generator = np.repeat([0, 2, 5], [900, 90, 10]), np.random.default_rng(0)
+    mixes = np.array([np.bincount(causes[resample(causes, generator)], minlength=6) / 1000 for _ in range(2000)])
+    assert_close(mixes.mean(0), np.array([1, 0, 1, 0, 0, 1]) / 3, 0.02)
+    assert_close(mixes.var(0)[[0, 2, 5]], np.full(3, 1 / 18), 0.005)
+
+
+def test_revealed_deaths_are_not_scored():
+    assert len(dt.evaluate(make_model("two-stage", n_classes=1), DEATHS, reveal=0.25, **QUICK).truth) == 180
+    answer = Answer(np.full((6, 2), 0.5), np.array([0.7, 0.3]), np.array([0.52, 0.0]), np.array([0.8, 0.2]))
+    scores = score(answer, np.array([0, 0, 0, 1, 1, 1]), np.array([0, 0, 0, 0]))
+    assert (scores["csmf_accuracy"], scores["coverage"], scores["interval_width"]) == pytest.approx((1, 0.5, 0.24))
+
+
+@pytest.mark.parametrize(
+    ("deaths", "how", "words"),
+    [
+        (make_deaths(domains=("d0", "d1")), {}, "at least two"),
+        (DEATHS, {"reveal": 1}, "reveal must"),
+        (DEATHS, {"jobs": 0}, "jobs must"),
+        (DEATHS, {"presets": ["best"]}, "preset cannot"),
+    ],
+)
+def test_bad_requests_are_refused(deaths, how, words):
+    with pytest.raises(dt.InputError, match=words):
+        dt.evaluate(make_model("two-stage"), deaths, **how)
+
+
+def test_the_default_holds_its_accuracy_on_a_phmrc_site(phmrc_folder):
+    deaths = dt.read_deaths(phmrc_folder / "deaths.csv")
+    trees = [dt.read_tree(phmrc_folder / f"{kind}_tree.csv") for kind in ("domain", "cause")]
+    scores = score_held_out(quiet_fit(dt.DoubleTree(*trees), deaths.hide("AP")), deaths, "AP", trees[1])[0].iloc[0]
+    assert scores.csmf_accuracy > 0.76 and scores.top1 > 0.42 and scores.log_loss < 2.3 and scores.coverage > 0.88
