@@ -5,12 +5,14 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 _SECONDS_BETWEEN_LINES = 10
+_EXCEL_ROWS = 1_048_576
 
 
 def tell(lines: Iterable[str], prefix: str = "") -> None:
@@ -21,6 +23,15 @@ def tell(lines: Iterable[str], prefix: str = "") -> None:
 def written(paths: Iterable[Path]) -> None:
     paths = list(paths)
     print(f"\nWritten to {paths[0].parent}: {', '.join(path.name for path in paths)}")
+    for path in paths:
+        if path.suffix == ".csv" and _too_long_for_excel(path):
+            advice = "Excel would drop the rest, so read it with R, Stata or Python."
+            tell([f"{path} has more than the {_EXCEL_ROWS:,} rows that a sheet holds. {advice}"], "Warning: ")
+
+
+def _too_long_for_excel(path: Path) -> bool:
+    with path.open("rb") as file:
+        return next(islice(file, _EXCEL_ROWS, None), None) is not None
 
 
 def command_line() -> str:

@@ -1,9 +1,6 @@
 """The largest problems that the package accepts."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
+from ppl_doubletree.data.memory import allowances
 from ppl_doubletree.errors import InputError
 
 MAX_MEMORY_BYTES = 64 * 2**30
@@ -23,7 +20,6 @@ _REMEDIES = {
     "tree nodes": "Check that this is a tree of domains or causes.",
     "edges from the root to a leaf": "Merge some of the tree's inner nodes.",
 }
-_CONTAINER_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_count(what: str, count: int, source: str = "") -> None:
@@ -35,23 +31,12 @@ def check_count(what: str, count: int, source: str = "") -> None:
         )
 
 
-def _machine_memory() -> float:
-    """The bytes of physical memory, or the container's share of them; infinite where the system does not say."""
-    sizes = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in _CONTAINER_LIMIT_FILES:
-        with suppress(OSError, ValueError):
-            sizes.append(int(Path(name).read_text()))
-    return min(size for size in sizes if size > 0)
-
-
 def check_memory(estimate: float, remedy: str) -> None:
-    """Refuse work whose estimated memory, in bytes, is past the limit or past what this machine has."""
-    machine = _machine_memory()
-    if estimate > min(machine, MAX_MEMORY_BYTES):
-        bound = "this machine has" if machine < MAX_MEMORY_BYTES else "the limit is"
-        raise InputError(
-            f"This needs about {estimate / 2**30:,.1f} GB of memory, and {bound} "
-            f"{min(machine, MAX_MEMORY_BYTES) / 2**30:,.1f} GB. {remedy}"
-        )
+    """Refuse work whose estimated memory, in bytes, is past the limit or past what this process may take."""
+    room, bound = min([(MAX_MEMORY_BYTES, "the limit is"), *allowances()])
+    if estimate > room:
+        raise InputError(f"This needs about {_size(estimate)} of memory, and {bound} {_size(room)}. {remedy}")
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GB" if count >= 2**30 else f"{count / 2**20:,.0f} MB"

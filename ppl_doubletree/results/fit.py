@@ -13,6 +13,7 @@ import xarray as xr
 from ppl_doubletree.data.layout import WHOLE_DOMAIN, Layout
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.options import Options
+from ppl_doubletree.results.distances import distance_tables
 from ppl_doubletree.results.intervals import beta_interval, tail_probabilities
 from ppl_doubletree.settings import Settings
 
@@ -60,7 +61,10 @@ class Fit:
         rows = slice(-len(strata), None) if by_stratum else slice(1)
         mean = self.tables.csmf_mean.values[:, rows] @ members
         covariance = self.tables["csmf_raw_covariance" if raw else "csmf_covariance"].values[:, rows]
-        variance = np.maximum(((covariance @ members) * members).sum(-2), 0)
+        variance = np.stack(
+            [((own @ members) * members).sum(-2) if rolled_up else _diagonal(own) for own in covariance]
+        )
+        variance = np.maximum(variance, 0)
         if "posterior" in self.groups:
             draws = self.groups["posterior"].csmf.values[:, :, :, rows] @ members
             lower, upper = np.quantile(draws, tail_probabilities(level), axis=(0, 1))
@@ -105,11 +109,12 @@ class Fit:
 
     def domain_groups(self) -> pd.DataFrame:
         """For each cause (rows), a number per domain: equal numbers share class weights at the posterior median."""
-        switched_on = self.tables.slab_probability.values > 0.5
-        nodes = np.arange(switched_on.shape[1])
-        lowest = (switched_on[:, None] * self.layout.domain_tree.ancestry * nodes).max(-1)
+        tree, switched_on = self.layout.domain_tree, self.tables.slab_probability.values > 0.5
+        lowest = np.zeros(switched_on.shape, dtype=int)
+        for node, parent in enumerate(tree.parents[1:], start=1):
+            lowest[:, node] = np.where(switched_on[:, node], node, lowest[:, parent])
         return pd.DataFrame(
-            [pd.factorize(row)[0] + 1 for row in lowest],
+            [pd.factorize(row)[0] + 1 for row in np.delete(lowest, tree.parents[1:], axis=1)],
             index=pd.Index(self.layout.causes, name="cause"),
             columns=pd.Index(self.layout.domains, name="domain"),
         )
@@ -119,13 +124,10 @@ class Fit:
 
         With no unlabelled death, every domain counts as a target.
         """
-        tree, domains = self.layout.domain_tree, self.layout.domains
-        targets = self.targets or domains
-        between = tree.ancestry[[domains.index(name) for name in targets], None] ^ tree.ancestry
-        distance = np.einsum("cu,tsu->cts", self.tables.slab_probability.values * tree.lengths, between.astype(float))
-        index = pd.MultiIndex.from_product([self.layout.causes, targets, domains], names=["cause", "target", "source"])
-        table = pd.DataFrame({"distance": distance.ravel()}, index=index).reset_index()
-        return table[table.target != table.source].reset_index(drop=True)
+        (table,) = distance_tables(
+            self.layout, self.tables.slab_probability.values, self.targets or self.layout.domains
+        )
+        return table
 
     def effects(self) -> xr.Dataset:
         """Means and sds, on the logit scale, of covariate effects, reporting offsets and symptom dependence."""
@@ -202,6 +204,10 @@ class Fit:
         tree = self.layout.cause_tree
         kept = [u for u, name in enumerate(tree.nodes) if u and (tree.depths[u] == 1 or name not in tree.leaves)]
         return tuple(tree.nodes[u] for u in kept), tree.ancestry[:, kept].astype(float)
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1).astype(float)
 
 
 def _pick(names: tuple[str, ...], codes: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
+from ppl_doubletree.results import storage
+from ppl_doubletree.results.distances import distance_tables
 from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.results.output_folder import OutputFolder
 
@@ -38,7 +40,12 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
 
 
 def write_fit(fit: Fit, folder: OutputFolder, level: float = 0.95) -> None:
-    """Write those of `FIT_FILES` that apply to the fit, with intervals at `level`."""
+    """Write those of `FIT_FILES` that apply to the fit, with intervals at `level`.
+
+    The fit comes first, and is kept whatever fails after it.
+    """
+    storage.write(fit, folder.path("fit.nc"))
+    folder.keep("fit.nc")
     write_table(fit.csmf(level), folder.path("csmf.csv"))
     if has_cause_groups(fit):
         write_table(fit.csmf(level, rolled_up=True), folder.path("csmf_groups.csv"))
@@ -46,8 +53,8 @@ def write_fit(fit: Fit, folder: OutputFolder, level: float = 0.95) -> None:
         write_table(fit.csmf(level, by_stratum=True), folder.path("csmf_by_stratum.csv"))
     _write_parts(map(_probabilities, _by_deaths(fit)), folder.path("probabilities.csv"))
     _write_parts(map(Fit.assignments, _by_deaths(fit)), folder.path("assignments.csv"))
-    write_table(fit.dissimilarity(), folder.path("dissimilarity.csv"))
-    fit.save(folder.path("fit.nc"))
+    slab, targets = fit.tables.slab_probability.values, fit.targets or fit.layout.domains
+    _write_parts(distance_tables(fit.layout, slab, targets, _rows_at_once(4)), folder.path("dissimilarity.csv"))
 
 
 def has_cause_groups(fit: Fit) -> bool:

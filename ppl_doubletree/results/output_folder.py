@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import logging
 import os
 import shutil
 import signal
@@ -14,6 +15,7 @@ from os import PathLike
 from pathlib import Path
 
 from ppl_doubletree.errors import InputError
+from ppl_doubletree.results.folder_lock import lock
 
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -23,29 +25,36 @@ class OutputFolder:
 
     `names` are all the files that the run may write. If the block succeeds, the new files take the place of the
     earlier ones, and an earlier one with no successor is removed, so that two runs never mix. Other files stay.
-    `written` then lists the new files.
+    `written` then lists the new files. While the block runs, no other run can enter the folder.
     """
 
     def __init__(
         self, out: str | PathLike[str], names: Iterable[str], inputs: Iterable[str | PathLike[str] | None] = ()
     ) -> None:
-        self.out, self.names = Path(out), tuple(dict.fromkeys(names))
+        self.out, self.names = Path(out).expanduser(), tuple(dict.fromkeys(names))
         self.written: tuple[Path, ...] = ()
-        self._inputs = [Path(path) for path in inputs if path is not None]
-        run = uuid.uuid4().hex[:8]
+        self._inputs = [Path(path).expanduser() for path in inputs if path is not None]
+        self._run = run = uuid.uuid4().hex[:8]
         self._staging, self._earlier = self.out / f".new-{run}", self.out / f".earlier-{run}"
         self._created: list[Path] = []
+        self._kept: str | None = None
+        self._lock: int | None = None
 
     def __enter__(self) -> OutputFolder:
         try:
             self._created = [folder for folder in (self.out, *self.out.parents) if not folder.exists()]
             if self.out.exists() and not self.out.is_dir():
                 raise InputError(f"{self.out}: this is a file, and results go in a folder. Choose another --out.")
+            self._lock = lock(self.out)
             # A trial, taken away at once, so that a run killed during its fit leaves nothing behind.
             self._staging.mkdir(parents=True)
             (self._staging / "trial").write_bytes(b"trial")
             shutil.rmtree(self._staging)
             self._check_targets()
+        except BlockingIOError:
+            raise InputError(
+                f"{self.out}: another run is writing its results in this folder. Wait for it, or choose another --out."
+            ) from None
         except BaseException as error:
             self._discard()
             if isinstance(error, OSError):
@@ -60,15 +69,44 @@ class OutputFolder:
         self._staging.mkdir(parents=True, exist_ok=True)
         return self._staging / name
 
+    def keep(self, name: str) -> None:
+        """Keep the finished file `name` even if the run fails, under a name of its own beside the earlier results."""
+        self._kept = name
+
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is None:
-            self._publish()
-            return
+        try:
+            if error is None:
+                self._publish()
+            else:
+                self._fail(error)
+        finally:
+            self._unlock()
+
+    def _fail(self, error: BaseException) -> None:
+        """Tidy up, and raise a clear error in place of one that the machine caused."""
+        kept = self._rescue()
         self._discard()
         if isinstance(error, OSError) and (
             error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or self._staging.name in str(error.filename)
         ):
-            raise self._unwritable(error) from error
+            raise InputError(f"{self._unwritable(error)}{kept}") from error
+        if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "allocate memory" in str(error)):
+            raise InputError(
+                f"The run ran out of memory. Allow it more, or use fewer classes, restarts, domains or deaths.{kept}"
+            ) from error
+        if kept:
+            logging.getLogger(__name__).warning("The run stopped before all its results were written.%s", kept)
+
+    def _rescue(self) -> str:
+        """Move the file to be kept out of harm's way, and say where it is."""
+        if self._kept is None:
+            return ""
+        place = self.out / f"rescued-{self._run}-{self._kept}"
+        try:
+            (self._staging / self._kept).rename(place)
+        except OSError:
+            return ""
+        return f" The finished fit is whole, in {place}: ppl_doubletree.load opens it."
 
     def _check_targets(self) -> None:
         for target in (self.out / name for name in self.names):
@@ -97,7 +135,7 @@ class OutputFolder:
                 with suppress(OSError):  # a result that its owner made private stays private
                     shutil.copymode(self.out / name, self._staging / name)
         except BaseException as error:
-            self.__exit__(type(error), error, None)
+            self._fail(error)
             raise
         # Every earlier file leaves before any new one arrives: not even a power cut can mix them.
         moves = [(self.out / name, self._earlier / name) for name in earlier]
@@ -120,9 +158,17 @@ class OutputFolder:
 
     def _discard(self) -> None:
         shutil.rmtree(self._staging, ignore_errors=True)
+        if os.name == "nt":  # where the lock is a file in the folder
+            self._unlock()
         for folder in self._created:
             with suppress(OSError):
                 folder.rmdir()
+        self._unlock()
+
+    def _unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
 
     def _unwritable(self, error: OSError) -> InputError:
         return InputError(

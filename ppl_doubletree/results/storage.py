@@ -1,11 +1,12 @@
 """A Fit as one netCDF file. `docs/outputs.md` gives the format."""
 
 import hashlib
+import io
 import json
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.options import Options
 from ppl_doubletree.results.atomic import replacing
 from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.results.seal import seal_of, verify
 from ppl_doubletree.settings import Settings
 
 FORMAT = "ppl-doubletree fit"
@@ -26,6 +28,16 @@ _TREE_FIELDS = ("nodes", "parents", "lengths", "levels")
 
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
+    try:
+        write(fit, Path(path).expanduser())
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}). Check that its folder exists and has room."
+        ) from error
+
+
+def write(fit: Fit, path: Path) -> None:
+    """Replace the file in one step, or raise OSError. It is built in memory, since HDF5 crashes if a write fails."""
     layout = asdict(fit.layout)
     for name in ("domain_tree", "cause_tree"):
         layout[name] = {key: layout[name][key] for key in _TREE_FIELDS}
@@ -48,31 +60,44 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         metadata=metadata,
         checksum=_checksum(metadata, [fit.tables, *fit.groups.values()]),
     )
-    try:
-        with replacing(Path(path)) as temporary:
-            root.to_netcdf(temporary, engine="h5netcdf")
-            for name, group in fit.groups.items():
-                group.drop_encoding().to_netcdf(temporary, mode="a", group=name, engine="h5netcdf")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written. Check that its folder exists and has room. ({error})") from error
+    image = io.BytesIO()
+    root.to_netcdf(image, engine="h5netcdf")  # type: ignore[call-overload]
+    for name, group in fit.groups.items():
+        image.seek(0)
+        group.drop_encoding().to_netcdf(image, mode="a", group=name, engine="h5netcdf")  # type: ignore[call-overload]
+    with replacing(path) as temporary, temporary.open("wb") as file, image.getbuffer() as content:
+        file.write(content)
+        file.write(seal_of(content))
 
 
 def load(path: str | PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote."""
-    if not Path(path).is_file():
-        raise InputError(f"{path}: there is no such file. Give the fit.nc that `ppl-doubletree fit` wrote.")
+    place = Path(path).expanduser()
     try:
-        return _read(path)
+        if not place.is_file():
+            raise InputError(f"{path}: there is no such file. Give the fit.nc that `ppl-doubletree fit` wrote.")
+        # HDF5 is given the open file: what it reads is then what was verified, and it asks for no lock.
+        with place.open("rb", buffering=0) as file:
+            verify(file)
+            return _read(io.BufferedReader(file), path)
     except (InputError, MemoryError):
         raise
+    except (PermissionError, BlockingIOError) as error:
+        raise InputError(
+            f"{path}: cannot be opened ({error.strerror}). Check its permissions, and close any program that locks it."
+        ) from error
     except Exception as error:  # HDF5 reports damage through almost any exception type
         raise InputError(
             f"{path}: this is damaged, or is not a saved fit. Restore it from a copy, or fit again. ({error})"
         ) from error
 
 
-def _read(path: str | PathLike[str]) -> Fit:
-    tables = xr.load_dataset(path, engine="h5netcdf")
+def _read(file: BinaryIO, path: str | PathLike[str]) -> Fit:
+    def dataset(group: str | None) -> xr.Dataset:
+        file.seek(0)
+        return xr.load_dataset(file, group=group, engine="h5netcdf")
+
+    tables = dataset(None)
     attributes, tables.attrs = tables.attrs, {}
     if attributes.get("format") != FORMAT:
         raise ValueError("it was not written by ppl-doubletree")
@@ -82,7 +107,7 @@ def _read(path: str | PathLike[str]) -> Fit:
             f"reads up to version {FORMAT_VERSION}. Upgrade ppl-doubletree."
         )
     metadata = json.loads(attributes["metadata"])
-    groups = {name: xr.load_dataset(path, group=name, engine="h5netcdf") for name in metadata["groups"]}
+    groups = {name: dataset(name) for name in metadata["groups"]}
     if _checksum(attributes["metadata"], [tables, *groups.values()]) != attributes["checksum"]:
         raise ValueError("its checksum does not match")
     if attributes["format_version"] == 1:
@@ -125,7 +150,7 @@ def _checksum(metadata: str, datasets: list[xr.Dataset]) -> str:
                 values = np.array(values.tolist())  # numbers held as objects come back as numbers
             digest.update(name.encode())
             if values.dtype.kind in "fiub":
-                digest.update(np.ascontiguousarray(values, dtype="<f8").tobytes())
+                digest.update(np.ascontiguousarray(values, dtype="<f8").ravel().data)
             else:
                 digest.update("\0".join(map(str, values.ravel())).encode())
     return digest.hexdigest()

@@ -103,9 +103,9 @@ def test_too_many_lines_are_refused_before_any_row_is_parsed(tmp_path, monkeypat
 
 def test_memory_is_bounded_by_the_limit_and_by_the_machine(monkeypatch):
     limits.check_memory(2**20, "")
-    monkeypatch.setattr(limits, "_machine_memory", lambda: 2**30)
+    monkeypatch.setattr(limits, "allowances", lambda: [(2**30, "this machine has")])
     with pytest.raises(InputError, match=r"2\.0 GB of memory, and this machine has 1\.0 GB\. Use less\."):
         limits.check_memory(2**31, "Use less.")
-    monkeypatch.setattr(limits, "_machine_memory", lambda: 2**50)
+    monkeypatch.setattr(limits, "allowances", lambda: [(2**50, "this machine has")])
     with pytest.raises(InputError, match=r"the limit is 64\.0 GB"):
         limits.check_memory(2**40, "")

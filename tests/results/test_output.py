@@ -8,15 +8,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ppl_doubletree as dt
+from ppl_doubletree.cli import console
 from ppl_doubletree.results import output
 from ppl_doubletree.results.output import FIT_FILES, OutputFolder, write_fit, write_table
 from tests.report import small_fits
+from tests.results.full_disk import files_limited_to
 
 
 def written(fit, out, **options):
     with OutputFolder(out, FIT_FILES) as folder:
         write_fit(fit, folder, **options)
     return {path.name for path in out.iterdir()}
+
+
+def earlier_results(out):
+    for name in FIT_FILES:
+        (out / name).write_bytes(b"old")
+    return {out / name: b"old" for name in FIT_FILES}
 
 
 def rows_of(path):
@@ -67,6 +75,39 @@ def test_writing_in_parts_changes_nothing(tmp_path, monkeypatch):
     written(small_fits.usual(), tmp_path / "parts")
     for name in names - {"fit.nc"}:
         assert (tmp_path / "whole" / name).read_bytes() == (tmp_path / "parts" / name).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("error", "raised"), [(MemoryError(), dt.InputError), (KeyboardInterrupt(), KeyboardInterrupt)]
+)
+def test_a_finished_fit_outlives_a_failure_in_its_tables(tmp_path, monkeypatch, caplog, error, raised):
+    earlier = earlier_results(tmp_path)
+
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(output, "_write_parts", fail)
+    with pytest.raises(raised) as caught:
+        written(small_fits.bare(), tmp_path)
+    (rescued,) = set(tmp_path.iterdir()) - set(earlier)
+    assert str(rescued) in f"{caught.value} {caplog.text}"
+    assert dt.load(rescued) == small_fits.bare()
+    assert {path: path.read_bytes() for path in earlier} == earlier
+
+
+def test_a_disk_too_full_for_the_fit_leaves_nothing_behind(tmp_path):
+    fit, earlier = small_fits.bare(), earlier_results(tmp_path)
+    with files_limited_to(20_000), pytest.raises(dt.InputError, match="free space"):
+        written(fit, tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == earlier
+
+
+def test_a_table_longer_than_a_sheet_is_warned_of(tmp_path, capsys):
+    for name, rows in {"fits.csv": 1_048_576, "long.csv": 1_048_577}.items():
+        (tmp_path / name).write_bytes(b"1\n" * rows)
+    console.written(sorted(tmp_path.iterdir()))
+    warning = capsys.readouterr().err
+    assert "long.csv has more than the 1,048,576 rows" in warning and "fits.csv" not in warning
 
 
 def test_strata_and_two_causes(tmp_path):

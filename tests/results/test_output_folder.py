@@ -1,7 +1,11 @@
 import errno
 import os
 import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Barrier
 
 import pytest
 
@@ -135,6 +139,63 @@ def test_a_denied_folder_or_file_is_refused_on_entry(out, monkeypatch, owner, na
     monkeypatch.setattr(owner, name, denied)
     with pytest.raises(InputError, match=words):
         OutputFolder(out, NAMES).__enter__()
+
+
+def test_a_second_run_is_refused_until_the_first_ends(tmp_path):
+    out = tmp_path / "out"
+    second = OutputFolder(out, NAMES)
+    with OutputFolder(out, NAMES) as first:
+        for _ in range(2):
+            with pytest.raises(InputError, match="another run is writing"):
+                second.__enter__()
+        first.path("a.csv").write_text("first")
+    assert contents(out) == {"a.csv": "first"}
+    with pytest.raises(RuntimeError):
+        run(out, then=RuntimeError())
+    assert run(out).written
+
+
+def test_runs_that_race_never_mix_their_files(tmp_path):
+    def race(out, text, start):
+        start.wait()
+        try:
+            with OutputFolder(out, NAMES) as folder:
+                for name in NAMES:
+                    folder.path(name).write_text(text)
+        except InputError as error:
+            assert "another run" in str(error)
+            return None
+        return text
+
+    with ThreadPoolExecutor(2) as pool:
+        for trial in range(60):
+            out = tmp_path / str(trial)
+            succeeded = set(pool.map(race, [out] * 2, "xy", [Barrier(2)] * 2))
+            assert contents(out) in [dict.fromkeys(NAMES, text) for text in succeeded]
+
+
+def test_a_killed_run_leaves_no_lock(out):
+    code = (
+        "import sys; from ppl_doubletree.results.output_folder import OutputFolder; "
+        "OutputFolder(sys.argv[1], ['a.csv']).__enter__(); print(flush=True); input()"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, out], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        with pytest.raises(InputError, match="another run"):
+            run(out)
+        other.kill()
+    assert contents(out) == EARLIER
+    run(out)
+    assert contents(out) == LATER
+
+
+def test_a_tilde_is_the_home_folder(out, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(out.parent))
+    with pytest.raises(InputError, match="would be overwritten"):
+        OutputFolder(out, NAMES, ["~/out/a.csv"]).__enter__()
+    run("~/out")
+    assert contents(out) == LATER
 
 
 def test_an_undeclared_name_is_refused(out):

@@ -10,8 +10,11 @@ import pytest
 import xarray as xr
 
 from ppl_doubletree import DoubleTree, InputError, load
+from ppl_doubletree.results import seal
 from ppl_doubletree.results.storage import FORMAT_VERSION
 from tests.helpers import VARIANTS, make_deaths, make_model, quiet_fit
+from tests.results.full_disk import files_limited_to
+from tests.results.save_fits import SAVED
 
 DEATHS = make_deaths(48, 4, follow_ups=2)
 ODD = ("Côte d'Ivoire", "孟加拉/北", "=1+1", "007", "NA", 'a,"b"\\')
@@ -72,18 +75,67 @@ def test_equality_notices_a_difference(fit):
         assert replace(fit, **change) != fit
 
 
-def test_a_failed_save_keeps_the_old_file(fit, path, monkeypatch):
-    write = xr.Dataset.to_netcdf
-
-    def full_disk(self, *args, **kwargs):
-        write(self, *args, **kwargs)
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", full_disk)
-    with pytest.raises(InputError, match=r"fit\.nc: cannot be written"):
+@pytest.mark.parametrize("share", [0.02, 0.9999])
+def test_a_disk_that_fills_keeps_the_old_file(fit, path, share):
+    with files_limited_to(int(share * path.stat().st_size)), pytest.raises(InputError, match=r"fit\.nc: cannot be"):
         replace(fit, notes=("new",)).save(path)
     assert load(path) == fit
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_tilde_is_the_home_folder(fit, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    fit.save("~/x.nc")
+    assert load("~/x.nc") == fit
+    assert list(tmp_path.iterdir()) == [tmp_path / "x.nc"]
+
+
+def zeroed(content, start):
+    return (content[:start] + bytes(512) + content[start + 512 :])[: len(content)]
+
+
+def test_no_zeroed_sector_of_a_new_file_reaches_hdf5(fit, path, monkeypatch):
+    content, real, parsed = path.read_bytes(), xr.load_dataset, []
+    monkeypatch.setattr(xr, "load_dataset", lambda *given, **how: parsed.append(start) or real(*given, **how))
+    for start in range(0, len(content), 512):
+        if zeroed(content, start) == content:
+            continue
+        path.write_bytes(zeroed(content, start))
+        try:
+            assert load(path) == fit  # the sector held nothing but the seal
+        except InputError as error:
+            assert "this is damaged" in str(error)
+    assert all(start > len(content) - 1024 for start in parsed), "only a file that lost its seal may be parsed"
+
+
+def test_an_old_file_on_which_hdf5_hangs_is_refused(tmp_path, monkeypatch):
+    content = (SAVED / "format_1" / "paper.nc").read_bytes()
+    in_the_heap_of_strings = (content.rindex(b"GCOL") // 512 + 1) * 512
+    (tmp_path / "fit.nc").write_bytes(zeroed(content, in_the_heap_of_strings))
+    monkeypatch.setattr(seal, "_PROBE_SECONDS", 0.3)
+    monkeypatch.setattr(xr, "load_dataset", lambda *_, **__: pytest.fail("this process would hang"))
+    with pytest.raises(InputError, match=r"this is damaged.*cannot read it through"):
+        load(tmp_path / "fit.nc")
+
+
+def test_a_sealed_file_is_ordinary_netcdf(fit, path):
+    with xr.open_dataset(path) as stored:
+        assert stored.equals(fit.tables)
+
+
+def test_a_locked_file_is_not_called_damaged(fit, path, monkeypatch):
+    with path.open("rb") as holder:
+        fcntl = pytest.importorskip("fcntl")
+        fcntl.flock(holder, fcntl.LOCK_EX)  # the lock that HDF5 takes to write
+        assert load(path) == fit
+
+    def refuse(*_, **__):  # as Windows does
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "open", refuse)
+    with pytest.raises(InputError, match=r"cannot be opened.*locks it"):
+        load(path)
 
 
 def test_a_wrong_path_is_named(fit, tmp_path):

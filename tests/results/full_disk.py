@@ -1,0 +1,15 @@
+from contextlib import contextmanager
+
+import pytest
+
+
+@contextmanager
+def files_limited_to(size):
+    """Make the system refuse every write past `size` bytes of a file, as a full disk does."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
