@@ -35,10 +35,17 @@ Blank = Annotated[
 ]
 MissingValues = Annotated[
     list[str] | None,
-    _flag("--missing-values", "VALUES", "More codes for a missing answer, as in 9,99; COLUMN=VALUE for one column."),
+    _flag("--missing-values", "VALUES", "More codes for a missing answer, as in 9,99; COLUMN=9 or FILE=9 for one."),
 ]
+Yes = Annotated[
+    list[str] | None, _flag("--yes", "VALUES", "Other codes for yes, as in oui; COLUMN=1 or FILE=1 for one.")
+]
+No = Annotated[list[str] | None, _flag("--no", "VALUES", "Other codes for no, as in non; COLUMN=2 or FILE=2 for one.")]
 Ignore = Annotated[
-    list[str] | None, _flag("--ignore", "COLUMNS", "Columns to leave out, as in age,interviewer. Can be repeated.")
+    list[str] | None, _flag("--ignore", "COLUMNS", 'Columns to leave out, as in "age,meta-*". Can be repeated.')
+]
+Symptoms = Annotated[
+    list[str] | None, _flag("--symptoms", "PATTERN", 'The symptom columns, as in "Id10*". Others are left out.')
 ]
 Encoding = Annotated[str | None, _flag("--encoding", "NAME", "The code page of files that are not Unicode: cp1251.")]
 Sheet = Annotated[str | None, _flag("--sheet", "NAME", "The sheet, or R data frame, that holds the deaths.")]
@@ -61,14 +68,19 @@ class Reading:
     cause_column: CauseColumn = None
     blank: Blank = None
     missing_values: MissingValues = None
+    yes: Yes = None
+    no: No = None
     ignore: Ignore = None
+    symptoms: Symptoms = None
     encoding: Encoding = None
     sheet: Sheet = None
 
     def deaths(self, paths: Sequence[Path], covariates: Sequence[str]) -> "Deaths":
+        from ppl_doubletree.cli import console
         from ppl_doubletree.readers.read_deaths import read_deaths
 
-        return read_deaths(paths, covariates=list(dict.fromkeys(covariates)), **vars(self))
+        with console.progress() as progress:
+            return read_deaths(paths, covariates=list(dict.fromkeys(covariates)), progress=progress, **vars(self))
 
 
 def read_trees(
@@ -78,12 +90,15 @@ def read_trees(
     encoding: str | None = None,
 ) -> "tuple[Tree | None, Tree | None]":
     """The domain tree and the cause tree that the flags name, with None for one left out."""
+    from ppl_doubletree.cli import console
     from ppl_doubletree.readers.read_tree import read_tree
 
     if domain_tree and domain_covariates:
         raise InputError("--domain-tree and --domain-covariates both give the domain tree. Choose one.")
     domains = domain_tree or domain_covariates
-    return (
+    trees = (
         read_tree(domains, cluster=domain_covariates is not None, encoding=encoding) if domains else None,
         read_tree(cause_tree, encoding=encoding) if cause_tree else None,
     )
+    console.tell(note for tree in trees if tree for note in tree.notes)
+    return trees

@@ -86,6 +86,9 @@ class Deaths:
         ignore: str | Iterable[str] | None = (),
         missing_values: str | float | Iterable[str | float] | None = (),
         blank: str | None = None,
+        yes: str | float | Iterable[str | float] | None = (),
+        no: str | float | Iterable[str | float] | None = (),
+        symptoms: str | Iterable[str] | None = (),
     ) -> Deaths:
         """Read deaths from a data frame, as `read_deaths` reads a file. NaN and None are its empty cells.
 
@@ -93,9 +96,21 @@ class Deaths:
         """
         from ppl_doubletree.readers.cells import table_from_frame
         from ppl_doubletree.readers.columns import read_part
-        from ppl_doubletree.readers.read_deaths import join_parts, make_options
+        from ppl_doubletree.readers.read_deaths import join_parts
+        from ppl_doubletree.readers.reading_options import make_options
 
-        options = make_options(id_column, domain_column, cause_column, covariates, ignore, missing_values, blank)
+        options = make_options(
+            id_column,
+            domain_column,
+            cause_column,
+            covariates,
+            ignore,
+            missing_values,
+            blank,
+            yes=yes,
+            no=no,
+            symptoms=symptoms,
+        )
         return join_parts([read_part(table_from_frame(frame), options)], ["data"], options)
 
     def to_frame(self) -> pd.DataFrame:

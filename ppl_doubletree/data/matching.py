@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -77,6 +78,18 @@ def usual_spellings(counts: Mapping[str, int]) -> dict[str, str]:
     for name in sorted(counts, key=lambda name: (-counts[name], name.isupper() or name.islower(), name)):
         chosen.setdefault(fold(name), name)
     return {name: chosen[fold(name)] for name in counts}
+
+
+def look_alike_notes(names: Iterable[str], kind: str) -> list[str]:
+    """A note for each of the first few sets of names that differ only in spaces and punctuation."""
+    alike: dict[str, list[str]] = {}
+    for name in names:
+        alike.setdefault(re.sub(r"[\s._,/\u2013\u2014-]", "", fold(name)), []).append(name)
+    groups = [group for group in alike.values() if len(group) > 1][:8]
+    return [
+        f"{listing(own)} look alike, but were kept apart. If they are one {kind}, spell them the same."
+        for own in groups
+    ]
 
 
 def leaf_codes(labels: pd.Categorical, tree: Tree, kind: str, deaths: Deaths | None = None) -> Int[np.ndarray, "death"]:

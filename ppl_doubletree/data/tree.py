@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ppl_doubletree.data.limits import check_count
-from ppl_doubletree.data.matching import counted, find, fold, listing, nearest
+from ppl_doubletree.data.matching import counted, find, fold, listing, look_alike_notes, nearest
 from ppl_doubletree.errors import InputError
 
 ROOT_LEVEL, OTHER_LEVEL = "root", "other"
@@ -171,6 +171,14 @@ class Tree:
     def level_names(self) -> tuple[str, ...]:
         """The distinct levels, the root's first."""
         return tuple(dict.fromkeys(self.levels))
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """The levels, and the groups, whose names differ so little that they may be typing mistakes."""
+        # The readers put an underscore before a name of their own making that is taken.
+        groups = sorted(name for name in {self.nodes[node] for node in self.parents[1:]} if not name.startswith("_"))
+        notes = look_alike_notes(sorted(self.level_names), "level") + look_alike_notes(groups, "group")
+        return tuple(f"{self._source or 'In a tree'}: {note}" for note in notes)
 
     @cached_property
     def depths(self) -> tuple[int, ...]:

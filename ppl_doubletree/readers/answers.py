@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,12 +16,17 @@ from ppl_doubletree.readers.cells import as_text, is_number
 
 # Codes that last only while a file is read: an empty text, the null of a typed format, and a value that is no answer.
 EMPTY, NULL, UNKNOWN = 2, 3, 4
+FLAGS = {YES: "--yes", NO: "--no", MISSING: "--missing-values"}
 BLANK_READINGS = {"no": NO, "missing": MISSING}
 MISSING_WORDS = frozenset(
     {".", "-", "na", "n/a", "#n/a", "<na>", "nan", "null", "dk", "don't know", "dont know", "do not know"}
     | {"ref", "refused", "refused to answer"}
 )
-_WORDS = dict.fromkeys(["1", "y", "yes", "true"], YES) | dict.fromkeys(["0", "n", "no", "false"], NO)
+WORDS = dict.fromkeys(["1", "y", "yes", "true"], YES) | dict.fromkeys(["0", "n", "no", "false"], NO)
+WORDS |= dict.fromkeys(MISSING_WORDS, MISSING)
+LIKE_MISSING = re.compile(r"-\d+|[6-9]{1,4}")
+# This many answers of one kind, with none of the other, are no accident of a small file.
+_ONE_SIDED = {YES: 20, NO: 200}
 # A file that writes "no" this many times less often than it leaves a cell empty may have only a few stray ones.
 _STRAY_RATIO = 20
 
@@ -37,25 +42,58 @@ class Coding:
     """The answers of one file, counted by meaning and spelling as its blocks are coded."""
 
     name: str
-    missing_values: Collection[str]
     seen: dict[int, Counter[str]] = field(default_factory=dict)
+    # The spellings to which an option gave another meaning than their usual one.
+    recoded: dict[str, int] = field(default_factory=dict)
+    _words_under: dict[tuple[tuple[str, int], ...], set[str]] = field(default_factory=dict)
 
-    def code(self, cells: Shaped[np.ndarray, "row symptom"]) -> Int8[np.ndarray, "row symptom"]:
-        """Code a block, looking at each distinct value once."""
+    def code(
+        self, cells: Shaped[np.ndarray, "row symptom"], given: Mapping[str, int]
+    ) -> Int8[np.ndarray, "row symptom"]:
+        """Code a block, looking at each distinct value once. `given` has the meanings that options give."""
         positions, distinct = pd.factorize(cells.ravel())
         texts = [*map(as_text, distinct), ""]
-        meanings = [*map(self._meaning, texts[:-1]), NULL]
+        words = list(map(spelling, texts[:-1]))
+        meanings = [*(given.get(word, WORDS.get(word, UNKNOWN)) if word else EMPTY for word in words), NULL]
         counts = np.roll(np.bincount(positions + 1, minlength=len(texts)), -1)
         for text, meaning, count in zip(texts, meanings, counts.tolist(), strict=True):
             if count:
-                self.seen.setdefault(meaning, Counter())[text] += count
+                self.seen.setdefault(meaning, Counter())["" if meaning == UNKNOWN else text] += count
+        self.recoded |= {word: given[word] for word in words if word in given and given[word] != WORDS.get(word)}
+        met = self._words_under.setdefault(tuple(given.items()), set())
+        met.update(word for word in words if word in given or word in WORDS)
         return np.array(meanings, dtype=np.int8)[positions].reshape(cells.shape)
 
-    def _meaning(self, text: str) -> int:
-        word = spelling(text)
-        if not word:
-            return EMPTY
-        return MISSING if word in self.missing_values or word in MISSING_WORDS else _WORDS.get(word, UNKNOWN)
+    def check_numbers(self) -> None:
+        """Refuse a 0 or a 1 beside another number that was given its meaning: it then means something else."""
+        for codes, met in self._words_under.items():
+            given = dict(codes)
+            for usual in sorted({"0", "1"} & met - given.keys()):
+                flag = FLAGS[WORDS[usual]]
+                for word in sorted(word for word in met if is_number(word) and given.get(word) == WORDS[usual]):
+                    raise InputError(
+                        f"{self.name}: {flag} makes {word} a {flag[2:]}, but the answers also hold {usual}. Say what "
+                        f"{usual} means too, with --yes, --no or --missing-values. For a code of one file or column "
+                        f"alone, write FILE={word} or COLUMN={word}."
+                    )
+
+    def check_both_answers(self, blank: str) -> list[str]:
+        """Refuse answers that options have left with no yes or no no. If the file itself has none, give a warning."""
+        counts = {YES: self.count(YES), NO: self.count(NO) + self.count(EMPTY) * (blank == "no")}
+        for has, lacks in ((YES, NO), (NO, YES)):
+            if counts[lacks] or counts[has] < _ONE_SIDED[has]:
+                continue
+            fault = f"it has {counted(counts[has], FLAGS[has][2:] + ' answer')} and not one {FLAGS[lacks][2:]}"
+            # An ordinary code for a missing answer is not where the absent answer went.
+            suspects = {word: meaning for word, meaning in self.recoded.items() if not LIKE_MISSING.fullmatch(word)}
+            if suspects:
+                given = " and ".join(f"{FLAGS[meaning]} {word}" for word, meaning in suspects.items())
+                raise InputError(
+                    f"{self.name}: after {given}, {fault}, so its answers cannot tell causes apart. Give the code for "
+                    "yes to --yes and the code for no to --no. If the files differ in their codes, write FILE=CODE."
+                )
+            return [f"Warning: {fault}, so its answers cannot tell causes apart. Check --blank, --yes and --no."]
+        return []
 
     def count(self, *meanings: int) -> int:
         """The number of cells with any of these meanings."""
@@ -122,8 +160,11 @@ def decide_blank(coding: Coding, others: Sequence[Coding]) -> tuple[str, str]:
         if len(readings) == 1 and (shared := readings.pop()):
             return shared, f"as in {others[0].name}, because this file holds no yes and no no (--blank overrides this)"
         doubt = "it holds neither a yes nor a no"
-    alone = f" To settle this file alone, give --blank {coding.name}=no or --blank {coding.name}=missing."
-    raise InputError(
-        f"{coding.name}: its {counted(coding.count(EMPTY), 'empty cell')} could mean no or missing, because {doubt}. "
-        f"Give --blank no or --blank missing.{alone if others else ''}"
+    fault = (
+        f"{coding.name}: its {counted(coding.count(EMPTY), 'empty cell')} could mean no or missing, because {doubt}."
     )
+    if not coding.count(NO) and coding.count(YES) >= _ONE_SIDED[YES]:  # --blank missing would leave it without a no
+        flag = f"--blank {coding.name}=no" if others else "--blank no"
+        raise InputError(f"{fault} If they mean no, give {flag}. If some are missing, write the no answers out.")
+    alone = f" To settle this file alone, give --blank {coding.name}=no or --blank {coding.name}=missing."
+    raise InputError(f"{fault} Give --blank no or --blank missing.{alone if others else ''}")

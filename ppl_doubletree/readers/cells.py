@@ -1,7 +1,7 @@
 """A table as every file format yields it: a header, then blocks of raw cells with their row numbers."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, time
 from itertools import chain, islice
@@ -41,13 +41,19 @@ class Table:
     empty_rows: int = 0
     # A frame has no blank lines, so where nothing else marks a death, a row of nulls is one.
     keep_null_rows: bool = False
+    header_row: int = 0
+    # Whether its columns have letters, as those of a sheet do.
+    lettered: bool = False
+    # For each column that has value labels, the label that stands in the cells for each code.
+    labels: dict[int, dict[str, str]] = field(default_factory=dict)
 
     def place(self, row: int, column: int | None = None) -> str:
         """Where a row or a cell is, for a message."""
         where = f"{self.name}, row {row}"
         if column is None:
             return where
-        return f"{where}, column {repr(self.header[column]) if self.header[column] else column + 1}"
+        cell = f" (cell {_letters(column)}{row})" if self.lettered else ""
+        return f"{where}, column {repr(self.header[column]) if self.header[column] else column + 1}{cell}"
 
     def check_header(self, ignore: Collection[str] = ()) -> None:
         """Refuse two columns of one name, unless its folded form is in `ignore`."""
@@ -58,6 +64,10 @@ class Table:
                     f"{self.name}: columns {seen[name]} and {index} are both called {self.header[index - 1]!r}. "
                     "Rename or remove the duplicate, and check that the table has a header row."
                 )
+
+
+def _letters(column: int) -> str:
+    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
 def as_text(cell: Any) -> str:
@@ -146,7 +156,7 @@ def table_from_rows(name: str, rows: Iterable[Row], keys: Collection[str], *, ra
         notes.append(f"The header is row {head[start][0]}; skipped above it: {listing(titles, 3)}.")
     if not ragged and _has_row_names(header, body):
         header.insert(0, "")
-    table = Table(name, header, iter(()), notes, empty_rows)
+    table = Table(name, header, iter(()), notes, empty_rows, header_row=head[start][0])
     table.blocks = _row_blocks(table, chain(body, rows), ragged)
     return table
 
@@ -201,19 +211,26 @@ def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> Table
     if not any(header):
         raise InputError(f"{name} is empty: it has no named columns.")
     table = Table(name, header, iter(()))
-    table.blocks = _frame_blocks(table, frame)
+    table.blocks = column_blocks(table, len(frame), lambda rows: _frame_columns(frame.iloc[rows]))
     return table
 
 
-def _frame_blocks(table: Table, frame: pd.DataFrame) -> Iterator[Block]:
-    step = max(1, 16 * BLOCK_CELLS // frame.shape[1])
-    for start in range(0, len(frame), step):
-        part = frame.iloc[start : start + step]
-        # Column by column, so that a long whole-number id never passes through a float.
-        cells = np.column_stack([column.astype(object).to_numpy() for _, column in part.items()])
-        for column in np.flatnonzero(part.dtypes.to_numpy() == np.dtype(object)):
-            if not all(map(pd.api.types.is_hashable, cells[:, column])):
-                cells[:, column] = list(map(as_text, cells[:, column]))
+def _frame_columns(frame: pd.DataFrame) -> Iterator[Shaped[np.ndarray, "row"]]:
+    # Column by column, so that a long whole-number id never passes through a float.
+    for _, column in frame.items():
+        cells = column.astype(object).to_numpy()
+        if column.dtype == object and not all(map(pd.api.types.is_hashable, cells)):
+            cells = np.array(list(map(as_text, cells)), dtype=object)
+        yield cells
+
+
+def column_blocks(
+    table: Table, n_rows: int, columns_of: Callable[[slice], Iterable[Shaped[np.ndarray, "row"]]]
+) -> Iterator[Block]:
+    """The blocks of a table that is held by column. `columns_of` gives some rows of each, as objects."""
+    step = max(1, 16 * BLOCK_CELLS // len(table.header))
+    for start in range(0, n_rows, step):
+        cells = np.column_stack(list(columns_of(slice(start, start + step))))
         filled = np.fromiter(map(is_filled, cells), dtype=bool) | table.keep_null_rows
         table.empty_rows += int((~filled).sum())
         if filled.any():

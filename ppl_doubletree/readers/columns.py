@@ -1,63 +1,26 @@
 """The role of each column in a table of deaths, and the reading of one such table."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int, Int8, Shaped
 
+from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
-from ppl_doubletree.data.matching import clip, fold, listing
+from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers import UNKNOWN, Coding, spelling
-from ppl_doubletree.readers.cells import Block, Table, as_text, as_texts, check_size
+from ppl_doubletree.readers.answers import UNKNOWN, WORDS, Coding, spelling
+from ppl_doubletree.readers.cells import Table, as_texts, check_size
+from ppl_doubletree.readers.error_cells import error_in, is_error, refuse_errors
+from ppl_doubletree.readers.patterns import matching
+from ppl_doubletree.readers.reading_options import USUAL_NAMES, Options
+from ppl_doubletree.readers.stray_values import Strays
 
-USUAL_NAMES = {"id": ("id",), "domain": ("domain", "site"), "cause": ("cause",)}
-Values = str | float | Iterable[str | float]
-
-
-def as_list(values: Values | None) -> list[str]:
-    """An option that was given one value or several."""
-    if values is None:
-        return []
-    return list(map(as_text, [values] if isinstance(values, str) or not isinstance(values, Iterable) else values))
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user said about the columns. `named` maps "id", "domain" and "cause" to a column, where given."""
-
-    named: dict[str, str]
-    covariates: list[str]
-    ignore: list[str]
-    missing_values: list[str]
-    blank: list[str]
-
-    @property
-    def keys(self) -> set[str]:
-        """The folded names that mark a header row."""
-        return {*map(fold, self.named.values()), *(name for names in USUAL_NAMES.values() for name in names)}
-
-    def missing_in(self, column: str | None) -> set[str]:
-        """The values given as COLUMN=VALUE for a column, or with None those given for no column."""
-        pairs = [entry.rpartition("=") for entry in self.missing_values]
-        entries = [values for name, _, values in pairs if fold(name) == fold(column or "")]
-        return {spelling(value) for values in entries for value in (values, *values.split(","))} - {""}
-
-    def ignored_among(self, header: Iterable[str]) -> list[str]:
-        """The columns to ignore. An entry is a list with commas, unless a column has that very name."""
-        present = set(map(fold, header))
-        lists = [[entry] if fold(entry) in present else entry.split(",") for entry in self.ignore]
-        return [name.strip() for names in lists for name in names if name.strip()]
-
-    def columns_among(self, header: Iterable[str]) -> list[tuple[str, str]]:
-        """Each column that an option names, as (flag, column)."""
-        return [
-            *((f"--{role}-column", name) for role, name in self.named.items()),
-            *(("--covariate", name) for name in self.covariates),
-            *(("--ignore", name) for name in self.ignored_among(header)),
-        ]
+# Once a value is found that is no answer, reading goes on this far, so that the message can speak for the whole file.
+_CELLS_FOR_ADVICE = 2_000_000
+_LONGEST_CODE = 9
 
 
 @dataclass
@@ -68,7 +31,7 @@ class Part:
     roles: dict[str, int]
     covariates: dict[str, int]
     symptoms: list[str]
-    ignored: list[str]
+    left_out: dict[str, list[str]]  # the columns, by the flag that left them out
     coding: Coding
     rows: Int[np.ndarray, "row"]
     answers: Int8[np.ndarray, "row symptom"]
@@ -96,69 +59,102 @@ def _roles(table: Table, position: dict[str, int], options: Options) -> dict[str
     return roles
 
 
-def _not_an_answer(table: Table, block: Block, columns: list[int], unknown: np.ndarray, roles: dict[str, int]) -> str:
-    row, first = np.argwhere(unknown)[0]
-    column = columns[first]
-    name, value = table.header[column], clip(as_text(block.cells[row, column]))
-    place = table.place(block.rows[row], column)
-    if fold(value) == fold(name):
-        return f"{place} repeats the header. Remove the row; several files can be given as they are."
-    quoted = [text if text.replace("_", "").isalnum() else f'"{text}"' for text in (value, name)]
-    missing = f"--missing-values{'=' if value.startswith('-') else ' '}{quoted[0]}"
-    message = (
-        f"{place}: {value!r} is not a yes, a no or a missing answer. If it means missing, give {missing}. "
-        f"If the column is not a symptom, give --ignore {quoted[1]} or --covariate {quoted[1]}"
-    )
-    absent = [f"--{role}-column" for role in USUAL_NAMES if role not in roles]
-    message += f", or name it with {' or '.join(absent)}." if absent else "."
-    others = [table.header[columns[index]] for index in np.flatnonzero(unknown.any(axis=0)) if index != first]
-    return message + (f" Other columns with such values: {listing(others)}." if others else "")
+def _with_labels(codes: Mapping[str, int], labels: Mapping[str, str]) -> dict[str, int]:
+    """The codes given, and the value labels that stand for them. A label that is a yes or a no itself stays one."""
+    pairs = [(spelling(code), spelling(label)) for code, label in labels.items()] if codes else []
+    return {label: codes[code] for code, label in pairs if code in codes and label not in WORDS} | dict(codes)
 
 
-def read_part(table: Table, options: Options) -> Part:
-    """Read a table's blocks into coded answers and columns of text. The empty cell is left undecided."""
-    ignore = set(map(fold, options.ignored_among(table.header)))
+def missing_words(table: Table, column: int, options: Options, general: Callable[[str], bool]) -> set[str]:
+    """The spellings given as missing in a cause or covariate: its own, and the file's for which `general` holds."""
+    codes = {word: meaning for word, meaning in options.codes_in_file(table.name).items() if general(word)}
+    codes = _with_labels(codes | options.codes_in_column(table.header[column], False), table.labels.get(column, {}))
+    return {word for word, meaning in codes.items() if meaning == MISSING}
+
+
+def _by_codes(table: Table, columns: list[int], options: Options) -> list[tuple[dict[str, int], list[int]]]:
+    """The symptoms, as positions in `columns`, in groups for which the same codes were given."""
+    general, groups = options.codes_in_file(table.name), dict[tuple[tuple[str, int], ...], list[int]]()
+    for index, column in enumerate(columns):
+        codes = _with_labels(general | options.codes_in_column(table.header[column]), table.labels.get(column, {}))
+        groups.setdefault(tuple(codes.items()), []).append(index)
+    return [(dict(codes), own) for codes, own in groups.items()]
+
+
+def _matched_by_accident(table: Table, columns: list[int], options: Options) -> list[int]:
+    """The columns that --symptoms matches only in another letter case, and that start with long texts, not answers."""
+    doubtful = options.symptoms_in_another_case(table.header)
+    if not doubtful or (first := next(table.blocks, None)) is None:
+        return []
+    table.blocks = chain([first], table.blocks)
+
+    def is_text(column: int) -> bool:
+        words = set(map(spelling, set(as_texts(first.cells[:, column])))) - {""}
+        return bool(words) and all(len(word) > _LONGEST_CODE and word not in WORDS for word in words)
+
+    return [column for column in columns if table.header[column] in doubtful and is_text(column)]
+
+
+def _check_header(table: Table, left_out: Mapping[str, str]) -> None:
     named = [name for name in table.header if name]
     like_answers = [name for name in map(spelling, named) if name in ("0", "1", "y", "n", "yes", "no")]
     if len(like_answers) > max(2, len(named) / 2):
         raise InputError(f"{table.name} has no header: its first row holds answers. Add a row of column names.")
-    table.check_header(ignore)
-    position = {fold(name): index for index, name in enumerate(table.header) if name and fold(name) not in ignore}
+    for column, name in enumerate(table.header):
+        if is_error(name) and fold(name) not in left_out:
+            raise error_in(table.place(table.header_row, column), name)
+    table.check_header(left_out)
+
+
+def _absent_columns(table: Table, options: Options) -> str:
+    present = set(map(fold, table.header))
+    absent = [(flag, name) for flag, name in options.columns_among(table.header) if not matching(name, present)]
+    return "".join(f"\n{flag}: there is no column {name!r} in this file." for flag, name in absent[:3])
+
+
+def read_part(table: Table, options: Options, progress: Callable[[str], None] | None = None) -> Part:
+    """Read a table's blocks into coded answers and columns of text. The empty cell is left undecided."""
+    left_out = options.left_out(table.header)
+    _check_header(table, left_out)
+    position = {fold(name): index for index, name in enumerate(table.header) if name and fold(name) not in left_out}
     roles = _roles(table, position, options)
     covariates = {name: position[fold(name)] for name in options.covariates if fold(name) in position}
     as_words = {*roles.values(), *covariates.values()}
     columns = [index for index in position.values() if index not in as_words]
-    if not columns:
-        raise InputError(
-            f"{table.name} has no symptom columns, only {listing(named)}. Check the file and its separator."
-        )
-    check_count("symptoms", len(columns), table.name)
     unnamed = [index for index, name in enumerate(table.header) if not name]
-    symptoms = [table.header[column] for column in columns]
-    own_missing = {index: own for index, name in enumerate(symptoms) if (own := options.missing_in(name))}
-
     table.keep_null_rows = not ({"id", "domain"} & roles.keys() or unnamed)
+    for column in _matched_by_accident(table, columns, options):
+        columns.remove(column)
+        left_out[fold(table.header[column])] = "--symptoms"
+    if not columns:
+        mend = (
+            f"Check {' and '.join(sorted(set(left_out.values())))}."
+            if left_out
+            else "Check the file and its separator."
+        )
+        kept = f", only {listing(table.header[column] for column in position.values())}" if position else ""
+        raise InputError(f"{table.name} has no symptom columns{kept}. {mend}{_absent_columns(table, options)}")
+    check_count("symptoms", len(columns), table.name)
 
-    coding = Coding(table.name, options.missing_in(None))
+    coding, groups, strays = Coding(table.name), _by_codes(table, columns, options), Strays(table, columns)
     rows: list[np.ndarray] = []
     answers: list[np.ndarray] = []
     texts: dict[int, list[np.ndarray]] = {column: [] for column in {*as_words, *({0} & {*unnamed})}}
+    deaths = surveyed = 0
     for block in table.blocks:
-        check_size(table.name, sum(map(len, rows)) + len(block.rows), len(columns))
+        deaths += len(block.rows)
+        check_size(table.name, deaths, len(columns))
         cells = block.cells.take(columns, axis=1)
-        for index, own in own_missing.items():
-            codes, distinct = pd.factorize(as_texts(cells[:, index]))
-            cells[np.array([spelling(text) in own for text in distinct])[codes], index] = "NA"
-        answers.append(coding.code(cells))
+        answers.append(np.empty(cells.shape, dtype=np.int8))
+        for codes, own in groups:
+            some = own if len(groups) > 1 else slice(None)
+            answers[-1][:, some] = coding.code(cells[:, some], codes)
         if coding.count(UNKNOWN):
-            fault = _not_an_answer(table, block, columns, answers[-1] == UNKNOWN, roles)
-            absent = [
-                f" {flag}: there is no column {name!r} in this file."
-                for flag, name in options.columns_among(table.header)
-                if fold(name) not in {*map(fold, named)}
-            ]
-            raise InputError(fault + "".join(absent[:3]))
-        for column in unnamed:
+            strays.add(block.rows, cells, answers[-1])
+            if (surveyed := surveyed + cells.size) > _CELLS_FOR_ADVICE:
+                break
+            continue
+        for column in [] if options.symptoms else unnamed:
             if column and len(filled := np.flatnonzero(as_texts(block.cells[:, column]) != "")):
                 raise InputError(
                     f"{table.place(block.rows[filled[0]], column)} holds a value, but the column has no name. "
@@ -167,15 +163,27 @@ def read_part(table: Table, options: Options) -> Part:
         for column, pieces in texts.items():
             pieces.append(as_texts(block.cells[:, column]))
         rows.append(block.rows)
+        if progress:
+            progress(f"Reading {table.name}: {counted(deaths, 'death')}")
+    if coding.count(UNKNOWN):
+        fault = strays.message(np.concatenate(answers), coding, [role for role in USUAL_NAMES if role not in roles])
+        raise InputError(fault + _absent_columns(table, options))
     if not rows:
         raise InputError(f"{table.name} has a header but no deaths. Add a row for each death.")
+    coding.check_numbers()
 
-    ignored = [name for name in named if fold(name) in ignore]
-    part = Part(table, roles, covariates, symptoms, ignored, coding, np.concatenate(rows), np.concatenate(answers))
+    by_flag: dict[str, list[str]] = {}
+    for name in table.header:
+        if fold(name) in left_out:
+            by_flag.setdefault(left_out[fold(name)], []).append(name)
+    symptoms = [table.header[column] for column in columns]
+    part = Part(table, roles, covariates, symptoms, by_flag, coding, np.concatenate(rows), np.concatenate(answers))
     part.texts = {column: np.concatenate(pieces) for column, pieces in texts.items()}
     coding.separate_nulls(part.answers)
     if 0 in unnamed:
         _use_row_names(part)
+    for column in sorted({*roles.values()} - {roles.get("cause")}):
+        refuse_errors(table, part.rows, column, part.texts[column])
     return part
 
 

@@ -7,16 +7,20 @@ from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
+from jaxtyping import Int8, Shaped
 
+from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
-from ppl_doubletree.data.matching import counted, fold, listing, tidy, usual_spellings
+from ppl_doubletree.data.matching import counted, fold, listing, look_alike_notes, tidy, usual_spellings
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers import MISSING_WORDS, spelling
 from ppl_doubletree.readers.cells import as_numbers, is_number
-from ppl_doubletree.readers.columns import Options, Part
+from ppl_doubletree.readers.columns import Part, missing_words
+from ppl_doubletree.readers.error_cells import refuse_errors
+from ppl_doubletree.readers.reading_options import Options
 
 Texts = Shaped[np.ndarray, "death"]
+_FEWEST_COPIES = 5
 _VAGUE_CAUSES = {"unknown", "missing", "none", "unlabelled", "unlabeled", "?"}
 
 
@@ -59,16 +63,38 @@ def join_ids(parts: Sequence[Part], titles: Sequence[str]) -> Texts:
             prefix = f"{title}:" if len(parts) > 1 else ""
             pieces.append(np.array([f"{prefix}{number + 1}" for number in range(len(part.rows))], dtype=object))
             part.table.notes.append(f"There is no id column, so the deaths are numbered from {prefix}1.")
-    ids = np.concatenate(pieces)
-    if len(repeats := np.flatnonzero(pd.Index(ids, dtype=object).duplicated())):
-        first = int(np.argmax(ids == ids[repeats[0]]))
+    return np.concatenate(pieces)
+
+
+def check_ids(
+    parts: Sequence[Part], ids: Texts, domains: pd.Categorical, answers: Int8[np.ndarray, "death symptom"]
+) -> list[str]:
+    """Refuse an id that repeats within a domain. One that repeats across domains is kept, with a note."""
+    codes = pd.factorize(ids)[0]
+    if codes.max() + 1 == len(ids):
+        return []
+    keys = codes * len(domains.categories) + domains.codes
+    if len(repeats := np.flatnonzero(pd.Index(keys).duplicated())):
+        first = int(np.argmax(keys == keys[repeats[0]]))
         column = next((part.table.header[part.roles["id"]] for part in parts if "id" in part.roles), "") or "id"
-        raise InputError(
-            f"{_place(parts, repeats[0])}: the id {ids[first]!r} is a duplicate of that in {_place(parts, first)} "
-            f"({counted(len(repeats), 'duplicate')} in all). Remove any death that is there twice. If these are "
-            f"different deaths, change their ids, or give --ignore {column} to have the deaths numbered."
+        different = (
+            f" If these are different deaths, change their ids, or give --ignore {column} to have them numbered."
         )
-    return ids
+        raise InputError(
+            f"{_place(parts, repeats[0])}: the id {ids[first]!r} is a duplicate of that in {_place(parts, first)}, "
+            f"in the same domain ({counted(len(repeats), 'duplicate')} in all). Remove any death that is there twice."
+            + ("" if (answers[first] == answers[repeats[0]]).all() else different)
+        )
+    repeats = np.flatnonzero(pd.Index(codes).duplicated())
+    firsts = np.unique(codes, return_index=True)[1][codes[repeats]]
+    notes = [f"Some ids, such as {ids[repeats[0]]!r}, are in several domains, so join results by domain and id."]
+    alike, by_chance = ((answers[repeats] == answers[own]).all(axis=1).mean() for own in (firsts, np.roll(firsts, 1)))
+    if len(repeats) >= _FEWEST_COPIES and alike > 0.5 > 2 * by_chance:
+        notes.append(
+            f"Warning: of the {counted(len(repeats), 'death')} whose id is also in another domain, {alike:.0%} have "
+            "the same answers there too. If they are the same deaths, they count twice: remove one copy."
+        )
+    return notes
 
 
 def _categorical(texts: Texts, kind: str, notes: list[str]) -> pd.Categorical:
@@ -83,11 +109,7 @@ def _categorical(texts: Texts, kind: str, notes: list[str]) -> pd.Categorical:
         more = f", and {len(merged) - 8:,} more" if len(merged) > 8 else ""
         notes.append(f"Spellings of one {kind} that differ in letter case were merged: {', '.join(merged[:8])}{more}.")
     categories = sorted(set(usual.values()) - {""})
-    alike: dict[str, list[str]] = {}
-    for name in categories:
-        alike.setdefault(re.sub(r"[\s._,/\u2013\u2014-]", "", fold(name)), []).append(name)
-    for group in [group for group in alike.values() if len(group) > 1][:8]:
-        notes.append(f"{listing(group)} look alike, but were kept apart. If they are one {kind}, spell them the same.")
+    notes += look_alike_notes(categories, kind)
     position = {name: index for index, name in enumerate(categories)}
     return pd.Categorical.from_codes(np.array([position.get(usual[name], -1) for name in names])[codes], categories)
 
@@ -111,8 +133,10 @@ def _without_missing(part: Part, column: int, options: Options) -> Texts:
 
     A number in --missing-values counts here only as COLUMN=VALUE: 9 may be a missing answer, and also an age.
     """
-    name, general = part.table.header[column], options.missing_in(None)
-    words = MISSING_WORDS | options.missing_in(name) | {word for word in general if not is_number(word)}
+    name = part.table.header[column]
+    general = {word for word, meaning in options.codes_in_file(part.table.name).items() if meaning == MISSING}
+    words = MISSING_WORDS | missing_words(part.table, column, options, lambda word: not is_number(word))
+    refuse_errors(part.table, part.rows, column, part.texts[column], lambda text: spelling(text) in words)
     codes, distinct = pd.factorize(part.texts[column])
     spellings = list(map(spelling, distinct))
     missing = np.array([word in words for word in spellings])

@@ -11,9 +11,12 @@ from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import clip, fold, listing, tidy
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import is_number
 
-_QUOTED_OR_COMMENT = re.compile(r"'(?:[^']|'')*'|\[[^\]]*\]")
+_QUOTED = re.compile(r"'(?:[^']|'')*'")
+_QUOTE_OR_BRACKET = re.compile(r"['\[]")
+_BRACKET = re.compile(r"[\[\]]")
+# One support value, or those of several methods, as in 95/100 or 0.98/-/87%.
+_SUPPORT = re.compile(r"(?=.*\d)[\d.,eE%*+-]*(\s*[/|][\d.,eE%*+\s-]*)*")
 _LABEL = re.compile(r"(?:'(?:[^']|'')*'|[^(),:;'])+")
 
 
@@ -40,11 +43,34 @@ def name_groups(names: Sequence[str], parents: Sequence[int]) -> list[str]:
     return named
 
 
+def comment_end(text: str, start: int) -> int | None:
+    """Where the comment that opens at `start` ends, if it does. Comments may hold comments."""
+    depth = 0
+    for bracket in _BRACKET.finditer(text, start):
+        depth += 1 if bracket[0] == "[" else -1
+        if not depth:
+            return bracket.end()
+    return None
+
+
+def _without_comments(text: str) -> str:
+    kept, start = [], 0
+    while found := _QUOTE_OR_BRACKET.search(text, start):
+        quoted = _QUOTED.match(text, found.start())
+        end = quoted.end() if quoted else comment_end(text, found.start()) if found[0] == "[" else None
+        if end is None:
+            raise InputError("A quote or a square bracket is never closed. Write a name like O'Neil as 'O''Neil'.")
+        kept.append(text[start : end if quoted else found.start()])
+        start = end
+    return "".join(kept) + text[start:]
+
+
 def _parse(text: str) -> newick.Node:
-    bare = _QUOTED_OR_COMMENT.sub(lambda found: "name" if found[0][0] == "'" else "", text)
+    text = _without_comments(text)
+    bare = _QUOTED.sub("name", text)
     depths = list(accumulate(1 if sign == "(" else -1 for sign in re.findall(r"[()]", bare)))
-    if "'" in bare or "[" in bare:
-        raise InputError("A quote or a square bracket is never closed. Write a name like O'Neil as 'O''Neil'.")
+    if "]" in bare:
+        raise InputError("A square bracket closes no comment. Remove it, or put the name that holds it in quotes.")
     if not depths or depths[-1] or min(depths) < 0:
         raise InputError(f"The Newick tree has {bare.count('(')} '(' and {bare.count(')')} ')', which do not pair up.")
     if depths.count(0) > 1 or bare.partition(";")[2].strip():
@@ -63,7 +89,6 @@ def _parse(text: str) -> newick.Node:
         name = label[0].strip().strip('"')
         return f"'{name}'" if "'" not in name and len(name.split()) > 1 else name
 
-    text = _QUOTED_OR_COMMENT.sub(lambda found: found[0] if found[0][0] == "'" else "", text)
     try:
         return newick.loads(_LABEL.sub(quote, text))[0]
     except (ValueError, IndexError, AssertionError) as error:
@@ -83,7 +108,7 @@ def tree_of_newick(text: str) -> Tree:
     for position, node in enumerate(nodes):
         if not node.descendants and not names[position]:
             raise InputError("A leaf of the Newick tree has no name. Look for a stray comma.")
-        if node.descendants and is_number(names[position]) and uses[fold(names[position])] > 1:
+        if node.descendants and _SUPPORT.fullmatch(names[position]) and uses[fold(names[position])] > 1:
             names[position] = ""  # Support values, not names.
     if repeated := [name for name, count in Counter(map(fold, names)).items() if name and count > 1]:
         raise InputError(f"Nodes need different names, but these repeat: {listing(repeated)}. Rename one of each.")

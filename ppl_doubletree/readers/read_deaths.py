@@ -1,6 +1,6 @@
 """Reading deaths from files and frames."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from io import IOBase
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,12 @@ from ppl_doubletree.data.limits import check_count, check_memory
 from ppl_doubletree.data.matching import counted, find, fold, listing, nearest
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers import labels
-from ppl_doubletree.readers.answers import BLANK_READINGS, EMPTY, decide_blank
-from ppl_doubletree.readers.columns import Options, Part, Values, as_list, read_part
-from ppl_doubletree.readers.formats import open_table, reading
-from ppl_doubletree.readers.text_files import FilePath, Source
+from ppl_doubletree.readers.answers import BLANK_READINGS, EMPTY, FLAGS, decide_blank
+from ppl_doubletree.readers.columns import Part, read_part
+from ppl_doubletree.readers.formats import open_table
+from ppl_doubletree.readers.patterns import is_pattern, matching
+from ppl_doubletree.readers.reading_options import Options, Values, make_options, names_file
+from ppl_doubletree.readers.sources import FilePath, Source, reading
 
 
 def read_deaths(
@@ -32,6 +34,10 @@ def read_deaths(
     blank: str | Iterable[str] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    yes: Values | None = (),
+    no: Values | None = (),
+    symptoms: Values | None = (),
+    progress: Callable[[str], None] | None = None,
 ) -> Deaths:
     """Read deaths from one file or several: CSV or TSV (compressed or not), Excel, Stata, Parquet or R.
 
@@ -40,11 +46,14 @@ def read_deaths(
     Args:
         id_column, domain_column, cause_column: These columns, if not called id, domain (or site), and cause.
         covariates: Columns to keep as covariates.
-        ignore: Columns to leave out. Every other column is a symptom.
-        missing_values: More spellings of a missing answer, such as 9; or "COLUMN=VALUE" for one column.
+        ignore: Columns to leave out, by name or by a pattern such as "meta-*". Every other column is a symptom.
+        missing_values: More spellings of a missing answer, such as 9; "COLUMN=VALUE" or "FILE=VALUE" for one.
         blank: What an empty answer means, "no" or "missing"; or "FILE=no" for one file. By default each file shows it.
-        encoding: The code page of text files that do not mark their encoding.
+        encoding: The code page of files that do not mark their encoding.
         sheet: The sheet of a workbook, or the data frame of an R file, that holds several.
+        yes, no: Other codes for these answers, such as 1 and 2, in the same forms as `missing_values`.
+        symptoms: The symptom columns, by name or by pattern. Other columns without a role are left out.
+        progress: Called with a line of text as the reading goes on.
     """
     if isinstance(paths, pd.DataFrame):
         raise InputError("read_deaths takes the names of files. For a data frame, use Deaths.from_frame.")
@@ -52,7 +61,18 @@ def read_deaths(
     files = [*given, *more_paths]
     if not files:
         raise InputError("Give at least one file of deaths.")
-    options = make_options(id_column, domain_column, cause_column, covariates, ignore, missing_values, blank)
+    options = make_options(
+        id_column,
+        domain_column,
+        cause_column,
+        covariates,
+        ignore,
+        missing_values,
+        blank,
+        yes=yes,
+        no=no,
+        symptoms=symptoms,
+    )
     parts, seen = [], set()
     for file in files:
         with reading(file):
@@ -60,27 +80,10 @@ def read_deaths(
             if (resolved := Path(file).resolve()) in seen:
                 raise InputError(f"{file} is given twice, so its deaths would count twice. Give it once.")
             seen.add(resolved)
-            parts.append(read_part(open_table(source, options.keys, encoding, sheet), options))
+            if progress:
+                progress(f"Reading {source.name}")
+            parts.append(read_part(open_table(source, options.keys, encoding, sheet), options, progress))
     return join_parts(parts, labels.file_titles([part.table.name for part in parts]), options)
-
-
-def make_options(
-    id_column: str | None,
-    domain_column: str | None,
-    cause_column: str | None,
-    covariates: Values | None,
-    ignore: Values | None,
-    missing_values: Values | None,
-    blank: str | Iterable[str] | None,
-) -> Options:
-    """Gather the reading options, each as a list of text."""
-    given = {"id": id_column, "domain": domain_column, "cause": cause_column}
-    named = {role: str(name) for role, name in given.items() if name is not None}
-    options = Options(named, as_list(covariates), as_list(ignore), as_list(missing_values), as_list(blank))
-    for entry in options.blank:
-        if fold(entry.rpartition("=")[2]) not in BLANK_READINGS:
-            raise InputError(f"--blank takes no, missing, FILE=no or FILE=missing, not {entry!r}.")
-    return options
 
 
 def _check_named_columns(parts: Sequence[Part], options: Options) -> None:
@@ -92,11 +95,26 @@ def _check_named_columns(parts: Sequence[Part], options: Options) -> None:
     for flag, name in named:
         if uses.setdefault(fold(name), flag) != flag:
             raise InputError(f"The column {name!r} is given to both {uses[fold(name)]} and {flag}. Choose one.")
-    with_values = [("--missing-values", entry.rpartition("=")[0]) for entry in options.missing_values if "=" in entry]
-    for flag, name in [*named, *with_values]:
-        if fold(name) not in present:
-            files = ", ".join(part.table.name for part in parts)
-            raise InputError(f"{flag}: there is no column {name!r} in {files}. {nearest(name, header)}")
+    files = ", ".join(part.table.name for part in parts)
+    free = present - options.keys - set(map(fold, options.covariates))
+    for flag, name in named:
+        if fold(name) not in present and not (flag in ("--ignore", "--symptoms") and matching(name, free)):
+            fault = "no column matches" if is_pattern(name) else "there is no column"
+            raise InputError(f"{flag}: {fault} {name!r} in {files}. {nearest(name, header)}")
+        if flag == "--symptoms" and fold(name) in present - free:
+            raise InputError(f"--symptoms: {name!r} is the column of ids, domains or causes. Leave it out of the list.")
+    symptoms = {fold(name) for part in parts for name in part.symptoms}
+    for scope, codes in options.codes.items():
+        if not scope or matching(scope, symptoms) or any(names_file(scope, part.table.name) for part in parts):
+            continue
+        flags = sorted({FLAGS[meaning] for meaning in codes.values()} or {FLAGS[MISSING]})
+        if scope not in present:
+            choices = [*header, *(Path(part.table.name).name for part in parts)]
+            raise InputError(
+                f"{flags[-1]}: there is no column {scope!r} in {files}, nor such a file. {nearest(scope, choices)}"
+            )
+        if flags != [FLAGS[MISSING]]:
+            raise InputError(f"{flags[-1]}: the column {scope!r} is not a symptom, so it has no yes and no.")
 
 
 def _settle_blanks(parts: Sequence[Part], options: Options) -> None:
@@ -114,7 +132,7 @@ def _settle_blanks(parts: Sequence[Part], options: Options) -> None:
         if blank is None:
             blank, reason = decide_blank(part.coding, [other.coding for other in parts if other is not part])
         part.answers[part.answers == EMPTY] = BLANK_READINGS[blank]
-        part.table.notes.append(part.coding.describe(blank, reason))
+        part.table.notes += [part.coding.describe(blank, reason), *part.coding.check_both_answers(blank)]
 
 
 def _join_answers(parts: Sequence[Part]) -> tuple[tuple[str, ...], Int8[np.ndarray, "death symptom"]]:
@@ -159,6 +177,7 @@ def join_parts(parts: Sequence[Part], titles: Sequence[str], options: Options) -
     covariates = {header[fold(name)]: labels.join_covariate(parts, name, options, notes) for name in options.covariates}
     _settle_blanks(parts, options)
     symptoms, answers = _join_answers(parts)
+    notes += labels.check_ids(parts, ids, domains, answers)
     return Deaths(
         ids=ids,
         domains=domains,
@@ -176,6 +195,5 @@ def _file_notes(part: Part) -> list[str]:
     if part.table.empty_rows:
         advice = "" if "id" in part.roles else " To keep a death that has only empty cells, give the deaths ids."
         notes.append(f"Skipped {counted(part.table.empty_rows, 'empty row')}.{advice}")
-    if part.ignored:
-        notes.append(f"Left out by --ignore: {listing(part.ignored)}.")
+    notes += [f"Left out by {flag}: {listing(names)}." for flag, names in part.left_out.items()]
     return [f"{part.table.name}: {note}" for note in notes]

@@ -9,12 +9,14 @@ from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.cells import table_from_frame
 from ppl_doubletree.readers.clustering import tree_of_covariates
-from ppl_doubletree.readers.formats import format_of, open_table, reading
-from ppl_doubletree.readers.newick_trees import tree_of_newick
-from ppl_doubletree.readers.text_files import FilePath, Source, survey
+from ppl_doubletree.readers.formats import format_of, open_table
+from ppl_doubletree.readers.newick_trees import comment_end, tree_of_newick
+from ppl_doubletree.readers.sources import FilePath, Source, reading
+from ppl_doubletree.readers.text_files import survey
 from ppl_doubletree.readers.tree_tables import Grid, in_file, tree_of_edges, tree_of_groups
 
 _LARGEST_NEWICK = 2**22
+_LINE_START = re.compile(r"(?:^|[\r\n])[ \t]*(?=[(\[])")
 
 
 def read_tree(
@@ -49,14 +51,28 @@ def _newick_text(source: Source, encoding: str | None) -> str | None:
     text = data.decode(survey(source, encoding)[0]).rstrip("\x1a \t\r\n")
     if text.lstrip().upper().startswith("#NEXUS"):
         raise InputError(f"{source.name} is a NEXUS file. Save its tree as Newick.")
-    start = re.search(r"(?:^|[\r\n])(?:[ \t]|\[[^\[\]]*\])*(?=\()", text)
-    if start is None:
+    if (start := _tree_start(text)) is None:
         return None
-    before, tree = text[: start.start()].strip(), text[start.end() :]
+    before, tree = text[: start[0]].strip(), text[start[1] :]
     named_so = re.search(r"\.(nwk|newick|tre|tree|nw)(\.gz)?$", source.name, re.IGNORECASE)
     ends_so = re.search(r"\)[^,;()\r\n]*;?$", tree)
     only_title = not before or (tree.endswith(";") and not re.search(r"[,;\t]", before))
     return tree if named_so or (only_title and (ends_so or len(tree.splitlines()) == 1)) else None
+
+
+def _tree_start(text: str) -> tuple[int, int] | None:
+    """Where the comments before the first line that opens with a bracket begin, and where that bracket is."""
+    position = 0
+    while line := _LINE_START.search(text, position):
+        position = line.end()
+        while text.startswith("[", position) and (end := comment_end(text, position)):
+            position = len(text) - len(text[end:].lstrip())
+        if text.startswith("(", position):
+            return line.start(), position
+        if text.startswith("[", position):
+            return None
+        position += 1
+    return None
 
 
 def _tree_of_table(grid: Grid, cluster: bool) -> Tree:

@@ -1,32 +1,22 @@
-"""Text files: their compression, their encoding and their separator."""
+"""Text files: their encoding and their separator."""
 
-import bz2
 import codecs
 import csv
-import gzip
 import io
-import lzma
 import re
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
-from os import PathLike
-from pathlib import Path
-from typing import IO, Any
 
 from ppl_doubletree.data.limits import LIMITS, check_count
-from ppl_doubletree.data.matching import clip, listing
+from ppl_doubletree.data.matching import clip
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.cells import HEAD_ROWS, Row, Table, check_size, table_from_rows
-
-FilePath = str | PathLike[str]
+from ppl_doubletree.readers.sources import Source
 
 _CHUNK = 2**22
 _LONGEST_LINE = 2**24
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "vertical bars", " ": "spaces"}
-_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF32_LE: "utf-32",
@@ -41,50 +31,6 @@ _NOT_WESTERN = re.compile(
     r"\u20ac\xab\xbb\xb0\xb4\xb5\xb7\xba\xaa\xbf\xa1]"
     r"|[a-z][\xc0-\xdc]|[\xc0-\xff]{3}|[\xc2\xc3][\xa0-\xbf]|[a-z][\u2013\u2014\u201c\u2026\xa1\xbf][a-z]{1,2}\b"
 )
-
-
-@dataclass(frozen=True)
-class Source:
-    """A file that can be read more than once, with any compression undone."""
-
-    name: str
-    open: Callable[[], IO[bytes]]
-
-    @classmethod
-    def at(cls, path: FilePath) -> "Source":
-        """Open a file, a pipe, or the only file in a zip archive."""
-        if not isinstance(path, str | PathLike):
-            raise InputError(f"Expected the name of a file, as text or as a path, not {type(path).__name__}.")
-        name, file = str(path), Path(path).expanduser()
-        if not file.exists():
-            raise InputError(f"There is no file {name}. Check the name and the folder.")
-        if file.is_dir():
-            raise InputError(f"{name} is a folder. Name the files in it.")
-        target = file if file.is_file() else file.read_bytes()
-
-        def raw() -> Any:
-            return target if isinstance(target, Path) else io.BytesIO(target)
-
-        plain = cls(name, lambda: target.open("rb") if isinstance(target, Path) else raw())
-        start = plain.start()
-        for magic, unpack in _COMPRESSIONS.items():
-            if start.startswith(magic):
-                return cls(name, lambda: unpack(raw()))  # noqa: B023
-        if start.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(raw()) as archive:
-                members = [entry for entry in archive.namelist() if not re.search(r"^__MACOSX/|/$", entry)]
-            if len(members) == 1:
-                return cls(name, lambda: zipfile.ZipFile(raw()).open(members[0]))
-            if "[Content_Types].xml" not in members:
-                raise InputError(
-                    f"{name} is an archive of {listing(members, 3)}. Unpack it, or save it as xlsx or CSV."
-                )
-        return plain
-
-    def start(self, size: int = 4096) -> bytes:
-        """The first bytes."""
-        with self.open() as stream:
-            return stream.read(size)
 
 
 def _count_lines(source: Source, encoding: str) -> int:
@@ -145,16 +91,43 @@ def _code_page_question(name: str, value: bytes) -> str:
     return f"{name} is not UTF-8, and its code page is unclear: {choices}. Give --encoding, or save it as UTF-8."
 
 
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        "".encode("ascii" if encoding is None else encoding)
+    except (LookupError, UnicodeError):
+        raise InputError(f"There is no encoding {encoding!r}. Give --encoding a name such as cp1252.") from None
+
+
+def _western(source: Source) -> str:
+    return f"Windows-1252 (if {_western_example(source)!r} looks wrong, give --encoding)"
+
+
+def decode_texts(name: str, texts: Iterable[bytes], encoding: str | None) -> tuple[dict[bytes, str], str]:
+    """Decode a Stata or R file's unmarked texts as a text file would be. Also names the code page, if any."""
+    _check_encoding(encoding)
+    decoded, others = {}, []
+    for text in texts:
+        try:
+            decoded[text] = text.decode()
+        except UnicodeError:
+            others.append(text)
+    if not others:
+        return decoded, ""
+    in_words = encoding.upper() if encoding else _western(Source(name, lambda: io.BytesIO(b"\n".join(others))))
+    for text in others:
+        try:
+            decoded[text] = text.decode(encoding or "cp1252")
+        except UnicodeError:
+            raise InputError(_code_page_question(name, text)) from None
+    return decoded, in_words
+
+
 def survey(source: Source, encoding: str | None) -> tuple[str, int, str]:
     """The file's encoding, its number of lines, and the encoding in words.
 
     `encoding` applies only to a file that is not Unicode, since one option serves all the files of a run.
     """
-    if encoding is not None:
-        try:
-            "".encode(encoding)
-        except (LookupError, UnicodeError):
-            raise InputError(f"There is no encoding {encoding!r}. Give --encoding a name such as cp1252.") from None
+    _check_encoding(encoding)
     marked = _marked_encoding(source.start())
     for candidate in [marked] if marked else filter(None, ["utf-8", encoding]):
         try:
@@ -167,7 +140,7 @@ def survey(source: Source, encoding: str | None) -> tuple[str, int, str]:
             f"{'Mend the row' if marked else 'Give another --encoding'}, or save the file again as UTF-8."
         )
     lines = _count_lines(source, "latin-1")
-    return "cp1252", lines, f"Windows-1252 (if {_western_example(source)!r} looks wrong, give --encoding)"
+    return "cp1252", lines, _western(source)
 
 
 def _separator(sample: str) -> str:

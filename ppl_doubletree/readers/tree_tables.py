@@ -12,7 +12,8 @@ from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import fold, listing, tidy, usual_spellings
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import Table, as_numbers, as_text, is_number
+from ppl_doubletree.readers.cells import Table, as_numbers, as_text, as_texts, is_number
+from ppl_doubletree.readers.error_cells import refuse_errors
 
 EDGE_COLUMNS = {"parent": "parent", "child": "child", "length": "length", "level": "level"}
 EDGE_COLUMNS |= {"from": "parent", "to": "child"}
@@ -45,6 +46,8 @@ class Grid:
         cells: list[list[str]] = []
         for block in table.blocks:
             check_count("tree nodes", len(rows) + len(block.rows), table.name)
+            for column in range(len(table.header)):
+                refuse_errors(table, block.rows, column, as_texts(block.cells[:, column]))
             rows += block.rows.tolist()
             cells += [[tidy(as_text(cell)) for cell in row] for row in block.cells]
         if not rows:

@@ -14,21 +14,6 @@ from hypothesis.extra.numpy import arrays
 from ppl_doubletree import Deaths, InputError, read_deaths
 
 
-@pytest.fixture
-def read(tmp_path, monkeypatch):
-    """Read one text, or several by file name, with " / " between rows."""
-    monkeypatch.chdir(tmp_path)
-
-    def read(files, **options):
-        files = {"a.csv": files} if isinstance(files, str) else files
-        for name, text in files.items():
-            Path(name).parent.mkdir(exist_ok=True)
-            Path(name).write_text(text.replace(" / ", "\n"), encoding="utf-8")
-        return read_deaths(list(files), **options)
-
-    return read
-
-
 def said(deaths):
     return "\n".join(deaths.notes)
 
@@ -153,7 +138,7 @@ def test_files_of_one_name_stay_different_domains(read):
     ("files", "options", "message"),
     [
         ("id,a / 1,1 / 2,0 / 1,0", {}, "a.csv, row 4: the id '1' is a duplicate of that in a.csv, row 2"),
-        ({"a.csv": "id,a / 1,1", "b.csv": "id,a / 1,1"}, {}, "b.csv, row 2.*a.csv, row 2.*--ignore id"),
+        ({"a.csv": "id,site,a / 1,x,1", "b.csv": "id,site,a / 1,X,0"}, {}, "b.csv, row 2.*a.csv, row 2.*--ignore id"),
         ("id,a,A  / 1,1,0", {}, "columns 2 and 3 are both called 'A'"),
         ("id,a / 1,1 / ,0", {}, "row 3, column 'id': the id is empty"),
         ("site,a / x,1 / ,0", {}, "row 3, column 'site': the domain is empty"),

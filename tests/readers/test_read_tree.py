@@ -172,3 +172,33 @@ def test_groups_with_a_pandas_index(read):
 
 def test_a_list_of_names_is_a_star(read):
     assert read("site / Andhra Pradesh / Uttar Pradesh") == Tree.star(["Andhra Pradesh", "Uttar Pradesh"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "((a,b)95/100:2,(c,d)95/100);",
+        "((a,b)0.9/-/87%:2,(c,d)0.9/-/87%);",
+        "((a,b)'95|100':2,(c,d)'95|100');",
+        "[made [by hand], O'Neil's (draft)] ((a[&x=[1,2]],b)[a [b [c]]]:2,(c,d));",
+        "[a [long]\n(old) comment]\n((a,b):2[&&NHX:S=x],(c,d)); [the [very] end]",
+    ],
+)
+def test_newick_support_values_and_nested_comments(read, text):
+    assert read(text) == read("((a,b):2,(c,d));")
+
+
+def test_square_brackets_in_newick(read):
+    assert read("('a [x]',b);").leaves == ("a [x]", "b")
+    for text, words in {"(a[x[y],b);": "never closed", "(a[x]],b);": "closes no comment"}.items():
+        with pytest.raises(InputError, match=words):
+            read(text)
+
+
+def test_levels_and_groups_that_look_alike_get_a_note(cases, capsys):
+    tree, _ = read_trees(cases / "level_typo_tree.csv", None)
+    assert {"site", "site."} < set(tree.levels)
+    assert "level_typo_tree.csv: 'site', 'site.' look alike" in capsys.readouterr().err
+    groups = pd.DataFrame({"zone": ["North East", "North-East", "North-East"], "site": list("abc")})
+    assert "'North East', 'North-East' look alike" in Tree.from_groups(groups).notes[0]
+    assert Tree.star(["root", "a"]).notes == ()

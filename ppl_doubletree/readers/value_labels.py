@@ -1,0 +1,42 @@
+"""The value labels of Stata and R, which stand in for their codes: 1 and 2 may well be labelled yes and no."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Shaped
+
+from ppl_doubletree.data.matching import counted, listing, tidy
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.readers.cells import Table, as_text, check_size, column_blocks
+
+
+class Column(NamedTuple):
+    """A named column, with the labels of its codes."""
+
+    name: str
+    values: Shaped[np.ndarray, "row"]
+    labels: Mapping[Any, str]
+
+
+def labelled_table(name: str, columns: Sequence[Column]) -> Table:
+    """A table with each label in place of its code. Codes may share a label, and one that has none stays as it is."""
+    header, cells, labels = [tidy(column.name) for column in columns], [], {}
+    if not any(header):
+        raise InputError(f"{name} is empty: it has no named columns.")
+    check_size(name, len(columns[0].values), len(columns))
+    for position, column in enumerate(columns):
+        cells.append(column.values)
+        if own := {as_text(code): label for code, label in column.labels.items() if as_text(code) and as_text(label)}:
+            labels[position] = own
+            positions, distinct = pd.factorize(column.values)
+            cells[-1] = np.array([*(own.get(text, text) for text in map(as_text, distinct)), None], dtype=object)[
+                positions
+            ]
+    table = Table(name, header, iter(()), labels=labels)
+    table.blocks = column_blocks(table, len(cells[0]), lambda rows: [own[rows].astype(object) for own in cells])
+    if names := [header[position] for position in labels]:
+        which = f"{counted(len(names), 'column')}: {listing(names, 5)}"
+        table.notes.append(f"Value labels were read in place of the codes of {which}.")
+    return table
