@@ -31,7 +31,7 @@ def test_each_kind_of_r_data_frame(frame):
     assert_plain(read_deaths(WORKSPACE, sheet=frame))
 
 
-@pytest.mark.parametrize("name", ["ascii.rds", "ascii.rda", "version_2.rds", "native.rds", "haven.dta"])
+@pytest.mark.parametrize("name", ["ascii.rds", "ascii.RData", "version_2.rds", "native.rds", "haven.dta"])
 def test_each_way_to_save_one(name):
     assert_plain(read_deaths(R / name))
 

@@ -27,7 +27,7 @@ helper <- function(x) x + 1
 save(list = ls(), file = "workspace.RData", compress = "bzip2", compression_level = 1)
 
 saveRDS(haven, "ascii.rds", ascii = TRUE, compress = FALSE)
-save(haven, file = "ascii.rda", ascii = TRUE)
+save(haven, file = "ascii.RData", ascii = TRUE)
 saveRDS(haven, "version_2.rds", version = 2, compress = "xz")
 writeBin(serialize(haven, NULL, xdr = FALSE), "native.rds")
 haven::write_dta(haven, "haven.dta")
