@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from ppl_doubletree.errors import InputError
@@ -44,6 +46,9 @@ class Options:
     conditional: bool = False
     shrink_csmf: bool = False
     transfer_error: bool = False
+    class_count_prior: Sequence[float] | None = None
+    pyro_model: str | None = None  # this and the next hold names, since code is not saved
+    likelihoods: Sequence[str] = ()
 
     @property
     def calibrate(self) -> bool:
@@ -58,6 +63,8 @@ class Options:
         given = {name: value for name, value in chosen.items() if value is not None}
         if _is_uneven(given.get("n_classes")):
             given.setdefault("joint", True)
+        if hasattr(given.get("class_count_prior"), "__len__"):
+            given.setdefault("max_classes", len(given["class_count_prior"]))
         return cls(preset=preset, **{**PRESETS[preset], **given})
 
     def __post_init__(self) -> None:
@@ -73,12 +80,38 @@ class Options:
                 check_whole('n_classes (or "auto", or "sparse")', count, 1, MAX_CLASSES)
         if _is_uneven(self.n_classes) and not self.joint:
             raise InputError("Causes with their own numbers of classes need the joint factor q(Y, Z): add --joint.")
+        if self.class_count_prior is not None:
+            self._check_class_count_prior()
+        if self.likelihoods and (self.calibrate or isinstance(self.n_classes, str)):
+            raise InputError(
+                "Likelihood terms take no part in the tuning of the preset robust, or in choosing the number of "
+                "classes. Use the preset two-stage or paper, and give n_classes as a number."
+            )
         check_whole("max_classes", self.max_classes, 1, MAX_CLASSES)
         check_whole("dependence", self.dependence, 0, 32)
         for name in ("csmf_prior", "slab_prior", "stick_variance", "profile_variance", "effect_variance"):
             check_positive(name, getattr(self, name))
         if self.domain_groups is not None and (self.pooling != "adaptive" or self.slab_indicators):
             raise InputError("domain_groups fixes every slab indicator: leave out pooling and slab_indicators.")
+
+    def _check_class_count_prior(self) -> None:
+        prior = self.class_count_prior
+        if self.n_classes != "sparse":
+            raise InputError(
+                'class_count_prior is the prior on K under n_classes="sparse". Add that, or --classes sparse.'
+            )
+        if not (
+            isinstance(prior, tuple)
+            and all(isinstance(p, Real) and 0 <= float(p) < math.inf for p in prior)
+            and any(prior)
+        ):
+            raise InputError(
+                f"class_count_prior gives the chances of 1, 2, ... classes, as in [0.5, 0.3, 0.2], not {prior!r}."
+            )
+        if len(prior) != self.max_classes:
+            raise InputError(
+                f"class_count_prior has {len(prior)} entries, but max_classes is {self.max_classes}. Leave that out."
+            )
 
 
 def _is_uneven(n_classes: Any) -> bool:

@@ -11,9 +11,10 @@ import torch
 from pyro import poutine
 
 import ppl_doubletree as dt
+from ppl_doubletree.model.model_check import check_model
 from ppl_doubletree.model.prior_trace import PriorTrace
 from ppl_doubletree.model.randomness import seeded
-from ppl_doubletree.sampling.model_check import check_model
+from ppl_doubletree.report.page import fit_report
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.errors.FitWarning")
@@ -138,3 +139,71 @@ def test_a_prior_made_from_plain_numbers_follows_the_fits_precision():
 def test_the_cut_is_refused_for_a_changed_model():
     with pytest.raises(dt.InputError, match="built-in model alone"):
         make_model("two-stage").fit(make_deaths(24, 3), model=tempered, method="svi", max_sweeps=1)
+
+
+def all_or_one(spec, observations):
+    return dt.generative_model(
+        spec, observations, {"extra_classes": dist.Categorical(logits=ONE.new_tensor([0, -1e4]))}
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"method": "svi", "steps": 3, "draws": 5},
+        {"method": "svi", "guide": "low-rank", "steps": 3, "draws": 5},
+        {"method": "nuts", "chains": 1, "warmup": 2, "draws": 5, "max_tree_depth": 1},
+    ],
+    ids=["cavi", "mean-field", "low-rank", "nuts"],
+)
+def test_every_method_follows_the_prior_on_k(settings):
+    deaths, how = make_deaths(240, 6), {"n_classes": "sparse", "pooling": "complete"}
+    settings = {"restarts": 2, "tolerance": 1e-5, **settings}
+    fit = make_model("paper", **how, class_count_prior=[1, 0]).fit(deaths, **settings)
+    assert fit.class_counts()[1].tolist() == [1, 1, 1]
+    if "method" in settings:
+        fit = make_model("paper", **how, max_classes=2, pyro_model=all_or_one).fit(deaths, **settings)
+        assert fit.class_counts()[1].tolist() == [1, 1, 1]
+    else:
+        assert make_model("paper", **how, class_count_prior=[1, 1]).fit(deaths).tables.class_count.min() == 2
+
+
+def test_a_prior_on_k_that_the_mean_field_guide_would_ignore_is_refused():
+    uneven = with_priors(lambda _: {"extra_classes": dist.Categorical(ONE.new_tensor([[1, 9], [9, 1], [5, 5]]))})
+    with pytest.raises(dt.InputError, match="differs by cause"):
+        make_model("paper", n_classes="sparse", max_classes=2, pyro_model=uneven).fit(make_deaths(24, 3), method="svi")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"class_count_prior": [1, 1]}, "sparse"),
+        ({"class_count_prior": [1, -1], "n_classes": "sparse"}, "chances"),
+        ({"class_count_prior": 0.5, "n_classes": "sparse"}, "chances"),
+        ({"class_count_prior": [1, 1], "n_classes": "sparse", "max_classes": 3}, "2 entries"),
+    ],
+)
+def test_a_prior_on_k_that_cannot_be_used_is_refused(options, message):
+    with pytest.raises(dt.InputError, match=message):
+        dt.DoubleTree(**options)
+
+
+def mostly_a(spec, observations):
+    return dt.generative_model(spec, observations, {"csmf": dist.Dirichlet(ONE.new_tensor([9000, 500, 500]))})
+
+
+def test_fit_evaluate_and_crosscheck_use_the_changed_model_and_name_it(tmp_path):
+    model, deaths = dt.DoubleTree(n_classes=1, pyro_model=mostly_a), make_deaths(48, 2, hide=(), domains=("x", "y"))
+    how = {"steps": 80, "draws": 30, "restarts": 1}
+    scored = dt.evaluate(model, deaths, method="svi", baselines=False, resamples=0, jobs=1, **how)
+    assert scored.csmf.query("cause == 'a'")["mean"].min() > 0.8
+    check = dt.crosscheck(model, deaths.hide("x"), guide="mean-field", chains=1, warmup=40, max_tree_depth=3, **how)
+    assert list(check.fits) == ["svi mean-field", "nuts"] and "mostly_a" in str(check)
+    for fit in check.fits.values():
+        assert fit.csmf().query("cause == 'a'")["mean"].min() > 0.8
+    fit.save(tmp_path / "fit.nc")
+    assert dt.load(tmp_path / "fit.nc").options.pyro_model == "mostly_a" and "mostly_a" in fit_report(fit)
+    for refused in (model.fit, lambda own: model.fit_many([own]), lambda own: dt.evaluate(model, own)):
+        with pytest.raises(dt.InputError, match="built-in model alone"):
+            refused(deaths)

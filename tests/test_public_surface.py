@@ -39,7 +39,8 @@ model, deaths = make_model("two-stage", strata=["sex"]), make_deaths(48, 3, hide
 fit = quiet_fit(model, deaths.hide("d0"), max_sweeps=2)
 scored = dt.evaluate(model, deaths, baselines=False, resamples=0, jobs=1, max_sweeps=1, restarts=1)
 tables = [fit.csmf(), fit.csmf(by_stratum=True), fit.assignments(), fit.dissimilarity(), scored.scores, scored.csmf]
-found |= {"names": dt.__all__, "variables": list(fit.tables), "fields": list(model.problem(deaths).observations._fields)}
+found |= {"names": dt.__all__, "variables": list(fit.tables)}
+found["fields"] = list(model.problem(deaths).observations._fields)
 functions = {name: getattr(dt, name) for name in dt.__all__} | {"fit method": dt.DoubleTree.fit}
 found |= {  # griffe lets **settings stand in for a lost argument
     f"{name}()": list(inspect.signature(own).parameters) for name, own in functions.items() if inspect.isfunction(own)
@@ -85,7 +86,8 @@ def versions(tmp_path_factory):
     if archive.returncode and not os.environ.get("CI"):
         pytest.skip("needs the git history")
     folder = tmp_path_factory.mktemp("release")
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)
     return Version(folder), Version(CHECKOUT)
 
 

@@ -5,13 +5,12 @@ from pathlib import Path
 import nbformat
 import pandas as pd
 import pytest
-from nbclient import NotebookClient
 
+from validation.notebooks import NOTEBOOKS, executed
 from validation.study import Study
 
 CHECKOUT = Path(__file__).parent.parent
 STUDIES = [path.stem for path in sorted(CHECKOUT.glob("validation/*.py")) if "def main(" in path.read_text()]
-NOTEBOOKS = sorted(CHECKOUT.glob("notebooks/*.ipynb"))
 
 
 def start(monkeypatch, folder, *flags):
@@ -48,9 +47,9 @@ def test_a_study_resumes_where_it_stopped(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_shows_something(path, tmp_path, request):
+def test_a_notebook_runs_and_is_committed_with_its_pictures(path, request):
     if "phmrc" in path.stem:
         request.getfixturevalue("phmrc_folder")
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    for notebook in (nbformat.read(path, as_version=4), executed(path)):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -96,6 +96,10 @@ class Scorer:
         if self._spec.weight_effects:
             by_death, for_sticks = self.weights(chunk)
             scores += by_death
+        for bound in self._spec.likelihoods:
+            if bound.values is not None:  # the search for a start goes without them
+                table = bound.scores(bound.values, chunk, self._spec.n_causes, self._spec.n_classes).movedim(2, -1)
+                scores += table.take_along_dim(chunk.candidates[None, :, :, None, None], dim=2)
         return scores, for_profiles, for_sticks
 
 

@@ -57,7 +57,8 @@ def death_sticks(
 ) -> Float[Tensor, "batch block candidate stick death"]:
     """Each death's stick logits. Given variances and squared covariates, it is their variance."""
     logit = chunk.look_up(by_domain.permute(0, 2, 3, 1), chunk.domain)
-    return logit + chunk.pick(effect) @ covariates.transpose(-1, -2)[:, :, None] if effect.shape[-1] else logit
+    terms = effect.shape[-1]
+    return logit + chunk.pick(effect) @ covariates[..., :terms].mT[:, :, None] if terms else logit
 
 
 def collect_evidence(

@@ -15,6 +15,7 @@ from ppl_doubletree.cavi import starts
 from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths, with_fixed_profiles
 from ppl_doubletree.cavi.chunks import Chunk, make_chunks
 from ppl_doubletree.cavi.class_weights import stick_evidence
+from ppl_doubletree.cavi.likelihood_step import log_prior, update_likelihoods
 from ppl_doubletree.cavi.loop import StageTrace, ascend
 from ppl_doubletree.cavi.regroup import regroup
 from ppl_doubletree.cavi.state import State
@@ -26,6 +27,7 @@ from ppl_doubletree.settings import Settings
 Progress = Callable[[str], None]
 BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
 _START_TOLERANCE = 1e-4
+_SWEEPS_A_TURN = 13
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,24 @@ class Schedule(NamedTuple):
         tolerance = settings.tolerance / (100 if stage.profiles == "none" else 1)
         return ascend(stage, state, tolerance, settings.max_sweeps, settings.accelerate, classes, report)
 
+    def learn(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> tuple[Stage, StageTrace]:
+        """A run that learns the profiles. Any likelihood terms take turns with it, and are in the returned stage."""
+        if not stage.spec.likelihoods:
+            return stage, self.run(task, stage, state, classes)
+        traces, left = list[Tensor](), self.settings.max_sweeps
+        while left > 0:
+            stage = replace(stage, spec=update_likelihoods(stage, state, classes))
+            turn = self._replace(settings=replace(self.settings, max_sweeps=min(left, _SWEEPS_A_TURN)))
+            run = turn.run(task, stage, state, classes)
+            traces.append(run.trace + sum(log_prior(own, own.values or {}) for own in stage.spec.likelihoods))
+            state, classes, left, elbo = run.state, run.classes, left - run.trace.shape[1], traces[-1][:, -1]
+            settled = run.converged & (
+                elbo - traces[-2][:, -1] <= self.settings.tolerance * elbo.abs() if traces[1:] else False
+            )
+            if bool(settled):
+                break
+        return stage, StageTrace(state, classes, torch.cat(traces, dim=1), settled)
+
 
 def solve(
     spec: Spec, datasets: Sequence[Observations], schedule: Schedule, start: starts.Start | None = None
@@ -90,23 +110,25 @@ def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: 
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, labelled), schedule.loosened(_START_TOLERANCE)
     runs, two_stage = [], None
     if not warm:
-        state = rough.run("Learning profiles", stage, state).state
+        stage, run = rough.learn("Learning profiles", stage, state)
+        spec, state = stage.spec, run.state
         if spec.n_classes > 1 and bool(spec.slab_free.any()):
             sticks = pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks
             # The learned tau has come to suit the present indicators, and would favour them.
             state = state._replace(stick_tau=state.stick_tau.maximum(start.state.stick_tau))
             state = regroup(spec, state, stick_evidence(state, sticks))
     if options.cut or not has_targets:
-        runs.append(schedule.run("Learning profiles", stage, state))
-        state = runs[0].state
+        stage, run = schedule.learn("Learning profiles", stage, state)
+        spec, state, runs = stage.spec, run.state, [run]
     # Without the cut, the second stage is only a start, and a warm start needs none.
     if has_targets and (options.cut or not warm):
         stage = Stage(spec, with_fixed_profiles(spec, state, chunks), options.joint, profiles="none")
         two_stage = (schedule if options.cut else rough).run("Assigning causes", stage, state)
         state = two_stage.state
     if has_targets and not options.cut:
-        stage = Stage(spec, chunks, options.joint)
-        runs.append(schedule.run("Refining on all deaths", stage, state, two_stage and two_stage.classes))
+        classes = two_stage and two_stage.classes
+        stage, run = schedule.learn("Refining on all deaths", Stage(spec, chunks, options.joint), state, classes)
+        runs.append(run)
     elif two_stage:
         runs.append(two_stage)
     evidence = runs[0].trace[:, -1] + math.lgamma(spec.n_classes + 1)

@@ -99,4 +99,6 @@ def _expected_class_weights(spec: Spec, stick: Moments) -> Float[Tensor, "cause 
 def _effects(spec: Spec, state: State) -> dict[str, tuple[Tensor, Tensor]]:
     mean, variance = state.effects(spec, "mean"), state.effects(spec, "sigma2")
     found = {term.name: (term.effect(mean)[0], term.effect(variance)[0].sqrt()) for term in terms_of(spec)}
+    for bound in spec.likelihoods:  # point estimates, with no sd
+        found |= {name: (value, torch.full_like(value, torch.nan)) for name, value in (bound.values or {}).items()}
     return {name: pair for name, pair in found.items() if pair[0].numel()}

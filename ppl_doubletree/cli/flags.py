@@ -41,6 +41,7 @@ class Modelling:
     domain_covariates: inputs.DomainCovariates = None
     classes: Annotated[str | None, _model("Classes a cause: K, auto, sparse, or CAUSE=K,CAUSE=K.", "K")] = None
     max_classes: Annotated[int | None, _model("The most classes that auto and sparse try (4).", "K")] = None
+    class_count_prior: Annotated[str | None, _model("sparse: the chances of 1, 2, ... classes.", "P,P,...")] = None
     pooling: Annotated[str | None, _model("adaptive (the default), complete or none.", "NAME")] = None
     domain_group: Annotated[
         list[str] | None, _model("Domains that share class weights, as in a,b. Can be repeated.", "DOMAINS")
@@ -87,6 +88,7 @@ class Modelling:
         options = {name: value for name, value in vars(self).items() if name not in own}
         for name, columns in (("covariates", self.covariate), ("strata", self.stratum)):
             options[name] = columns and [find(column, deaths.covariates, "column") for column in columns]
+        options["class_count_prior"] = _parse_numbers(self.class_count_prior)
         options["domain_groups"] = self.domain_group and [group.split(",") for group in self.domain_group]
 
         from ppl_doubletree.workflows.estimator import DoubleTree
@@ -120,3 +122,10 @@ def _parse_classes(text: str | None) -> int | str | dict[str, int] | None:
         return {cause: int(count) for cause, count in (part.rsplit("=", 1) for part in text.split(","))}
     except ValueError:
         raise InputError(f"--classes cannot be {text!r}. Give a number, auto, sparse, or CAUSE=K,CAUSE=K.") from None
+
+
+def _parse_numbers(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"--class-count-prior cannot be {text!r}. Give numbers, as in 0.5,0.3,0.2.") from None

@@ -74,6 +74,14 @@ def stratum_codes(deaths: Deaths, names: Sequence[str], strata: Sequence[str]) -
     return _level_codes(deaths, _stratum_labels(deaths, names), strata, "The stratum", np.ones(len(deaths), bool))
 
 
+def numeric_column(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
+    """A column as it was read, with NaN where it is missing."""
+    values = _column(deaths, name)
+    if not pd.api.types.is_numeric_dtype(values) and values.notna().any():
+        raise InputError(f"The column {name!r} holds text, and must hold numbers here. Recode it.")
+    return values.to_numpy(float)
+
+
 def _column(deaths: Deaths, name: str) -> pd.Series:
     if name not in deaths.covariates:
         raise InputError(

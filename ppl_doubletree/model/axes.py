@@ -40,12 +40,14 @@ def site_axes(name: str) -> tuple[str, ...]:
 
 
 def site_shape(spec: Spec, name: str) -> tuple[int, ...]:
-    return tuple(spec.sizes[axis] for axis in site_axes(name))
+    return tuple(spec.sizes[axis] for axis in (site_axes(name) if name in AXES else spec.likelihood_axes[name]))
 
 
-def result_axes(name: str) -> tuple[str, ...]:
+def result_axes(name: str, spec: Spec) -> tuple[str, ...]:
     """The axes of a quantity in results, and of its mean and sd."""
-    axes = site_axes(name.removesuffix("_mean").removesuffix("_sd"))
+    own = spec.likelihood_axes
+    stem = name if name in own else name.rpartition("_")[0] if name.endswith(("_mean", "_sd")) else name
+    axes = own[stem] if stem in own else site_axes(stem)
     return (axes[1], axes[0], *axes[2:]) if name in CAUSE_FIRST else axes
 
 

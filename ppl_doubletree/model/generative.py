@@ -34,6 +34,7 @@ def generative_model(
     for term in terms_of(spec):
         own = term.sample(sites.normal)
         effects[term] = own[term.name] if term.name in own else sites.record(term.name, term.effect(own))
+    own = {name: sites.sample(name, prior) for bound in spec.likelihoods for name, prior in bound.priors.items()}
     if unused := ", ".join(sites.unused_priors):
         raise InputError(f"This model has no prior called {unused}. docs/extending.md lists the sites.")
 
@@ -54,6 +55,13 @@ def generative_model(
             answers = _answer("answers", logit, observations.answers)
         else:
             answers = in_turn.answer_in_turn(_answer, effects[in_turn][draw], logit, observations.answers)
+        if spec.likelihoods:
+            tables = [
+                spec.likelihood_scores(dict(zip(own, one, strict=True)), observations)
+                for one in zip(*own.values(), strict=True)
+            ]
+            death = torch.arange(len(domain), device=spec.device)
+            pyro.factor("likelihood_terms", torch.stack(tables)[draw, death, cause, klass])
     return observations._replace(answers=answers, cause=cause)
 
 

@@ -8,12 +8,14 @@ paths. So the other indicators are summed cause by cause, and what remains is en
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.axes import site_shape
 from ppl_doubletree.model.indicators import IndicatorSum, Patterns, free_paths
 from ppl_doubletree.model.prior_trace import PriorTrace
@@ -52,9 +54,29 @@ def size(spec: Spec, observations: Observations, summed: bool = True) -> Size:
     return Size(coupled, per_cause, combinations, max(arrays))
 
 
+def check_size(spec: Spec, observations: Observations, method: str, summed: bool = True) -> None:
+    """Refuse sums that are too large."""
+    work = size(spec, observations, summed)
+    if work.combinations > MAX_COMBINATIONS:
+        digits = spec.n_causes * math.log10(work.per_cause)
+        count = f"{work.combinations:,}" if digits < 15 else f"about 10^{digits:.0f}"
+        raise InputError(
+            f"{method} would sum over {count} combinations of slab indicators and class counts "
+            f"({work.per_cause:,} for each of {spec.n_causes} causes), and the limit is {MAX_COMBINATIONS:,}. "
+            "Use fewer causes or fewer domains with unlabelled deaths; hang those domains nearer the root; fix the "
+            f"{work.coupled} free indicators above them (slab_indicators, or --pooling complete or none); or fix the "
+            "number of classes. SVI with the mean-field guide has no such limit, and crosscheck reduces data by itself."
+        )
+    if work.elements > MAX_ELEMENTS:
+        raise InputError(
+            f"{method} would form an array of {work.elements:,} numbers at every step, and the limit is "
+            f"{MAX_ELEMENTS:,}. Use fewer deaths, causes or classes, a shallower domain tree, or CAVI."
+        )
+
+
 def count_parameters(spec: Spec) -> int:
     """How many continuous unknowns the built-in model has."""
-    names = ["csmf", "slab_rate", "stick_increment", "profile_increment"]
+    names = ["csmf", "slab_rate", "stick_increment", "profile_increment", *spec.likelihood_axes]
     for term in terms_of(spec):
         names += term.sample(lambda _, sd: sd)
     return sum(math.prod(site_shape(spec, name)) for name in names) - spec.n_domains * spec.n_strata
@@ -111,7 +133,15 @@ class Marginal:
         return self._spec.csmf_prior.new_zeros(len(columns), per_cause * self._spec.n_causes).scatter_(1, columns, 1)
 
     def __call__(self, prior: PriorTrace) -> CombinationWeights:
-        spec, values, labelled = self._spec, prior.values, self._labelled
+        return self.weights(prior.values, prior.slab_log_odds(), prior.class_count_log_prob())
+
+    def weights(
+        self,
+        values: Mapping[str, Tensor],
+        slab_log_odds: Float[Tensor, "domain_node cause"],
+        count_log_prob: Float[Tensor, "option cause"],
+    ) -> CombinationWeights:
+        spec, labelled = self._spec, self._labelled
         sticks = self._patterns.stick_logits(values["stick_increment"])
 
         def with_classes(deaths: Scores) -> Float[Tensor, "klass option pattern row death"]:
@@ -121,8 +151,8 @@ class Marginal:
         cells = by_death.new_zeros(*by_death.shape[:2], spec.n_causes * spec.n_domains)
         cells = cells.scatter_add(2, labelled.cell.expand(by_death.shape), by_death)
         evidence = cells.unflatten(2, (spec.n_causes, spec.n_domains)).transpose(1, 2).flatten(2)
-        states = self._sum.up(evidence, prior.slab_log_odds())
-        by_cause = self._sum.by_kept_pattern(states) + prior.class_count_log_prob()[..., None]
+        states = self._sum.up(evidence, slab_log_odds)
+        by_cause = self._sum.by_kept_pattern(states) + count_log_prob[..., None]
         if self._unlabelled is None:
             return CombinationWeights(by_cause[..., 0].T, states)
 

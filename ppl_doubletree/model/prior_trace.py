@@ -14,6 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ppl_doubletree.errors import InputError
+from ppl_doubletree.model.scores import IMPOSSIBLE
 from ppl_doubletree.model.spec import Observations, Spec
 
 Model = Callable[[Spec, Observations], Any]
@@ -40,6 +41,7 @@ class PriorTrace(InPrecision):
     """One run of a model, up to its plate "deaths". Sites take the given `values`, and the others are sampled.
 
     The discrete sites are held at zero and hidden from outer handlers, since only their distributions matter.
+    So are the stick logits, which depend on them.
     """
 
     def __init__(self, model: Model, spec: Spec, observations: Observations, values: Mapping[str, Tensor] = {}) -> None:
@@ -59,6 +61,8 @@ class PriorTrace(InPrecision):
             dtype = self._spec.dtype if site["name"] == "slab" else torch.long
             if not site["is_observed"]:
                 site["value"] = torch.zeros(site["fn"].shape(), dtype=dtype, device=self._spec.device)
+            site["stop"] = True
+        elif site["name"] == "stick_logit":
             site["stop"] = True
         elif site["name"] in self._given and not site["is_observed"]:
             site["value"] = self._given[site["name"]]
@@ -97,4 +101,4 @@ class PriorTrace(InPrecision):
         """Without a prior on K there is one option, the spec's counts."""
         if self._spec.class_count_prior is None:
             return self._spec.csmf_prior.new_zeros(1, self._spec.n_causes)
-        return self.sites["extra_classes"]["fn"].logits.T
+        return self.sites["extra_classes"]["fn"].logits.clamp(min=IMPOSSIBLE).mT

@@ -11,12 +11,14 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int8
 
-from ppl_doubletree.data.covariates import Covariate, learn_strata, stratum_codes
+from ppl_doubletree.data.covariates import Covariate, learn_strata, numeric_column, stratum_codes
 from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.matching import counted, find, leaf_codes
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.model.axes import AXES
+from ppl_doubletree.model.likelihood import BoundLikelihood, Likelihood
 from ppl_doubletree.model.spec import EFFECT_NAMES, Dependence, Observations, Spec, TreeTensors, Variances
 from ppl_doubletree.model.terms.dependence import learn_parents
 from ppl_doubletree.options import Options
@@ -28,7 +30,10 @@ START_EFFECT_VARIANCE = 1.0
 
 @dataclass(frozen=True)
 class Problem:
-    """A model and its deaths, as names (`options`, `layout`, `deaths`) and as tensors (`spec`, `observations`)."""
+    """A model and its deaths, as names (`options`, `layout`, `deaths`) and as tensors (`spec`, `observations`).
+
+    Variances that a fit would learn stand at their starting values in `spec`. `Fit.to_pyro` gives the fitted ones.
+    """
 
     options: Options
     layout: Layout
@@ -37,9 +42,25 @@ class Problem:
     observations: Observations
 
     @classmethod
-    def of(cls, options: Options, layout: Layout, deaths: Deaths, device: torch.device, dtype: torch.dtype) -> Problem:
+    def of(
+        cls,
+        options: Options,
+        layout: Layout,
+        deaths: Deaths,
+        device: torch.device,
+        dtype: torch.dtype,
+        likelihoods: Sequence[Likelihood] = (),
+    ) -> Problem:
+        if tuple(term.name for term in likelihoods) != options.likelihoods:
+            raise InputError(
+                f"This fit needs the likelihood terms [{', '.join(options.likelihoods)}], whose code a saved fit does "
+                "not hold. In Python, give the same ones again: dt.load(path, likelihoods=[...])."
+            )
         spec = build_spec(options, layout, device, dtype)
-        return cls(options, layout, deaths, spec, observe(deaths, layout, options.strata, device, dtype))
+        observations = observe(deaths, layout, options.strata, device, dtype)
+        for term in likelihoods:
+            spec, observations = _with_likelihood(spec, observations, term, deaths)
+        return cls(options, layout, deaths, spec, observations)
 
     def covariate_warnings(self) -> list[Warning]:
         missing = {name: int(self.deaths.covariates[name].isna().sum()) for name in self.options.covariates}
@@ -103,15 +124,15 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
     if any(np.shape(pair) != (2,) for pair in slab_prior):
         raise InputError(f"slab_prior must be a pair (a, b), or such pairs by level, not {options.slab_prior!r}.")
     slab_free, slab_value = _fixed_indicators(options, layout.domain_tree)
-    # A Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
-    poisson = 1 / np.cumprod(np.arange(1.0, max(counts) + 1))
+    # By default a Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
+    on_counts = np.array(options.class_count_prior or 1 / np.cumprod(np.arange(1.0, max(counts) + 1)))
     return Spec(
         domain_tree=TreeTensors.of(layout.domain_tree, device, dtype),
         cause_tree=TreeTensors.of(layout.cause_tree, device, dtype),
         n_symptoms=len(layout.symptoms),
         n_classes=max(counts),
         class_count=torch.tensor(counts, device=device),
-        class_count_prior=real(poisson / poisson.sum()) if options.n_classes == "sparse" else None,
+        class_count_prior=real(on_counts / on_counts.sum()) if options.n_classes == "sparse" else None,
         csmf_prior=real(_csmf_prior(options, layout)),
         slab_prior=real(slab_prior),
         slab_free=torch.tensor(slab_free, device=device),
@@ -124,6 +145,26 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
         reporting_offsets=options.reporting_offsets,
         dependence=_dependence(layout, device, dtype) if any(layout.parents) else None,
     )
+
+
+def _with_likelihood(
+    spec: Spec, observations: Observations, term: Likelihood, deaths: Deaths
+) -> tuple[Spec, Observations]:
+    covariates = observations.covariates
+    bound = BoundLikelihood.of(term, covariates.shape[1], spec.sizes, covariates.new_ones(()))
+    if taken := bound.axes.keys() & {*AXES, *spec.sizes, *spec.likelihood_axes, "deaths", "answers", "death"}:
+        raise InputError(f"{term.name}: the model already has something called {min(taken)!r}. Rename the parameter.")
+    columns = [covariates.new_tensor(numeric_column(deaths, name))[:, None] for name in term.columns]
+    observations = observations._replace(covariates=torch.cat([covariates, *columns], dim=1))
+    failed = ~bound.scores(bound.first_values(), observations, spec.n_causes, spec.n_classes).isfinite().flatten(1).all(
+        1
+    )
+    if bool(failed.any()):
+        raise InputError(
+            f"{term.name}: log_prob is not finite for the death {deaths.ids[int(failed.nonzero()[0])]}. "
+            "A missing number is NaN, and its log-likelihood should be 0."
+        )
+    return replace(spec, likelihoods=(*spec.likelihoods, bound)), observations
 
 
 def _signed_answers(deaths: Deaths, symptoms: Sequence[str]) -> Int8[np.ndarray, "death symptom"]:

@@ -54,9 +54,13 @@ class Scores:
         return cls(spec, observations, torch.arange(spec.n_causes, device=spec.device), positions[None])
 
     def without_weights(self, values: Mapping[str, Tensor]) -> Float[Tensor, "klass row death"]:
-        """log pi_c + log p(X | c, k)."""
+        """log pi_c + log p(X | c, k), with any likelihood terms."""
         log_csmf = values["csmf"].log().flatten().index_select(0, self._fraction).view(self._shape)
-        return self._answers(values).transpose(0, 1).contiguous() + log_csmf
+        scores = self._answers(values).transpose(0, 1).contiguous() + log_csmf
+        if not self._spec.likelihoods:
+            return scores
+        table = self._spec.likelihood_scores(values, self._deaths)
+        return scores + table.take_along_dim(self.cause[:, None, None, None], dim=2)[:, :, 0].permute(2, 0, 1)
 
     def log_weights(
         self,

@@ -19,6 +19,25 @@ from ppl_doubletree.model.spec import Spec
 _PLURALS = {"stratum": "strata", "class": "classes"}
 
 
+def enclosing_plates() -> tuple[int, ...]:
+    """The shape that the plates around this point give to a single number."""
+    sizes = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
+    return tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
+
+
+def by_draw(value: Tensor, shape: tuple[int, ...], n_draws: int) -> Tensor:
+    """A site's value with one leading axis, however Pyro's tools have padded it."""
+    leading = value.shape[: max(value.dim() - len(shape), 0)]
+    return value.expand(leading + shape).reshape(math.prod(leading), *shape).expand(n_draws, *shape)
+
+
+class _Deterministic(dist.MaskedDistribution):
+    """What `pyro.deterministic` samples, but with zeros of the value's dtype: `TraceEnum_ELBO` cannot mix two."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return super().log_prob(value).to(value.dtype)
+
+
 class Sites:
     """One run's sites. Each value has the axes of `AXES` after one of draws, which has length 1 in a plain run.
 
@@ -27,8 +46,7 @@ class Sites:
 
     def __init__(self, spec: Spec, priors: Mapping[str, dist.TorchDistribution] | None) -> None:
         self.spec, self.unused_priors = spec, dict(priors or {})
-        outer = {frame.dim: frame.size for frame in get_plates() if frame.dim is not None}
-        self._batch = tuple(outer.get(dim, 1) for dim in range(min(outer, default=0), 0))
+        self._batch = enclosing_plates()
         self.draw = torch.arange(math.prod(self._batch), device=spec.device).view(self._batch)
         self._plates: dict[tuple[str, int], pyro.plate] = {}
 
@@ -36,12 +54,12 @@ class Sites:
         """Sample a site inside a plate for each of its leading axes, with the user's prior if there is one."""
         if name in self.unused_priors:
             prior = _replacement(name, prior, self.unused_priors.pop(name))
-        plated, shape = AXES[name].partition("|")[0].split(), site_shape(self.spec, name)
+        plated, shape = AXES.get(name, "").partition("|")[0].split(), site_shape(self.spec, name)
         with ExitStack() as stack:
             for dim, axis in enumerate(plated, start=-len(plated)):
                 stack.enter_context(self._plate(axis, dim))
             value = pyro.sample(name, prior, obs=known if math.prod(shape) else prior.mean.new_zeros(shape))
-        if math.prod(value.shape[: -len(shape) - max(len(self._batch) - len(plated), 0)]) > 1:
+        if plated and math.prod(value.shape[: -len(shape) - max(len(self._batch) - len(plated), 0)]) > 1:
             if self.spec.n_classes == 1:  # nothing depends on the indicators
                 return value.new_zeros(self.draw.numel(), *shape)
             raise InputError(
@@ -49,7 +67,7 @@ class Sites:
                 'dt.marginal_model, which sums it out. Or fix it: the indicators by pooling="complete" or "none", '
                 "domain_groups or slab_indicators; the numbers of classes by n_classes; either by pyro.condition."
             )
-        return self._by_draw(value, shape)
+        return by_draw(value, shape, self.draw.numel())
 
     def normal(self, name: str, sd: Tensor) -> Tensor:
         """Independent normals around 0."""
@@ -61,15 +79,13 @@ class Sites:
     def record(self, name: str, value: Tensor) -> Tensor:
         """A deterministic site. If it is conditioned on, the model goes on with the given value."""
         shape = site_shape(self.spec, name)
-        return self._by_draw(pyro.deterministic(name, value.reshape(self._batch + shape), len(shape)), shape)
+        value = value.reshape(self._batch + shape)
+        point = _Deterministic(dist.Delta(value, event_dim=len(shape)), False)
+        return by_draw(pyro.sample(name, point, obs=value, infer={"_deterministic": True}), shape, self.draw.numel())
 
     def in_plates(self, value: Tensor) -> Tensor:
         """A parameter of a distribution, laid out for a site with a plate on each of its axes."""
         return value.reshape(self._batch[: 1 - value.dim()] + value.shape[1:])
-
-    def _by_draw(self, value: Tensor, shape: tuple[int, ...]) -> Tensor:
-        leading = value.shape[: -len(shape)]
-        return value.expand(leading + shape).reshape(math.prod(leading), *shape).expand(self.draw.numel(), *shape)
 
     def _plate(self, axis: str, dim: int) -> pyro.plate:
         if (axis, dim) not in self._plates:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int, Int8
 from torch import Tensor
 
 from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.model.likelihood import BoundLikelihood
 
 # Positions in `Variances.effect`.
 COVARIATE, COVARIATE_TREE, OFFSET, DEPENDENCE, WEIGHT = range(5)
@@ -112,6 +114,7 @@ class Spec:
     weight_effects: bool = False
     reporting_offsets: bool = False
     dependence: Dependence | None = None
+    likelihoods: tuple[BoundLikelihood, ...] = ()
 
     @property
     def n_domains(self) -> int:
@@ -142,6 +145,16 @@ class Spec:
         sizes |= {"domain_level": len(self.slab_prior), "symptom": self.n_symptoms, "term": self.n_terms}
         slots = self.dependence.parents.shape[1] if self.dependence else 0
         return sizes | {"class": self.n_classes, "stick": self.n_classes - 1, "slot": slots}
+
+    @property
+    def likelihood_axes(self) -> dict[str, tuple[str, ...]]:
+        """The axes of each parameter of the likelihood terms."""
+        return {name: axes for bound in self.likelihoods for name, axes in bound.axes.items()}
+
+    def likelihood_scores(self, values: Mapping[str, Tensor], deaths: Any) -> Float[Tensor, "*death cause klass"]:
+        """The sum of the likelihood terms, of which there must be one."""
+        first, *others = (bound.scores(values, deaths, self.n_causes, self.n_classes) for bound in self.likelihoods)
+        return sum(others, first)
 
     @cached_property
     def any_slab_free(self) -> bool:
@@ -178,7 +191,10 @@ class Spec:
 
 
 class Observations(NamedTuple):
-    """Deaths in input order. `answers` is X*: +1 yes, -1 no, 0 missing. An unknown `cause` is -1."""
+    """Deaths in input order. `answers` is X*: +1 yes, -1 no, 0 missing. An unknown `cause` is -1.
+
+    `covariates` has the `Spec.n_terms` coded ones, then the columns that any likelihood terms read.
+    """
 
     answers: Int8[Tensor, "death symptom"]
     domain: Int[Tensor, "death"]

@@ -27,7 +27,7 @@ def convert(groups: Mapping[str, Any]) -> Any:
 
 def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | None = None) -> dict[str, xr.Dataset]:
     """ArviZ's groups, with those that `more` makes of the draws. Without strata, `csmf` has no stratum axis."""
-    posterior = fit.groups["posterior"].copy(deep=True) if "posterior" in fit.groups else _variational_draws(fit)
+    posterior = fit.groups["posterior"].copy(deep=True) if "posterior" in fit.groups else variational_draws(fit)
     groups = {"posterior": posterior, **(more(posterior) if more else {})}
     if "sample_stats" in fit.groups:
         groups["sample_stats"] = fit.groups["sample_stats"].copy(deep=True)
@@ -40,7 +40,7 @@ def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | Non
     return groups
 
 
-def _variational_draws(fit: Fit) -> xr.Dataset:
+def variational_draws(fit: Fit) -> xr.Dataset:
     """`settings.draws` draws from q, but with the CSMFs' corrected spread."""
     tables, layout, generator = fit.tables, fit.layout, np.random.default_rng(fit.settings.seed)
     per_chain = -(-fit.settings.draws // _CHAINS)
@@ -80,6 +80,9 @@ def _variational_draws(fit: Fit) -> xr.Dataset:
     if edges:
         effects["reporting_offset"] = down(layout.domain_tree.ancestry[:, 1:], offsets.mT)
     draws |= {name: (tables[f"{name}_mean"].dims, own) for name, own in effects.items() if f"{name}_mean" in tables}
+    for name, value in fit.effects().items():  # a likelihood term's parameters are points
+        if str(name).endswith("_mean"):
+            draws.setdefault(str(name)[:-5], (value.dims, np.broadcast_to(value.values, (count, *value.shape))))
 
     posterior = xr.Dataset(
         {

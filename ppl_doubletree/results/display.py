@@ -52,13 +52,15 @@ def leading_causes(fit: Fit, domains: list[str], level: float = 0.95, rolled_up:
 
 
 def overview(fit: Fit) -> str:
-    """One sentence on the size of the problem and how it was fitted."""
+    """A line on the size of the problem and how it was fitted."""
     layout, labelled = fit.layout, int(fit.tables.labelled_count.sum())
     return (
         f"{counted(labelled, 'labelled death')} and {int(fit.tables.unlabelled_count.sum()):,} unlabelled; "
         f"{counted(len(layout.domains), 'domain')}, {counted(len(layout.causes), 'cause')}, "
         f"{counted(len(layout.symptoms), 'symptom')}. "
         f"Preset {fit.options.preset}, method {fit.settings.method}, seed {fit.settings.seed}."
+        + (f" The Pyro model is changed: {printable(fit.options.pyro_model)}." if fit.options.pyro_model else "")
+        + "".join(f" It has the likelihood term {printable(name)}." for name in fit.options.likelihoods)
     )
 
 

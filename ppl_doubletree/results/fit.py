@@ -29,6 +29,7 @@ class Fit:
 
     `tables` has every summary, and the methods below are views of it. `groups` has what a method keeps beyond them:
     the variational parameters ("state"), or draws ("posterior"). `notes` say how the input was read.
+    `likelihoods` are the researcher's own terms, which are code, and so are not saved.
     """
 
     tables: xr.Dataset
@@ -39,6 +40,7 @@ class Fit:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    likelihoods: tuple[Any, ...] = ()
 
     @property
     def targets(self) -> list[str]:
@@ -130,8 +132,8 @@ class Fit:
         return table
 
     def effects(self) -> xr.Dataset:
-        """Means and sds, on the logit scale, of covariate effects, reporting offsets and symptom dependence."""
-        kinds = ("covariate_effect", "weight_effect", "reporting_offset", "dependence_effect")
+        """Means and sds of the effects on the logits, and of the parameters of any likelihood terms."""
+        kinds = {str(name)[:-3] for name in self.tables if str(name).endswith("_sd")} - {"profile_logit", "stick_logit"}
         effects = self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
         if "slot" not in effects.dims:
             return effects
@@ -161,7 +163,7 @@ class Fit:
         return predict(self, deaths, attach, keep_csmf, device, progress)
 
     def to_arviz(self, deaths: Deaths | None = None) -> Any:
-        """Draws with named dimensions, for ArviZ. Given the fitted `deaths`, also their pointwise log-likelihoods."""
+        """Draws for ArviZ. Given the fitted `deaths`, also their log-likelihoods and posterior predictive draws."""
         from ppl_doubletree.results.arviz_export import convert, datasets
 
         if deaths is None:
@@ -169,6 +171,12 @@ class Fit:
         from ppl_doubletree.workflows.pyro_export import death_groups
 
         return convert(datasets(self, lambda posterior: death_groups(self, deaths, posterior)))
+
+    def to_pyro(self, deaths: Deaths) -> tuple[Any, Any, dict[str, Any]]:
+        """`spec` with the fitted variances, the deaths' `observations`, and draws by site for Pyro's `Predictive`."""
+        from ppl_doubletree.workflows.pyro_export import to_pyro
+
+        return to_pyro(self, deaths)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole fit as netCDF, atomically. `load` reads it back."""

@@ -3,7 +3,8 @@
 import hashlib
 import io
 import json
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -70,8 +71,8 @@ def write(fit: Fit, path: Path) -> None:
         file.write(seal_of(content))
 
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote."""
+def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:
+    """Read a fit that `Fit.save` wrote. If it has `likelihoods`, it needs them again to score deaths."""
     place = Path(path).expanduser()
     try:
         if not place.is_file():
@@ -79,9 +80,7 @@ def load(path: str | PathLike[str]) -> Fit:
         # HDF5 is given the open file: what it reads is then what was verified, and it asks for no lock.
         with place.open("rb", buffering=0) as file:
             verify(file)
-            return _read(io.BufferedReader(file), path)
-    except (InputError, MemoryError):
-        raise
+            return replace(_read(io.BufferedReader(file), path), likelihoods=tuple(likelihoods))
     except (PermissionError, BlockingIOError) as error:
         raise InputError(
             f"{path}: cannot be opened ({error.strerror}). Check its permissions, and close any program that locks it."

@@ -1,4 +1,8 @@
-"""Recording a tensor function once, so that repeated calls skip Python, Pyro's handlers and autograd."""
+"""Recording a tensor function once, so that repeated calls skip Python, Pyro's handlers and autograd.
+
+`torch.jit` is deprecated, but the graph replayed from Python is several times slower, and `torch.compile` needs a C++
+compiler. Where torch no longer has it, the function runs as it is.
+"""
 
 from __future__ import annotations
 

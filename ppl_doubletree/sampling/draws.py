@@ -88,6 +88,10 @@ def summarise_draws(
     draws = align(sampled, guess.profile) | {
         name: sampled[name].mT for name in ("slab", "slab_rate") if name in sampled
     }
+    by_class = [name for name, axes in spec.likelihood_axes.items() if "class" in axes]
+    for name in by_class:
+        order = draws["class_order"][(..., *[None] * (draws[name].dim() - 3))]
+        draws[name] = draws[name].take_along_dim(order, dim=2)
     draws["csmf"] = csmf = population_weights(spec, problem.observations) @ sampled["csmf"]
     centred = csmf - csmf.mean(0)
     covariance = einsum("dgpc,dgpe->gpce", centred, centred) / max(len(csmf) - 1, 1)
@@ -103,7 +107,7 @@ def summarise_draws(
         return mean, ((values - mean) ** 2 * weight).sum(0).sqrt()
 
     profile, stick = moments(draws["profile_logit"]), moments(draws["stick_logit"])
-    unaligned: Draws = {name: sampled[name] for name in ("stick_logit", "weight_effect") if name in sampled}
+    unaligned: Draws = {name: sampled[name] for name in ("stick_logit", "weight_effect", *by_class) if name in sampled}
     unaligned["class_order"] = draws.pop("class_order")
     return PosteriorSummary(
         csmf_mean=csmf.mean(0),
@@ -123,7 +127,7 @@ def summarise_draws(
         variances=spec.variances,
         effects={
             name: moments(draws[name], share if name == "weight_effect" else 1 / len(csmf))
-            for name in effects_of(spec)
+            for name in (*effects_of(spec), *spec.likelihood_axes)
             if draws[name].numel()
         },
         groups={
@@ -137,7 +141,11 @@ def summarise_draws(
 def _labelled(problem: Problem, draws: Draws, chains: int) -> xr.Dataset:
     variables = {}
     for name, values in draws.items():
-        axes = result_axes(name) if name in AXES else [f"{name}_dim_{axis}" for axis in range(values.dim() - 1)]
+        axes = (
+            result_axes(name, problem.spec)
+            if name in AXES | problem.spec.likelihood_axes
+            else [f"{name}_dim_{axis}" for axis in range(values.dim() - 1)]
+        )
         variables[name] = (("chain", "draw", *axes), to_numpy(values.unflatten(0, (chains, len(values) // chains))))
     dataset = xr.Dataset(variables)
     labels: dict[str, Any] = {axis: np.arange(dataset.sizes[axis]) for axis in ("chain", "draw")}
@@ -152,7 +160,8 @@ def read_draws(problem: Problem, posterior: xr.Dataset, as_sampled: xr.Dataset |
         if (name := problem.layout.domains[domain]) not in known:
             raise InputError(f"The draws have no domain {name!r}. Fit again with its deaths included.")
     domains = [known.index(name) if name in known else 0 for name in problem.layout.domains]
-    names = [name for name in ("csmf", "profile_logit", "stick_logit", "class_count", *EFFECTS) if name in posterior]
+    wanted = ("csmf", "profile_logit", "stick_logit", "class_count", *EFFECTS, *spec.likelihood_axes)
+    names = [name for name in wanted if name in posterior]
     arrays = {name: posterior[name] for name in names} | dict(() if as_sampled is None else as_sampled.data_vars)
     draws = {}
     for name, array in arrays.items():

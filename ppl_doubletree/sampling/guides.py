@@ -1,21 +1,18 @@
-"""Guides for SVI: CAVI's own family, and Gaussians for the marginalised posterior."""
+"""CAVI's own family as a guide for SVI. None of Pyro's autoguides has its Dirichlets, or its spike and slab."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 
 import pyro
 import pyro.distributions as dist
 import torch
-from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
 from ppl_doubletree.model.spec import Observations, Spec
 
-RANK = 20
 _PRIOR_DRAWS = 15
 _COLD_SCALE = 0.1
 _SUREST_LOGIT = 8.0  # beyond it, an indicator's gradient would be too faint to bring it back
@@ -43,7 +40,7 @@ class _Gaussian:
     """Independent Gaussians, mapped to the site's support. Means move in steps of `unit`."""
 
     def __init__(self, mean: Tensor, sd: Tensor, unit: Tensor, transform: Transform | None) -> None:
-        self.parameters = [(mean / unit).requires_grad_(), sd.log().requires_grad_()]
+        self.parameters = [part.contiguous().requires_grad_() for part in (mean / unit, sd.log())]
         self._unit, self._transform = unit, transform
 
     def distribution(self, scaled_mean: Tensor, log_sd: Tensor) -> dist.TorchDistribution:
@@ -67,7 +64,7 @@ class MeanFieldGuide:
             for name, prior in runs[0].latent.items()
         }
         slab = start["slab"].logits if "slab" in start else torch.zeros_like(runs[0].values["slab"])
-        self.slab_logit = slab.clamp(-_SUREST_LOGIT, _SUREST_LOGIT).requires_grad_()
+        self.slab_logit = slab.clamp(-_SUREST_LOGIT, _SUREST_LOGIT).contiguous().requires_grad_()
         self.log_densities: dict[str, Tensor] = {}
 
     def parameters(self) -> list[Tensor]:
@@ -94,6 +91,9 @@ class MeanFieldGuide:
 def _factor(
     support: constraints.Constraint, draws: Tensor, start: dist.TorchDistribution | None
 ) -> _Fractions | _Gaussian:
+    if isinstance(start, dist.Delta):  # CAVI's point estimate
+        one = torch.ones_like(start.v)
+        return _Gaussian(biject_to(support).inv(start.v), _COLD_SCALE * one, one, biject_to(support))
     if support is constraints.simplex:
         return _Fractions(torch.ones_like(draws[0]) if start is None else start.concentration, beta=False)
     if support is constraints.unit_interval:
@@ -107,30 +107,3 @@ def _factor(
     if free is draws and isinstance(start, dist.Normal) and start.batch_shape == median.shape:
         return _Gaussian(start.loc, start.scale, unit, None)
     return _Gaussian(median, _COLD_SCALE * unit, unit, None if free is draws else transform)
-
-
-class GaussianGuide:
-    """A Gaussian over one vector "point", which starts as a standard one. With a `rank`, its covariance is a diagonal
-    plus a matrix of that rank."""
-
-    def __init__(self, like: Float[Tensor, "parameter"], rank: int | None) -> None:
-        self.mean, self._log_sd, self._rank = torch.zeros_like(like), torch.zeros_like(like), rank
-        self._mixing = (
-            like.new_zeros(len(like), len(like)) if rank is None else like.new_empty(len(like), rank).normal_(0, 0.1)
-        )
-        for parameter in self.parameters():
-            parameter.requires_grad_()
-
-    def parameters(self) -> list[Tensor]:
-        return [self.mean, self._log_sd, self._mixing]
-
-    def distribution(self, mean: Tensor, log_sd: Tensor, mixing: Tensor) -> dist.TorchDistribution:
-        # Scaled so that a step in every entry of a row moves a variance no more than a step in its own parameter.
-        mixing = mixing / math.sqrt(mixing.shape[1])
-        if self._rank is None:
-            return dist.MultivariateNormal(mean, scale_tril=mixing.tril(-1) + log_sd.exp().diag())
-        return dist.LowRankMultivariateNormal(mean, mixing, (2 * log_sd).exp())
-
-    def __call__(self) -> None:
-        value = self.distribution(*self.parameters()).rsample()
-        _emit("point", value, self.distribution(*(own.detach() for own in self.parameters())).log_prob(value))

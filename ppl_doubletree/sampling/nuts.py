@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
-import pyro
 import torch
+import xarray as xr
 from jaxtyping import Float
-from pyro.infer import NUTS
-from pyro.ops.stats import effective_sample_size, gelman_rubin
-from scipy.special import ndtri
-from scipy.stats import rankdata
+from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
 from ppl_doubletree.cavi.stages import Progress
@@ -35,53 +33,58 @@ def run_chains(
     return target.to_point(torch.stack([points for points, _ in chains])), statistics
 
 
+class _WithEnergy(NUTS):
+    """Keeps the Hamiltonian at the start of the last trajectory, which Pyro does not report."""
+
+    def _sample_r(self, name: str) -> Any:
+        momentum, unscaled = super()._sample_r(name)
+        self.energy = float(self._kinetic_energy(unscaled) + self._potential_energy_last)
+        return momentum, unscaled
+
+
 def _run_chain(
     target: Whitened, settings: Settings, chain: int, progress: Progress | None
 ) -> tuple[Float[Tensor, "draw parameter"], dict[str, np.ndarray]]:
-    kernel = NUTS(
+    rows, total = list[tuple[int, float, float]](), settings.warmup + settings.draws
+
+    def record(kernel: _WithEnergy, *_: Any) -> None:
+        rows.append((target.evaluations, kernel.step_size, kernel.energy))
+        if progress and len(rows) % _REPORT_EVERY == 0:
+            progress(f"NUTS chain {chain + 1} of {settings.chains}: iteration {len(rows)} of {total}")
+
+    kernel = _WithEnergy(
         potential_fn=lambda position: target.potential(position["point"]),
         step_size=_FIRST_STEP,
         adapt_mass_matrix=not target.measured,
         max_tree_depth=settings.max_tree_depth,
         target_accept_prob=settings.target_accept,
     )
-    position = kernel.initial_params = {"point": _START_SPREAD * torch.randn_like(target.centre)}
-    points, steps, total = [], [], settings.warmup + settings.draws
-    with pyro.validation_enabled(False):
-        kernel.setup(settings.warmup)
-        for count in range(1, total + 1):
-            before = target.evaluations
-            position = kernel.sample(position)
-            if count > settings.warmup:
-                points.append(position["point"].detach())
-                steps.append(target.evaluations - before)
-            if progress and count % _REPORT_EVERY == 0:
-                progress(f"NUTS chain {chain + 1} of {settings.chains}: iteration {count} of {total}")
-    return torch.stack(points), {
-        "diverging": np.isin(np.arange(settings.draws), kernel.diagnostics()["divergences"]),
-        "n_steps": np.array(steps),
-        "step_size": np.full(settings.draws, kernel.step_size),
+    start = {"point": _START_SPREAD * torch.randn_like(target.centre)}
+    sampler = MCMC(kernel, settings.draws, settings.warmup, start, hook_fn=record, disable_progbar=True)
+    sampler.run()
+    evaluations, step_size, energy = map(np.array, zip(*rows, strict=True))
+    return sampler.get_samples()["point"], {
+        "diverging": np.isin(np.arange(settings.draws), sampler._diagnostics[0]["divergences"]),
+        "n_steps": np.diff(evaluations)[-settings.draws :],
+        "step_size": step_size[-settings.draws :],
+        "energy": energy[-settings.draws :],
     }
 
 
 def mixing(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[float | None, float | None]:
-    """The largest rank-normalised split R-hat and the smallest bulk ESS (Vehtari et al. 2021), where defined."""
-    half = draws.shape[1] // 2
-    halves = np.concatenate([draws[:, :half], draws[:, -half:]]).reshape(2 * len(draws), half, -1) if half else draws
-    varying = halves[..., np.ptp(halves, axis=(0, 1)) > 1e-12]
+    """The largest rank-normalised split R-hat and the smallest bulk ESS, by ArviZ, where they are defined."""
+    with catch_warnings(action="ignore", category=FutureWarning):
+        import arviz
+
+    flat = draws.reshape(*draws.shape[:2], -1).astype(float)
+    varying = flat[..., np.ptp(flat, axis=(0, 1)) > 1e-12]
     if draws.shape[1] < _FEWEST_DRAWS or not varying.size:
         return None, None
-
-    def normalised(values: np.ndarray) -> Tensor:
-        ranks = rankdata(values.reshape(-1, values.shape[-1]), axis=0)
-        return torch.from_numpy(ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape))
-
-    bulk, tails = normalised(varying), normalised(np.abs(varying - np.median(varying, axis=(0, 1))))
-    r_hat = float(torch.fmax(gelman_rubin(bulk), gelman_rubin(tails)).max())
-    count = bulk.shape[0] * bulk.shape[1]
-    sizes = effective_sample_size(bulk)
-    # Chains that alternate can drive the estimated autocorrelation time to zero, or below it.
-    ess = float(torch.where(sizes > 0, sizes, torch.inf).min().clamp(max=count * np.log10(count)))
+    # ArviZ wants two chains, so a single one is given as its halves.
+    chains = varying if len(varying) > 1 else varying[0, draws.shape[1] % 2 :].reshape(2, -1, varying.shape[-1])
+    dataset = xr.Dataset({"x": (("chain", "draw", "item"), chains)})
+    with np.errstate(all="ignore"):
+        r_hat, ess = float(arviz.rhat(dataset)["x"].max()), float(arviz.ess(dataset)["x"].min())
     return (r_hat if np.isfinite(r_hat) else None), ess
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 import xarray as xr
 
@@ -14,7 +14,8 @@ from ppl_doubletree.cavi.stages import Progress
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import ConvergenceWarning, InputError
 from ppl_doubletree.model.generative import generative_model
-from ppl_doubletree.model.marginal import MAX_COMBINATIONS, MAX_ELEMENTS, count_parameters, size
+from ppl_doubletree.model.marginal import check_size, count_parameters
+from ppl_doubletree.model.model_check import check_model, check_sites
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
 from ppl_doubletree.model.problem import Problem
@@ -23,7 +24,6 @@ from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import effects_of
 from ppl_doubletree.sampling import nuts, svi
 from ppl_doubletree.sampling.draws import Draws, summarise_draws
-from ppl_doubletree.sampling.model_check import check_model
 from ppl_doubletree.sampling.whitening import MAX_DENSE, Whitened, cavi_factors
 from ppl_doubletree.settings import Settings
 
@@ -46,22 +46,7 @@ def check_method(problem: Problem, settings: Settings) -> None:
             f"{method} cannot honour the cut of the preset two-stage, which is not the posterior of one model. "
             "Use --preset paper, or keep the cut with CAVI or with SVI's mean-field guide."
         )
-    work = size(spec, problem.observations, summed=not mean_field)
-    if work.combinations > MAX_COMBINATIONS:
-        digits = spec.n_causes * math.log10(work.per_cause)
-        count = f"{work.combinations:,}" if digits < 15 else f"about 10^{digits:.0f}"
-        raise InputError(
-            f"{method} would sum over {count} combinations of slab indicators and class counts "
-            f"({work.per_cause:,} for each of {spec.n_causes} causes), and the limit is {MAX_COMBINATIONS:,}. "
-            "Use fewer causes or fewer domains with unlabelled deaths; hang those domains nearer the root; fix the "
-            f"{work.coupled} free indicators above them (slab_indicators, or --pooling complete or none); or fix the "
-            "number of classes. SVI with the mean-field guide has no such limit, and crosscheck reduces data by itself."
-        )
-    if work.elements > MAX_ELEMENTS:
-        raise InputError(
-            f"{method} would form an array of {work.elements:,} numbers at every step, and the limit is "
-            f"{MAX_ELEMENTS:,}. Use fewer deaths, causes or classes, a shallower domain tree, or CAVI."
-        )
+    check_size(spec, problem.observations, method, summed=not mean_field)
     parameters = count_parameters(spec)
     if settings.method == "svi" and settings.guide == "full-rank" and parameters > MAX_DENSE:
         raise InputError(
@@ -72,21 +57,41 @@ def check_method(problem: Problem, settings: Settings) -> None:
     check_memory(8.0 * _COPIES_OF_DRAWS * draws * parameters, "Use fewer draws or chains.")
 
 
+def for_start(problem: Problem, settings: Settings, model: Model | None) -> Problem:
+    """The problem that CAVI solves first. The mean-field guide keeps CAVI's K, which must follow the model's prior."""
+    spec = problem.spec
+    if model is None or spec.class_count_prior is None or not _is_mean_field(settings):
+        return problem
+    with seeded(settings.seed, spec.device):
+        runs = [PriorTrace(model, spec, problem.observations) for _ in range(2)]
+    check_sites(runs[0], spec)
+    priors = torch.cat([run.class_count_log_prob().T for run in runs]).to(spec.dtype).exp()
+    if not torch.allclose(priors, priors[:1]):
+        raise InputError(
+            "The mean-field guide keeps each K at CAVI's choice, so it cannot follow a prior on 'extra_classes' that "
+            'differs by cause or depends on other sites. Use guide="full-rank" or method="nuts".'
+        )
+    return replace(problem, spec=replace(spec, class_count_prior=priors[0]))
+
+
 def run_pyro(
     problem: Problem, settings: Settings, cavi: CaviFit, model: Model | None, progress: Progress | None
 ) -> PosteriorSummary:
     """Fit `model`, or else the built-in one, from CAVI's solution."""
     spec, observations = problem.spec, problem.observations
     guess, start = cavi.summary, cavi_factors(spec, cavi.state)
+    start |= {name: dist.Delta(guess.effects[name][0]) for name in spec.likelihood_axes}
     with seeded(settings.seed, spec.device):
         if model is not None:
             if problem.options.cut and bool((observations.cause < 0).any()):
-                raise InputError("The cut is defined for the built-in model alone. Use the preset paper with model=.")
+                raise InputError(
+                    "The cut is defined for the built-in model alone. Use the preset paper with a changed one."
+                )
             check_model(model, spec, observations)
         model = model or generative_model
         latent = PriorTrace(model, spec, observations).latent
         added = [name for name in latent if name not in start]
-        names = ["csmf", "stick_increment", "profile_logit", *effects_of(spec), *added]
+        names = ["csmf", "stick_increment", "profile_logit", *effects_of(spec), *spec.likelihood_axes, *added]
         names = list(dict.fromkeys(names + ["slab_rate"] * ("slab_rate" in latent)))
 
         def summarise(draws: Draws, chains: int) -> PosteriorSummary:

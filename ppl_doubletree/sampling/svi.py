@@ -1,15 +1,19 @@
-"""The method "svi": Adam on Pyro's ELBO, for the guides of `guides.py`."""
+"""The method "svi": Pyro's SVI, with CAVI's family or a Gaussian autoguide."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import pyro
 import pyro.distributions as dist
 import torch
 from jaxtyping import Float
-from pyro.infer import Trace_ELBO
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoMultivariateNormal, init_to_feasible
+from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from ppl_doubletree.errors import InputError
@@ -17,14 +21,15 @@ from ppl_doubletree.model.generative import generative_model
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations
-from ppl_doubletree.sampling.guides import RANK, GaussianGuide, MeanFieldGuide
+from ppl_doubletree.sampling.guides import MeanFieldGuide
 from ppl_doubletree.sampling.mean_field import MeanFieldModel
 from ppl_doubletree.sampling.whitening import Whitened
 from ppl_doubletree.settings import Settings
 
 # Called after each step with its number, counted over all stages, and the guide.
-Callback = Callable[[int, MeanFieldGuide | GaussianGuide], None]
+Callback = Callable[[int, Any], None]
 
+_RANK = 20
 _FIRST_RATE, _LAST_RATE = 0.1, 0.005
 _GAUSSIAN_RATE = 0.3  # relative to those: a Gaussian guide starts with about the right scale
 _MEMORY_RATE = 3.0  # how much faster than the parameters the deaths' factors move
@@ -63,11 +68,17 @@ def fit_mean_field(
             if callback:
                 callback(done + step, guide)
 
-        runs.append(_ascend(objective, guide, settings.steps, 1.0, after))
+        def with_parameters() -> None:
+            for number, parameter in enumerate(guide.parameters()):
+                if parameter.requires_grad:
+                    pyro.param(f"guide.{number}", parameter)
+            guide()
+
+        runs.append(_ascend(objective, with_parameters, settings.steps, lambda _: 1.0, after))
 
     if problem.options.cut and bool((observations.cause < 0).any()):
         stage(observations.take(observations.cause >= 0))
-        for name in guide.factors.keys() & _FIRST_STAGE:
+        for name in guide.factors.keys() & {*_FIRST_STAGE, *spec.likelihood_axes}:
             for parameter in guide.factors[name].parameters:
                 parameter.requires_grad_(False)
     stage(observations)
@@ -96,44 +107,52 @@ def fit_gaussian(
     target: Whitened, settings: Settings, callback: Callback | None = None
 ) -> tuple[Float[Tensor, "draw parameter"], SviTrace]:
     """Fit a full-rank or low-rank Gaussian to the marginalised posterior, and draw from it."""
-    guide = GaussianGuide(target.centre, RANK if settings.guide == "low-rank" else None)
-    flat, log_jacobian = dist.Delta(target.centre, event_dim=1).mask(False), target.log_jacobian()
+    flat = dist.Normal(torch.zeros_like(target.centre), 1).to_event(1).mask(False)
+    log_jacobian, low_rank = target.log_jacobian(), settings.guide == "low-rank"
 
     def objective() -> None:
         pyro.factor("marginal", log_jacobian - target.potential(pyro.sample("point", flat)))
 
-    run = _ascend(objective, guide, settings.steps, _GAUSSIAN_RATE, lambda step, _: callback and callback(step, guide))
-    return target.to_point(guide.distribution(*guide.parameters()).sample((settings.draws,))), run
+    def pace(name: str) -> float:
+        # A step in every entry of a row should move a variance no more than a step in its own scale.
+        width = {"scale_tril": len(target.centre), "cov_factor": _RANK}.get(name.rpartition(".")[2], 1)
+        return _GAUSSIAN_RATE / width**0.5
+
+    family, more = (AutoLowRankMultivariateNormal, {"rank": _RANK}) if low_rank else (AutoMultivariateNormal, {})
+    guide = family(objective, init_loc_fn=init_to_feasible, init_scale=1.0, **more)
+    with pyro.get_param_store().scope():
+        run = _ascend(objective, guide, settings.steps, pace, lambda step, _: callback and callback(step, guide))
+        return target.to_point(guide.get_posterior().sample((settings.draws,))), run
 
 
 def _ascend(
     model: Callable[[], None],
-    guide: MeanFieldGuide | GaussianGuide,
+    guide: Callable[[], Any],
     steps: int,
-    pace: float,
+    pace: Callable[[str], float],
     after: Callable[[int, float], object],
 ) -> SviTrace:
     """The step size falls geometrically, and the parameters end as their average over the last quarter."""
-    parameters = [parameter for parameter in guide.parameters() if parameter.requires_grad]
-    optimiser, elbo = torch.optim.Adam(parameters, betas=(0.9, 0.99), foreach=True), Trace_ELBO()
-    averages, trace = [parameter.detach().clone() for parameter in parameters], []
-    for step in range(1, steps + 1):
-        rate = optimiser.param_groups[0]["lr"] = pace * _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (step / steps)
-        optimiser.zero_grad()
-        with pyro.validation_enabled(False):
-            loss = elbo.differentiable_loss(model, guide)
-        if not bool(loss.isfinite()):
-            raise InputError(f"The ELBO is not finite at step {step} of SVI. Check the priors, or use --dtype float64.")
-        loss.backward()
-        optimiser.step()
-        trace.append(-loss.detach())
-        if (averaged := step - 3 * steps // 4) > 0:
-            for average, parameter in zip(averages, parameters, strict=True):
-                average.lerp_(parameter.detach(), 1 / averaged)
-        after(step, rate)
-    for average, parameter in zip(averages, parameters, strict=True):
-        parameter.detach().copy_(average)
-    return SviTrace(torch.stack(trace), _is_level(torch.stack(trace)))
+    decay, trace = (_LAST_RATE / _FIRST_RATE) ** (1 / steps), []
+    fixed = {"lrd": decay, "betas": (0.9, 0.99), "clip_norm": torch.inf}
+    by_name: Any = lambda name: {"lr": _FIRST_RATE * pace(name), **fixed}  # noqa: E731
+    svi = SVI(model, guide, ClippedAdam(by_name), Trace_ELBO())
+    store, averages = pyro.get_param_store(), dict[str, Tensor]()
+    with store.scope(), pyro.validation_enabled(False), catch_warnings(action="ignore", category=UserWarning):
+        for step in range(1, steps + 1):
+            trace.append(-svi.step())
+            if not math.isfinite(trace[-1]):
+                raise InputError(
+                    f"The ELBO is not finite at step {step} of SVI. Check the priors, or use --dtype float64."
+                )
+            if (averaged := step - 3 * steps // 4) > 0:
+                for name, value in store.named_parameters():
+                    averages[name] = averages.get(name, value.detach()).lerp(value.detach(), 1 / averaged)
+            after(step, _FIRST_RATE * decay**step)
+        for name, value in store.named_parameters():
+            value.detach().copy_(averages[name])
+    elbo = torch.tensor(trace, dtype=torch.float64, device="cpu")
+    return SviTrace(elbo, _is_level(elbo))
 
 
 def _is_level(elbo: Float[Tensor, "step"]) -> bool:

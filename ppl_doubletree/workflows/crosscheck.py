@@ -86,7 +86,10 @@ def crosscheck(
     runs: dict[str, tuple[DoubleTree, dict[str, Any]]] = {"cavi": (uncut, {"method": "cavi"})}
     runs |= {f"svi {guide}": (uncut, {"method": "svi", "guide": guide}) for guide in guides}
     runs[REFERENCE] = uncut, {"method": "nuts"}
-    if any(getattr(own, option) for option in _ONE_POSTERIOR):
+    if model.pyro_model is not None:
+        del runs["cavi"]
+        notes.append(f"Every method fits the changed model {own.pyro_model}. CAVI cannot, so it is left out.")
+    elif any(getattr(own, option) for option in _ONE_POSTERIOR):
         name = f"cavi {own.preset}" if own.preset != "paper" else "cavi as chosen"
         runs[name] = case.model(own.preset), {"method": "cavi"}
         notes.append(

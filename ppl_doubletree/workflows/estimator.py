@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.model import devices
+from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
 from ppl_doubletree.model.problem import Problem, learn_layout
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.options import DEFAULT_PRESET, Options
@@ -34,6 +36,8 @@ class DoubleTree:
 
     A tree left out is a star. `preset` names a set of options, which `n_classes` and `options` override;
     `docs/options.md` lists them. With no preset, CAVI uses the default one, and SVI and NUTS use "paper".
+    `pyro_model` is a changed Pyro model, for SVI and NUTS. `likelihoods` are further kinds of observation, with which
+    CAVI's preset is "two-stage". `docs/extending.md` describes both.
     """
 
     def __init__(
@@ -43,25 +47,46 @@ class DoubleTree:
         n_classes: int | str | Mapping[str, int] | None = None,
         *,
         preset: str | None = None,
+        pyro_model: Callable[..., Any] | None = None,
+        likelihoods: Sequence[Likelihood] | None = None,
         **options: Any,
     ) -> None:
         for name, tree in (("domain_tree", domain_tree), ("cause_tree", cause_tree)):
             if tree is not None and not isinstance(tree, Tree):
                 raise InputError(f"{name} must be a Tree. Read a file with read_tree(path).")
         self.domain_tree, self.cause_tree = domain_tree, cause_tree
-        self._preset, self._chosen = preset, {"n_classes": n_classes, **options}
+        if pyro_model is not None and not callable(pyro_model):
+            raise InputError(
+                f"The model must be a function of (spec, observations), as generative_model is, not {pyro_model!r}."
+            )
+        self.pyro_model, self.likelihoods = pyro_model, check_likelihoods(likelihoods)
+        self._preset = preset
+        self._chosen: dict[str, Any] = {
+            "n_classes": n_classes,
+            "pyro_model": pyro_model,
+            "likelihoods": likelihoods,
+            **options,
+        }
         self.options = self.options_for("cavi")
 
     def options_for(self, method: str) -> Options:
         """The options that a fit by `method` would use."""
-        return Options.from_preset(self._preset or (DEFAULT_PRESET if method == "cavi" else "paper"), **self._chosen)
+        default = "paper" if method != "cavi" else "two-stage" if self.likelihoods else DEFAULT_PRESET
+        names = {
+            "pyro_model": self.pyro_model and _name(self.pyro_model),
+            "likelihoods": [own.name for own in self.likelihoods],
+        }
+        return Options.from_preset(self._preset or default, **self._chosen | names)
 
     def with_preset(self, preset: str) -> DoubleTree:
         """The same trees and chosen options under another preset."""
         return DoubleTree(self.domain_tree, self.cause_tree, preset=preset, **self._chosen)
 
     def problem(self, deaths: Deaths, **settings: Any) -> Problem:
-        """The model and the deaths as tensors. Its `spec` and `observations` are the Pyro model's arguments."""
+        """The model and the deaths as tensors. Its `spec` and `observations` are the Pyro model's arguments.
+
+        Variances that a fit would learn are at their starting values here; `Fit.to_pyro` gives the fitted ones.
+        """
         return self._problem(deaths, Settings.choose(**settings))
 
     def fit(
@@ -75,37 +100,54 @@ class DoubleTree:
     ) -> Fit:
         """Fit by `method` "cavi" (the default), "svi" or "nuts". `docs/options.md` lists the `settings`.
 
-        `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` is a changed Pyro model,
-        for SVI and NUTS. `progress` is called with a line of text as the work goes on.
+        `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` stands in for `pyro_model`.
+        `progress` is called with a line of text as the work goes on.
         """
         chosen = Settings.choose(**settings)
-        if model is not None and chosen.method == "cavi":
-            raise InputError('CAVI has closed forms for the built-in model alone. Use method="svi" or "nuts".')
-        if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
-            raise InputError(
-                "The preset robust is a tuned estimator and not a posterior, so SVI and NUTS cannot fit it. "
-                "Use --preset paper, without --conditional, --shrink-csmf or --transfer-error."
-            )
+        if model is not None:
+            options: dict[str, Any] = {**self._chosen, "pyro_model": model}
+            changed = DoubleTree(self.domain_tree, self.cause_tree, preset=self._preset, **options)
+            return changed.fit(deaths, start=start, progress=progress, **settings)
+        self.check_method(chosen)
         problem = self._problem(deaths, chosen)
         first = None if start is None else warm_start(problem, start)
         if chosen.method == "cavi":
             return _finish(problem, chosen, run_cavi([problem], chosen, progress, first)[0].summary, progress)
 
-        from ppl_doubletree.sampling.pyro_methods import check_method, run_pyro
+        from ppl_doubletree.sampling.pyro_methods import check_method, for_start, run_pyro
 
         check_method(problem, chosen)
-        guess = run_cavi([problem], replace(chosen, correct_intervals=False), progress, first)[0]
+        guess = run_cavi(
+            [for_start(problem, chosen, self.pyro_model)], replace(chosen, correct_intervals=False), progress, first
+        )[0]
         # CAVI supplies the start, the empirical-Bayes variances and, under "auto", K.
         spec = replace(problem.spec, variances=guess.summary.variances)
         if problem.options.n_classes == "auto":
             spec = with_classes(spec, guess.summary.profile.shape[1])
         problem = replace(problem, spec=spec)
-        return _finish(problem, chosen, run_pyro(problem, chosen, guess, model, progress))
+        return _finish(problem, chosen, run_pyro(problem, chosen, guess, self.pyro_model, progress))
+
+    def check_method(self, chosen: Settings) -> None:
+        """Refuse a method that cannot honour this model, whatever the deaths."""
+        if self.pyro_model is not None and chosen.method not in ("svi", "nuts"):
+            raise InputError(
+                f'The method {chosen.method} has closed forms for the built-in model alone. Use method="svi" or "nuts".'
+            )
+        if self.likelihoods and chosen.method not in ("cavi", "svi", "nuts"):
+            raise InputError(
+                f'The method {chosen.method} cannot fit likelihood terms. Use method="cavi", "svi" or "nuts".'
+            )
+        if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
+            raise InputError(
+                "The preset robust is a tuned estimator and not a posterior, so SVI and NUTS cannot fit it. "
+                "Use --preset paper, without --conditional, --shrink-csmf or --transfer-error."
+            )
 
     def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
         """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch."""
         chosen = Settings.choose(**settings)
-        if chosen.method != "cavi":
+        self.check_method(chosen)
+        if chosen.method != "cavi" or self.likelihoods:
             return [self.fit(deaths, **settings) for deaths in datasets]
         batches: list[list[Problem]] = []
         for deaths in datasets:
@@ -130,7 +172,14 @@ class DoubleTree:
         options = self.options_for(settings.method)
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
         check_memory(_memory(deaths, layout, options, settings), "Use fewer classes, restarts, causes or deaths.")
-        return Problem.of(options, layout, deaths, device, dtype)
+        return Problem.of(options, layout, deaths, device, dtype, self.likelihoods)
+
+
+def _name(model: Any) -> str:
+    """A function's name, looking through `functools.partial` and Pyro's handlers."""
+    while isinstance(model, partial):
+        model = model.args[1] if len(model.args) > 1 and callable(model.args[1]) else model.func
+    return str(getattr(model, "__name__", type(model).__name__))
 
 
 def _can_join(batch: list[Problem], problem: Problem) -> bool:

@@ -98,6 +98,8 @@ def evaluate(
     methods: dict[str, DoubleTree | str] = {own.options_for(chosen.method).preset: own for own in models}
     options = {name: asdict(own.options_for(chosen.method)) for name, own in zip(methods, models, strict=False)}
     methods |= {name: name for name in BASELINES if baselines}
+    for own in models:
+        own.check_method(chosen)
     model.problem(deaths, **settings)  # so that bad input fails here, and not in a worker
 
     causes, codes = every_cause(deaths, model.cause_tree)

@@ -36,7 +36,9 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
     for name, (mean, sd) in summary.effects.items():
         tensors |= {f"{name}_mean": mean, f"{name}_sd": sd}
     tensors |= {f"{name}_variance": value for name, value in summary.variances._asdict().items()}
-    variables: dict[str, Any] = {name: (result_axes(name), to_numpy(value)) for name, value in tensors.items()}
+    variables: dict[str, Any] = {
+        name: (result_axes(name, problem.spec), to_numpy(value)) for name, value in tensors.items()
+    }
     tables = xr.Dataset(variables | death_tables(problem))
     labels = axis_labels(problem.layout, summary.profile.shape[1])
     return Fit(
@@ -48,4 +50,5 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         diagnostics=summary.diagnostics,
         warnings=tuple(str(warning) for warning in summary.warnings),
         notes=problem.deaths.notes,
+        likelihoods=tuple(bound.term for bound in problem.spec.likelihoods),
     )

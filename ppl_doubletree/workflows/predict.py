@@ -45,7 +45,7 @@ def predict(
         new = listing(name for name in layout.domains if name not in fit.layout.domains)
         mend = "Fit by CAVI, or fit again with these deaths." if from_draws else "Leave out --keep-csmf."
         raise InputError(f"The fit has no CSMF for {new}. {mend}")
-    problem = Problem.of(fit.options, layout, deaths, *devices.resolve(device, fit.settings.dtype))
+    problem = Problem.of(fit.options, layout, deaths, *devices.resolve(device, fit.settings.dtype), fit.likelihoods)
     found += problem.covariate_warnings()
 
     if from_draws:

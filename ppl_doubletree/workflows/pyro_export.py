@@ -1,15 +1,42 @@
 """A fit's draws, put back through the model."""
 
-import numpy as np
-import xarray as xr
+from dataclasses import replace
 
-from ppl_doubletree.data.deaths import Deaths
+import numpy as np
+import torch
+import xarray as xr
+from jaxtyping import Int8
+from pyro import poutine
+from torch import Tensor
+
+from ppl_doubletree.cavi.stages import with_classes
+from ppl_doubletree.data.deaths import Deaths, check_deaths
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model import devices
+from ppl_doubletree.model.axes import AXES, CAUSE_FIRST
+from ppl_doubletree.model.generative import generative_model
+from ppl_doubletree.model.packing import unpack
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.model.spec import Observations, Spec, Variances
+from ppl_doubletree.results.arviz_export import variational_draws
 from ppl_doubletree.results.fit import Fit
-from ppl_doubletree.sampling.draws import pointwise_log_likelihood, read_draws
+from ppl_doubletree.sampling.draws import Draws, pointwise_log_likelihood, read_draws
+
+_REPLICATES = 100  # over all chains
+
+
+def to_pyro(fit: Fit, deaths: Deaths) -> tuple[Spec, Observations, dict[str, Tensor]]:
+    """See `Fit.to_pyro`."""
+    problem = _problem(fit, deaths)
+    posterior = fit.groups["posterior"] if "posterior" in fit.groups else variational_draws(fit)
+    draws = _by_site(problem, read_draws(problem, posterior, fit.groups.get("as_sampled")))
+    for name in map(str, posterior.keys() - draws.keys()):
+        if name in CAUSE_FIRST or name not in AXES:  # the indicators, and the sites that a changed model adds
+            values = unpack(posterior, name, problem.spec).flatten(0, 1)
+            draws[name] = values.transpose(1, 2) if name in CAUSE_FIRST else values
+    return problem.spec, problem.observations, draws
 
 
 def death_groups(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -18,19 +45,64 @@ def death_groups(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> dict[str, x
         raise InputError("deaths must be the Deaths that were fitted, or be left out.")
     shape = posterior.sizes["chain"], posterior.sizes["draw"], len(deaths)
     check_memory(16.0 * np.prod(shape), "Leave out the deaths, or fit with fewer draws.")
-    problem = Problem.of(fit.options, fit.layout, deaths, *devices.resolve("cpu", "float64"))
+    problem = _problem(fit, deaths)
     domain, cause = problem.observations.domain.numpy(), problem.observations.cause.numpy()
     counts = np.column_stack([fit.tables.labelled_count.values, fit.tables.unlabelled_count.values])
-    np.subtract.at(counts, (domain, cause), 1)
+    np.subtract.at(counts, (domain, cause.clip(-1)), 1)
     if counts.any() or set(deaths.symptoms) != set(fit.layout.symptoms):
         raise InputError(
             "These are not the deaths that were fitted: their symptoms, or their counts by domain and cause, differ. "
             "Give the same deaths, with the same causes hidden."
         )
-    table = pointwise_log_likelihood(problem, read_draws(problem, posterior, fit.groups.get("as_sampled")))
+    draws = read_draws(problem, posterior, fit.groups.get("as_sampled"))
+    table = pointwise_log_likelihood(problem, draws).numpy().reshape(shape)
     coords = {"chain": posterior.chain, "draw": posterior.draw, "death": deaths.ids}
+    kept = list(range(0, shape[1], -(-shape[0] * shape[1] // _REPLICATES)))
+    with seeded(fit.settings.seed, problem.spec.device):
+        replicates = [
+            [_replicate(problem, draws, chain * shape[1] + draw) for draw in kept] for chain in range(shape[0])
+        ]
+    predictive = xr.combine_nested(replicates, ["chain", "draw"])
     return {
-        "log_likelihood": xr.Dataset(
-            {"deaths": (("chain", "draw", "death"), table.numpy().reshape(shape))}, coords=coords
-        )
+        "log_likelihood": xr.Dataset({"deaths": (("chain", "draw", "death"), table)}, coords=coords),
+        "observed_data": _statistics(problem, problem.observations.answers),
+        "posterior_predictive": predictive.assign_coords(chain=posterior.chain, draw=posterior.draw[kept]),
     }
+
+
+def _problem(fit: Fit, deaths: Deaths) -> Problem:
+    check_deaths(deaths)
+    problem = Problem.of(fit.options, fit.layout, deaths, *devices.resolve("cpu", "float64"), fit.likelihoods)
+    spec = with_classes(problem.spec, fit.tables.sizes["class"]) if fit.options.n_classes == "auto" else problem.spec
+    fitted = Variances(*(unpack(fit.tables, f"{name}_variance", spec) for name in Variances._fields))
+    return replace(problem, spec=replace(spec, variances=fitted))
+
+
+def _by_site(problem: Problem, draws: Draws) -> Draws:
+    sites = {name: values for name, values in draws.items() if name != "class_count"}
+    return sites if problem.spec.class_count_prior is None else sites | {"extra_classes": draws["class_count"] - 1}
+
+
+def _replicate(problem: Problem, draws: Draws, number: int) -> xr.Dataset:
+    """New answers to the questions that were answered, for the known causes and for new unknown ones."""
+    given = {name: values[number] for name, values in _by_site(problem, draws).items()}
+    given["cause_observed"] = problem.observations.cause.clamp(min=0)
+    model = poutine.condition(poutine.uncondition(generative_model), given)
+    return _statistics(problem, model(problem.spec, problem.observations).answers)
+
+
+def _statistics(problem: Problem, answers: Int8[Tensor, "death symptom"]) -> xr.Dataset:
+    """Each death's number of yeses shows unmodelled dependence, and each domain's shares a shift in reporting."""
+    domains, place = problem.observations.domain.unique(return_inverse=True)
+    yes, asked = (
+        torch.zeros(len(domains), answers.shape[1], dtype=torch.float64).index_add_(0, place, own.double())
+        for own in (answers > 0, answers != 0)
+    )
+    names = [problem.layout.domains[domain] for domain in domains.tolist()]
+    return xr.Dataset(
+        {
+            "yes_count": ("death", (answers > 0).sum(1).numpy()),
+            "yes_share": (("domain", "symptom"), (yes / asked.clamp(min=1)).numpy()),
+        },
+        coords={"death": problem.deaths.ids, "domain": names, "symptom": list(problem.layout.symptoms)},
+    )

@@ -33,6 +33,10 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     spec = replace(
         with_classes(problem.spec, fit.tables.sizes["class"]),
         class_count=unpack(fit.tables, "class_count", problem.spec).long()[None],
+        likelihoods=tuple(
+            bound._replace(values={name: unpack(fit.tables, f"{name}_mean", problem.spec) for name in bound.axes})
+            for bound in problem.spec.likelihoods
+        ),
     )
     state = grow.state(spec, unpack(saved, "state", spec, State))
     labelled, earlier = (grow.background(unpack_background(saved, name, spec)) for name in ("labelled", "unlabelled"))

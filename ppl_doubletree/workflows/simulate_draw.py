@@ -41,7 +41,9 @@ def draw(
         "stratum": list(layout.strata),
         "slot": [*range(spec.sizes["slot"])],
     }
-    axes = {name: result_axes(name) for name in _TRUTHS} | ({} if layout.strata else {"csmf": ("domain", "cause")})
+    axes = {name: result_axes(name, spec) for name in _TRUTHS} | (
+        {} if layout.strata else {"csmf": ("domain", "cause")}
+    )
     known = [name for name in axes if name not in EFFECTS or name in effects_of(spec)]
     if unknown := [name for name in fixed if name not in known]:
         raise InputError(f"With these options, truth cannot fix {unknown[0]!r}. Choose from: {', '.join(known)}.")

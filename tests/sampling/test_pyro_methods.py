@@ -3,13 +3,17 @@
 import json
 from dataclasses import replace
 
+import arviz
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
+from pyro.infer import Predictive
 
 import ppl_doubletree as dt
 from ppl_doubletree.cavi import sweep
+from ppl_doubletree.model.marginal import count_parameters
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.svi import fit_mean_field
 from ppl_doubletree.settings import Settings
@@ -139,12 +143,39 @@ def test_a_fit_survives_saving_and_predicts_its_own_deaths(name, deaths, request
     assert_close(loaded.predict(deaths.take(rows)).probabilities(), fit.probabilities().loc[deaths.ids[rows]], 1e-12)
 
 
-def test_nuts_reports_its_sampler(nuts):
+def test_nuts_reports_its_sampler(nuts, deaths):
     statistics = nuts.groups["sample_stats"]
     assert dict(statistics.sizes) == {"chain": 2, "draw": 200}
     assert nuts.diagnostics["divergences"] == statistics.diverging.sum()
     assert 1 <= statistics.n_steps.min() <= statistics.n_steps.max() <= 7
     assert nuts.diagnostics["r_hat"] < 1.1 and nuts.diagnostics["ess"] > 100
+    # Half the momentum's squared length is the gap to the potential, and has the mean of half the dimension.
+    half = count_parameters(model().problem(deaths).spec) / 2
+    assert (statistics.energy + statistics.lp).mean() == pytest.approx(half, rel=0.05)
+    assert (np.asarray(arviz.bfmi(nuts.to_arviz())) > 0.5).all()
+
+
+@pytest.mark.parametrize("method", ["cavi", "nuts"])
+def test_a_fits_draws_feed_predictive_and_the_posterior_predictive_plot(method, deaths, nuts):
+    fit = nuts if method == "nuts" else quiet_fit(model(), deaths, draws=100)
+    spec, observations, draws = fit.to_pyro(deaths)
+    assert_close(spec.variances.profile, fit.tables.profile_variance)
+    with seeded(0, spec.device):
+        new = Predictive(pyro.poutine.uncondition(dt.generative_model), draws, parallel=True)(spec, observations)
+    in_target = new["cause"].squeeze()[:, ~deaths.labelled]
+    assert_close(
+        in_target.flatten().bincount() / in_target.numel(), fit.csmf().query("domain == 'target'")["mean"], 0.02
+    )
+    assert_close(
+        new["answers"].squeeze().mean((0, 1)), (deaths.answers == 1).sum(0) / (deaths.answers >= 0).sum(0), 0.03
+    )
+
+    data = fit.to_arviz(deaths)
+    drawn, seen = data.posterior_predictive.yes_share, data.observed_data.yes_share
+    assert drawn.sizes["chain"] * drawn.sizes["draw"] == 100
+    assert drawn.std(("chain", "draw")).min() > 0.01 and np.abs(drawn.mean(("chain", "draw")) - seen).max() < 0.15
+    assert data.observed_data.yes_count.values.tolist() == (deaths.answers == 1).sum(1).tolist()
+    assert len(np.ravel(arviz.plot_ppc(data, num_pp_samples=3))) == 2
 
 
 def test_the_seed_decides_svi_and_the_callers_random_state_is_left_alone():

@@ -25,9 +25,7 @@ _SCOPE = (
 
 def check_model(model: Model, spec: Spec, observations: Observations) -> None:
     """Compare the model's own log joint with the one that the sums assume, at random values of every unknown."""
-    if not callable(model):
-        raise InputError(f"model must be a function of (spec, observations), as generative_model is, not {model!r}.")
-    _check_sites(PriorTrace(model, spec, observations), spec)
+    check_sites(PriorTrace(model, spec, observations), spec)
     for _ in range(_TRIALS):
         with InPrecision(spec.dtype):
             trace = poutine.trace(model).get_trace(spec, observations)
@@ -51,9 +49,12 @@ def _require(sites: dict[str, Any], names: list[str]) -> None:
         raise InputError(f"The model has no site {absent[0]!r}. {_SCOPE}")
 
 
-def _check_sites(prior: PriorTrace, spec: Spec) -> None:
+def check_sites(prior: PriorTrace, spec: Spec) -> None:
     counts = [] if spec.class_count_prior is None else ["extra_classes"]
-    _require(prior.sites, ["csmf", "slab", "stick_increment", "profile_logit", *counts, *effects_of(spec)])
+    _require(
+        prior.sites,
+        ["csmf", "slab", "stick_increment", "profile_logit", *counts, *effects_of(spec), *spec.likelihood_axes],
+    )
     for name, distribution in prior.latent.items():
         if distribution.support.is_discrete:
             raise InputError(f"The model's site {name!r} is discrete. Sum it out with a mixture distribution. {_SCOPE}")
@@ -63,7 +64,7 @@ def _check_sites(prior: PriorTrace, spec: Spec) -> None:
         raise InputError(
             f"The site 'slab' must be an unobserved Bernoulli; the option slab_indicators fixes it. {_SCOPE}"
         )
-    if (slab["fn"].probs != spec.slab_value[:, None])[~spec.slab_free].any():
+    if ((slab["fn"].probs != spec.slab_value[:, None]) & ~spec.slab_free[:, None]).any():
         raise InputError(
             "The prior of 'slab' must leave the fixed indicators, such as the root's, at their values: "
             "use torch.where(spec.slab_free[:, None], your_probability, spec.slab_value[:, None])."
