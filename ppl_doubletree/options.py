@@ -12,9 +12,16 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "robust": {"cut": True, "joint": True, "conditional": True, "shrink_csmf": True, "transfer_error": True},
+    "robust": {
+        "cut": True,
+        "joint": True,
+        "joint_indicators": True,
+        "conditional": True,
+        "shrink_csmf": True,
+        "transfer_error": True,
+    },
     "paper": {"cut": False, "joint": False},
-    "two-stage": {"cut": True, "joint": True},
+    "two-stage": {"cut": True, "joint": True, "joint_indicators": True},
 }
 DEFAULT_PRESET = "robust"
 MAX_CLASSES = 20
@@ -46,6 +53,7 @@ class Options:
     conditional: bool = False
     shrink_csmf: bool = False
     transfer_error: bool = False
+    joint_indicators: bool = False
     class_count_prior: Sequence[float] | None = None
     pyro_model: str | None = None  # this and the next hold names, since code is not saved
     likelihoods: Sequence[str] = ()

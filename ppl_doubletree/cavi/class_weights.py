@@ -36,6 +36,8 @@ def stick_logits(spec: Spec, state: State) -> Moments:
     """eta, as (batch, domain, cause, stick)."""
     slab = slab_probability(spec, state)[..., None]
     mean = slab * state.stick_mean
+    if state.is_joint:
+        return Moments(path_sum(spec.domain_tree, mean), state.stick_logit_sigma2)
     variance = torch.addcmul(slab * state.stick_sigma2, mean, state.stick_mean - mean)
     return Moments(path_sum(spec.domain_tree, mean), path_sum(spec.domain_tree, variance))
 
@@ -181,15 +183,21 @@ def update_weight_effects(spec: Spec, state: State, evidence: WeightQuadratic) -
 
 
 def class_weight_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause"]:
+    total = state.stick_kl.to(wide(state.stick_kl)) if state.is_joint else _separate_kl(spec, state)
+    if spec.weight_effects:
+        total = total + gaussian_kl(state.weight_effect_mean, state.weight_effect_sigma2, _effect_prior(state)).sum(
+            (2, 3)
+        )
+    return total
+
+
+def _separate_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause"]:
     """Given s = 0, q(alpha) is the prior, and costs nothing."""
     slabs = gaussian_kl(state.stick_mean, state.stick_sigma2, prior_variance(spec, state)).sum(-1)
     outcomes = _free_outcomes(spec, state)
     indicators = torch.xlogy(outcomes, outcomes) - outcomes * expected_log(state.slab_rate)[:, spec.domain_tree.level]
     by_node = torch.addcmul(indicators.sum(-1), slab_probability(spec, state), slabs)
-    total = by_node.sum(1, dtype=wide(by_node)) + dirichlet_kl(state.slab_rate, spec.slab_prior[:, None]).sum(1)
-    if spec.weight_effects:
-        total += gaussian_kl(state.weight_effect_mean, state.weight_effect_sigma2, _effect_prior(state)).sum((2, 3))
-    return total
+    return by_node.sum(1, dtype=wide(by_node)) + dirichlet_kl(state.slab_rate, spec.slab_prior[:, None]).sum(1)
 
 
 def _effect_prior(state: State) -> Float[Tensor, "batch 1 1 1"]:

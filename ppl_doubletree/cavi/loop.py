@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppl_doubletree.cavi.assignments import Classes
 from ppl_doubletree.cavi.divergences import wide
+from ppl_doubletree.cavi.joint_indicators import settled
 from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.model.spec import Variances
@@ -100,4 +101,6 @@ def ascend(
                 break
     # Copies made outside inference mode can take part in autograd.
     classes = ascent.classes and tuple(own if own is None else own.clone() for own in ascent.classes)
-    return StageTrace(ascent.state.map(Tensor.clone), classes, torch.stack(trace, dim=1), converged)
+    return StageTrace(
+        settled(stage.spec, ascent.state.map(Tensor.clone)), classes, torch.stack(trace, dim=1), converged
+    )

@@ -12,6 +12,7 @@ from torch import Tensor
 from ppl_doubletree.cavi.assignments import Classes, add_evidence, pass_over_deaths
 from ppl_doubletree.cavi.class_weights import prior_variance, stick_evidence
 from ppl_doubletree.cavi.information import Linearised
+from ppl_doubletree.cavi.joint_indicators import separate, settled, tilted
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import unlabelled_marginals
 from ppl_doubletree.cavi.sweep import Background, Stage
@@ -49,7 +50,7 @@ class Growth:
     def state(self, spec: Spec, old: State) -> State:
         """A new domain starts at its prior."""
         state = old._replace(stick_tau=old.stick_tau[:, self._levels], slab_rate=old.slab_rate[:, self._levels])
-        return state._replace(
+        state = state._replace(
             slab_logit=_spread(old.slab_logit, 1, self._nodes),
             stick_mean=_spread(old.stick_mean, 1, self._nodes),
             stick_sigma2=_spread(old.stick_sigma2, 1, self._nodes, prior_variance(spec, state)),
@@ -58,6 +59,11 @@ class Growth:
                 old.shared_effect_sigma2, 2, self._features, shared_prior(spec, state) if self._features else 0.0
             ),
             csmf=_spread(old.csmf, 1, self._domains, spec.csmf_prior),
+        )
+        if not old.is_joint or spec.slab_patterns is None:
+            return separate(state)
+        return settled(
+            spec, tilted(state, Quadratic(self.by_domain(old.tilt_precision), self.by_domain(old.tilt_linear)))
         )
 
     def by_domain(self, old: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from ppl_doubletree.cavi import starts
 from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths, with_fixed_profiles
 from ppl_doubletree.cavi.chunks import Chunk, make_chunks
 from ppl_doubletree.cavi.class_weights import stick_evidence
+from ppl_doubletree.cavi.joint_indicators import separate, settled, tilted
 from ppl_doubletree.cavi.likelihood_step import log_prior, update_likelihoods
 from ppl_doubletree.cavi.loop import StageTrace, ascend
 from ppl_doubletree.cavi.regroup import regroup
@@ -108,15 +109,20 @@ def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: 
     spec, state, options = start.spec, start.state, schedule.options
     labelled = [chunk for chunk in chunks if chunk.labelled]
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, labelled), schedule.loosened(_START_TOLERANCE)
-    runs, two_stage = [], None
+    runs, two_stage, joint = [], None, spec.slab_patterns is not None and spec.n_classes > 1
     if not warm:
         stage, run = rough.learn("Learning profiles", stage, state)
         spec, state = stage.spec, run.state
-        if spec.n_classes > 1 and bool(spec.slab_free.any()):
+        if spec.n_classes > 1 and spec.any_slab_free and not joint:
             sticks = pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks
             # The learned tau has come to suit the present indicators, and would favour them.
             state = state._replace(stick_tau=state.stick_tau.maximum(start.state.stick_tau))
             state = regroup(spec, state, stick_evidence(state, sticks))
+    if not joint:
+        state = separate(state)
+    elif not state.is_joint:
+        sticks = pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks
+        state = settled(spec, tilted(state, stick_evidence(state, sticks)))
     if options.cut or not has_targets:
         stage, run = schedule.learn("Learning profiles", stage, state)
         spec, state, runs = stage.spec, run.state, [run]

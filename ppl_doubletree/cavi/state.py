@@ -18,7 +18,7 @@ class State(NamedTuple):
 
     The Gaussians describe increments on the nodes of a tree; those of alpha are conditional on s = 1.
     `_mean` and `_sigma2` are q's mu and sigma^2. The shared effects are those of each term's `features`, in turn.
-    An extension that is switched off has tensors of size zero.
+    An extension that is switched off has tensors of size zero. So have the `JOINT_FIELDS` of separate indicators.
     """
 
     slab_logit: Float[Tensor, "batch domain_node cause"]
@@ -27,6 +27,8 @@ class State(NamedTuple):
     shared_effect_mean: Float[Tensor, "batch symptom feature"]
     tree_effect_mean: Float[Tensor, "batch cause_node-1 symptom term"]
     weight_effect_mean: Float[Tensor, "batch cause stick term"]
+    tilt_linear: Float[Tensor, "batch domain cause stick"]
+    stick_kl: Float[Tensor, "batch cause"]
     csmf: Float[Tensor, "batch domain stratum cause"]
     slab_rate: Float[Tensor, "batch domain_level cause 2"]
     stick_sigma2: Float[Tensor, "batch domain_node cause stick"]
@@ -34,6 +36,8 @@ class State(NamedTuple):
     shared_effect_sigma2: Float[Tensor, "batch symptom feature"]
     tree_effect_sigma2: Float[Tensor, "batch cause_node-1 symptom term"]
     weight_effect_sigma2: Float[Tensor, "batch cause stick term"]
+    tilt_precision: Float[Tensor, "batch domain cause stick"]
+    stick_logit_sigma2: Float[Tensor, "batch domain cause stick"]
     stick_tau: Float[Tensor, "batch domain_level"]
     profile_tau: Float[Tensor, "batch cause_level"]
     effect_tau: Float[Tensor, "batch 5"]
@@ -49,6 +53,10 @@ class State(NamedTuple):
         return {k: v for term, block in zip(terms, blocks, strict=False) for k, v in term.as_sites(block, own).items()}
 
     @property
+    def is_joint(self) -> bool:
+        return self.tilt_linear.shape[1] > 0
+
+    @property
     def taus(self) -> Variances:
         return Variances(self.stick_tau, self.profile_tau, self.effect_tau)
 
@@ -61,6 +69,7 @@ class State(NamedTuple):
 
 
 N_SIGNED = State._fields.index("csmf")
+JOINT_FIELDS = ("tilt_linear", "tilt_precision", "stick_logit_sigma2", "stick_kl")
 
 
 def blank_state(spec: Spec, batch: int) -> State:
@@ -76,6 +85,7 @@ def blank_state(spec: Spec, batch: int) -> State:
     }
     fields = {f"{name}_mean": spec.csmf_prior.new_zeros(batch, *shape) for name, shape in shapes.items()}
     fields |= {f"{name}_sigma2": spec.csmf_prior.new_full((batch, *shape), 1e-2) for name, shape in shapes.items()}
+    fields |= {name: spec.csmf_prior.new_zeros(batch, 0) for name in JOINT_FIELDS}
     later_classes = spec.class_count[..., None] - torch.arange(1, spec.n_classes, device=spec.device)
     fields["stick_mean"][:, 0] = -later_classes.clamp(min=1).to(spec.dtype).log()
     return State(

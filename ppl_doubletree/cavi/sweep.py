@@ -11,6 +11,7 @@ from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, varian
 from ppl_doubletree.cavi.assignments import Classes, Statistics, add_evidence, pass_over_deaths
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.divergences import dirichlet_kl
+from ppl_doubletree.cavi.joint_indicators import settled, tilted
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.spec import Spec
@@ -49,6 +50,7 @@ class SweepResult(NamedTuple):
 
 def sweep(stage: Stage, state: State, classes: Classes | None = None) -> SweepResult:
     """Tighten the bounds, assign the deaths, take the ELBO there, then update every shared factor."""
+    state = settled(stage.spec, state)
     statistics = pass_over_deaths(stage.spec, state, stage.chunks, stage.joint, classes, stage.profiles != "none")
     total, by_cause = elbo(stage, state, statistics)
     return SweepResult(update(stage, state, statistics), total, by_cause, statistics)
@@ -82,16 +84,21 @@ def update_csmf(stage: Stage, state: State, statistics: Statistics) -> State:
 
 
 def _update_class_weights(stage: Stage, state: State, statistics: Statistics) -> State:
-    spec, evidence = stage.spec, class_weights.stick_evidence(state, statistics.sticks)
-    if stage.background is not None:
-        evidence = add_evidence(evidence, stage.background.sticks)
-    state = class_weights.update_class_weights(spec, state, evidence)
-    if not stage.shared:
-        return state
-    if isinstance(statistics.sticks, class_weights.WeightQuadratic):
-        state = class_weights.update_weight_effects(spec, state, statistics.sticks)
-        state = variances.update_weight_effect_tau(spec, state)
-    return variances.update_stick_tau(spec, state)
+    spec = stage.spec
+
+    def evidence(state: State) -> Quadratic:
+        own = class_weights.stick_evidence(state, statistics.sticks)
+        return own if stage.background is None else add_evidence(own, stage.background.sticks)
+
+    if not state.is_joint:
+        state = class_weights.update_class_weights(spec, state, evidence(state))
+    if stage.shared:
+        if isinstance(statistics.sticks, class_weights.WeightQuadratic):
+            state = class_weights.update_weight_effects(spec, state, statistics.sticks)
+            state = variances.update_weight_effect_tau(spec, state)
+        state = variances.update_stick_tau(spec, state)
+    # The joint factor goes last, so that its moments are worked out once a sweep. q(rho) only records its mean.
+    return tilted(class_weights.update_slab_rates(spec, state), evidence(state)) if state.is_joint else state
 
 
 def _update_profiles(stage: Stage, state: State, evidence: Quadratic | symptom_effects.EffectQuadratic) -> State:

@@ -48,6 +48,10 @@ class Modelling:
     ] = None
     cut: Annotated[bool | None, _model("Learn profiles from labelled deaths alone.", name="--cut/--no-cut")] = None
     joint: Annotated[bool | None, _model("Use q(Y, Z) in place of q(Y) q(Z).", name="--joint/--no-joint")] = None
+    joint_indicators: Annotated[
+        bool | None,
+        _model("One factor over a cause's slab indicators.", name="--joint-indicators/--no-joint-indicators"),
+    ] = None
     covariate: Annotated[list[str] | None, _model("A column that affects symptoms. Can be repeated.", "COLUMN")] = None
     symptom_effects: Annotated[str | None, _model("Covariates' effects: shared (default), tree, none.", "NAME")] = None
     weight_effects: Annotated[

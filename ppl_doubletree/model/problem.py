@@ -26,6 +26,7 @@ from ppl_doubletree.options import Options
 # Where empirical Bayes starts: a logit with sd 1.5 gives a nearly uniform probability.
 START_VARIANCE = 2.25
 START_EFFECT_VARIANCE = 1.0
+MOST_PATTERN_CELLS = 2**19  # patterns of indicators x nodes x causes x sticks, which each sweep would work through
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,8 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
     if any(np.shape(pair) != (2,) for pair in slab_prior):
         raise InputError(f"slab_prior must be a pair (a, b), or such pairs by level, not {options.slab_prior!r}.")
     slab_free, slab_value = _fixed_indicators(options, layout.domain_tree)
+    size = len(layout.causes) * max(max(counts) - 1, 1) * len(slab_free) * 2 ** int(slab_free.sum())
+    patterns = _patterns(slab_free, slab_value) if options.joint_indicators and size <= MOST_PATTERN_CELLS else None
     # By default a Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
     on_counts = np.array(options.class_count_prior or 1 / np.cumprod(np.arange(1.0, max(counts) + 1)))
     return Spec(
@@ -137,6 +140,7 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
         slab_prior=real(slab_prior),
         slab_free=torch.tensor(slab_free, device=device),
         slab_value=real(slab_value),
+        slab_patterns=None if patterns is None else real(patterns),
         variances=Variances(*(value.nan_to_num(start) for value, start in zip(given, starts, strict=True))),
         learned=Variances(*(value.isnan() for value in given)),
         n_terms=len(layout.terms),
@@ -209,6 +213,12 @@ def _fixed_indicators(options: Options, tree: Tree) -> tuple[Bool[np.ndarray, "n
         value[tree.nodes.index(find(name, tree.nodes[1:], "node below the domain tree's root"))] = bool(switched_on)
     value[0] = 1
     return np.isnan(value), np.nan_to_num(value)
+
+
+def _patterns(free: Bool[np.ndarray, "node"], value: Float[np.ndarray, "node"]) -> Float[np.ndarray, "pattern node"]:
+    patterns = np.tile(value, (2 ** int(free.sum()), 1))
+    patterns[:, free] = np.arange(len(patterns))[:, None] >> np.arange(free.sum()) & 1
+    return patterns
 
 
 def _group_indicators(groups: Sequence[Sequence[str]], tree: Tree) -> Float[np.ndarray, "node"]:

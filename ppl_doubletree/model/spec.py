@@ -114,6 +114,7 @@ class Spec:
     weight_effects: bool = False
     reporting_offsets: bool = False
     dependence: Dependence | None = None
+    slab_patterns: Float[Tensor, "pattern domain_node"] | None = None  # all of them, if CAVI is to sum over them
     likelihoods: tuple[BoundLikelihood, ...] = ()
 
     @property

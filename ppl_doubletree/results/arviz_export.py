@@ -61,6 +61,8 @@ def variational_draws(fit: Fit) -> xr.Dataset:
 
     slab = (generator.random((count, *tables.slab_probability.shape)) < tables.slab_probability.values).astype(float)
     sticks = down(layout.domain_tree.ancestry, slab.mT[..., None] * gaussian("stick")).swapaxes(1, 2)
+    if state["tilt_linear"].size:  # the joint factor's increments are far from independent, so its leaves are drawn
+        sticks = generator.normal(tables.stick_logit_mean.values, tables.stick_logit_sd.values, sticks.shape)
     draws = {
         "csmf": (tables.csmf_mean.dims, _csmf_draws(tables, count, generator)),
         "profile_logit": (tables.profile.dims, down(layout.cause_tree.ancestry, gaussian("profile"))),

@@ -128,9 +128,14 @@ def _read(file: BinaryIO, path: str | PathLike[str]) -> Fit:
 
 
 def _state_from_version_1(state: xr.Dataset) -> xr.Dataset:
-    """Version 1 named q's variances as the priors' are named. Options that it lacks take their defaults."""
+    """Version 1 named q's variances as the priors' are named, and had no joint factor over the indicators.
+
+    Options that it lacks take their defaults.
+    """
     names = [name for name in map(str, [*state, *state.dims]) if "_variance" in name]
-    return state.rename({name: name.replace("_variance", "_sigma2") for name in names})
+    unused = (f"state.{name}" for name in ("tilt_linear", "tilt_precision", "stick_logit_sigma2", "stick_kl"))
+    state = state.rename({name: name.replace("_variance", "_sigma2") for name in names})
+    return state.assign({name: ((f"{name}.0", f"{name}.1"), np.zeros((1, 0))) for name in unused})
 
 
 def _tuples(value: Any) -> Any:

@@ -172,7 +172,13 @@ class DoubleTree:
         options = self.options_for(settings.method)
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
         check_memory(_memory(deaths, layout, options, settings), "Use fewer classes, restarts, causes or deaths.")
-        return Problem.of(options, layout, deaths, device, dtype, self.likelihoods)
+        problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods)
+        if self._chosen.get("joint_indicators") and problem.spec.slab_patterns is None:
+            raise InputError(
+                f"joint_indicators would sum over 2^{int(problem.spec.slab_free.sum())} patterns, which is "
+                "too many. Leave it out, or fix some indicators with slab_indicators."
+            )
+        return problem
 
 
 def _name(model: Any) -> str:

@@ -29,6 +29,17 @@ def death_tables(problem: Problem) -> dict[str, Any]:
     }
 
 
+def notes_of(problem: Problem) -> tuple[str, ...]:
+    layout, spec = problem.layout, problem.spec
+    notes = (*problem.deaths.notes, *layout.domain_tree.notes, *layout.cause_tree.notes)
+    if problem.options.joint_indicators and spec.slab_patterns is None and spec.n_classes > 1:
+        notes += (
+            "The domain tree is too large to sum over its slab indicators, so each has a factor of its own. Slab "
+            "probabilities and distances between domains are then too near 0 or 1.",
+        )
+    return notes
+
+
 def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
     """Label a summary."""
     tensors = {name: value for name, value in vars(summary).items() if isinstance(value, Tensor)}
@@ -49,6 +60,6 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         groups=summary.groups,
         diagnostics=summary.diagnostics,
         warnings=tuple(str(warning) for warning in summary.warnings),
-        notes=problem.deaths.notes,
+        notes=notes_of(problem),
         likelihoods=tuple(bound.term for bound in problem.spec.likelihoods),
     )

@@ -10,6 +10,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from ppl_doubletree.cavi.joint_indicators import separate, settled
 from ppl_doubletree.cavi.stages import with_classes
 from ppl_doubletree.cavi.starts import Start
 from ppl_doubletree.cavi.state import State, blank_state
@@ -49,8 +50,9 @@ def warm_start(problem: Problem, given: Fit | xr.Dataset | Mapping[str, xr.DataA
 
     state = blank_state(spec, 1)
     saved = saved_state(given, spec) if isinstance(given, Fit) and given.layout == problem.layout else None
-    if saved is not None and all(old.shape == new.shape for old, new in zip(saved, state, strict=True)):
+    if saved is not None and all(old.shape == new.shape for old, new in zip(separate(saved), state, strict=True)):
         state = saved.with_taus(spec.feasible(saved.taus))
+        state = separate(state) if spec.slab_patterns is None else settled(spec, state)
     else:
         state = _from_values(problem, spec, state, values)
     return Start(replace(spec, class_count=spec.class_count[None]), state, probability[None])

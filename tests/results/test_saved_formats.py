@@ -1,5 +1,6 @@
 """Fits saved by earlier releases. The files are never regenerated."""
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -26,9 +27,9 @@ def test_each_kind_of_saved_fit_opens_whole_and_predicts_as_it_did(path, tmp_pat
     fit = dt.load(path)
     with xr.open_datatree(path, engine="h5netcdf") as stored:
         assert fit.tables.equals(stored.to_dataset())
-        assert {name: len(group) for name, group in fit.groups.items()} == {
-            name: len(group.data_vars) for name, group in stored.children.items()
-        }
+        for name, group in stored.children.items():  # a migration may rename what it keeps, and add empty arrays
+            kept = [own.values for own in fit.groups[name].values() if own.size]
+            np.testing.assert_equal(kept, [own.values for own in group.data_vars.values() if own.size])
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=[0, 1, 2]).value
     assert_close(predictions(fit, new_deaths()).loc[expected.index], expected, 1e-6)
     assert "csmf" in fit.to_arviz().posterior

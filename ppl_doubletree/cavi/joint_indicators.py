@@ -1,0 +1,68 @@
+"""One factor q(s, alpha, rho) over each cause's whole domain tree, in place of Steps 1d and 1f.
+
+An increment on a node can stand in for one on its parent or its children. The paper's factors cannot trade them off, so
+they keep one explanation and turn the rest off. The best joint factor is the prior, tilted by the deaths' quadratic
+evidence about the leaves. Given a pattern of indicators that is a Gaussian tree, and every pattern is summed over.
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.cavi.state import JOINT_FIELDS, State
+from ppl_doubletree.model.diffusion import Moments, Quadratic, posterior
+from ppl_doubletree.model.spec import Spec
+
+_LEAST = 1e-12  # extrapolation takes the logs of precisions and variances
+
+
+def tilted(state: State, evidence: Quadratic) -> State:
+    """The update. The moments that follow from it are out of date until `settled`."""
+    return state._replace(tilt_linear=evidence.linear, tilt_precision=evidence.precision.clamp(min=_LEAST))
+
+
+def separate(state: State) -> State:
+    """The paper's factors, with the same margins."""
+    return state._replace(**{name: state.csmf.new_zeros(len(state.csmf), 0) for name in JOINT_FIELDS})
+
+
+def settled(spec: Spec, state: State) -> State:
+    """Work out the factor's margins, and its KL divergence from the prior, from its tilt and tau."""
+    if not state.is_joint:
+        return state
+    tree, patterns = spec.domain_tree, spec.slab_patterns
+    assert patterns is not None
+    on = patterns.T[:, None, None]  # the axes are (batch, node or leaf, cause, stick, pattern)
+    prior = tree.node_variance(state.stick_tau)[:, :, None, None]
+    tilt = Quadratic(state.tilt_precision, state.tilt_linear)
+    log_evidence, increments, leaves = posterior(
+        tree, prior[..., None] * on, Quadratic(*(own[..., None] for own in tilt))
+    )
+    log_weight = log_evidence.sum(2) + _log_prior(spec, patterns)
+    weight = log_weight.softmax(-1)[:, None, :, :, None]
+
+    def average(own: Moments) -> tuple[Tensor, Tensor]:
+        return (own.mean @ weight)[..., 0], (torch.addcmul(own.variance, own.mean, own.mean) @ weight)[..., 0]
+
+    (mean, square), (leaf_mean, leaf_square) = average(increments), average(leaves)
+    slab, spike = ((own @ weight)[..., 0].clamp(min=torch.finfo(spec.dtype).tiny ** 0.5) for own in (on, 1 - on))
+    mean = mean / slab
+    expected_tilt = (tilt.linear * leaf_mean - tilt.precision * leaf_square / 2).sum((1, 3))
+    return state._replace(
+        slab_logit=(slab.log() - spike.log())[..., 0],
+        stick_mean=mean,
+        stick_sigma2=torch.where(slab > _LEAST, square / slab - mean * mean, prior).clamp(min=_LEAST),
+        stick_logit_sigma2=(leaf_square - leaf_mean * leaf_mean).clamp(min=_LEAST),
+        stick_kl=expected_tilt - log_weight.logsumexp(-1),
+    )
+
+
+def _log_prior(spec: Spec, patterns: Float[Tensor, "pattern node"]) -> Float[Tensor, "pattern"]:
+    """With each level's rho integrated out."""
+    free = spec.domain_tree.in_level * spec.slab_free[:, None]
+    counts = torch.stack([patterns @ free, (1 - patterns) @ free], dim=-1)
+    return (_log_beta(spec.slab_prior + counts) - _log_beta(spec.slab_prior)).sum(-1)
+
+
+def _log_beta(pair: Float[Tensor, "*batch 2"]) -> Float[Tensor, "*batch"]:
+    return pair.lgamma().sum(-1) - pair.sum(-1).lgamma()
