@@ -89,12 +89,14 @@ def ascend(
     """Sweep until every member's ELBO gains less than `tolerance` times its size in a sweep."""
     ascent, trace = Ascent(stage, state, classes, accelerate), []
     converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
+    # With the joint factor, a slow direction can look settled for a few sweeps after its momentum is reset.
+    window = CHECK_EVERY * (2 if state.is_joint and stage.profiles == "none" else 1)
     for count in range(1, max_sweeps + 1):
         with torch.inference_mode():
             ascent.step()
         trace.append(ascent.elbo)
-        if count % CHECK_EVERY == 1 and count > 1:
-            converged |= trace[-1] - trace[-1 - CHECK_EVERY] <= CHECK_EVERY * tolerance * trace[-1].abs()
+        if count % CHECK_EVERY == 1 and count > window:
+            converged |= trace[-1] - trace[-1 - window] <= window * tolerance * trace[-1].abs()
             if progress:
                 progress(count)
             if bool(converged.all()):

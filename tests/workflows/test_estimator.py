@@ -139,7 +139,7 @@ def test_effects_with_a_vanishing_prior_give_the_base_model():
     ],
 )
 def test_fit_many_gives_what_fit_gives(preset, options, monkeypatch):
-    from ppl_doubletree import estimator
+    from ppl_doubletree.workflows import estimator
 
     sizes, run_cavi = [], estimator.run_cavi
     monkeypatch.setattr(estimator, "run_cavi", lambda batch, *rest: sizes.append(len(batch)) or run_cavi(batch, *rest))
