@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,7 +10,9 @@ from typing import Any
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
 
-METHODS = ("cavi", "svi", "nuts")
+METHODS = ("cavi", "svi", "nuts", "gibbs")
+GIBBS_DEFAULTS: dict[str, Any] = {"dtype": "float32", "warmup": 300, "draws": 500, "thin": 8}
+GIBBS_ONLY = ("thin", "inner_steps", "variance_prior")
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,22 @@ class Settings:
     max_tree_depth: int = 10
     guide: str = "mean-field"
     steps: int = 3000
+    thin: int = 1
+    inner_steps: int = 15
+    variance_prior: Sequence[float] | None = None
 
     @classmethod
     def choose(cls, **chosen: Any) -> Settings:
-        """The defaults, overridden by each of `chosen` that is not None."""
+        """The method's defaults, overridden by each of `chosen` that is not None."""
         check_names(chosen, cls)
-        return cls(**{name: value for name, value in chosen.items() if value is not None})
+        given = {name: value for name, value in chosen.items() if value is not None}
+        if given.get("method") == "gibbs":
+            return cls(**GIBBS_DEFAULTS | given)
+        settings = cls(**given)
+        for name in GIBBS_ONLY:
+            if getattr(settings, name) != getattr(cls, name):
+                raise InputError(f"{name} is a setting of the Gibbs sampler. Add --method gibbs, or leave it out.")
+        return settings
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "device", str(self.device))
@@ -52,5 +65,11 @@ class Settings:
         check_positive("tolerance", self.tolerance)
         if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
             raise InputError(f"target_accept lies between 0 and 1, such as 0.9, not {self.target_accept!r}.")
-        for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps"):
+        prior = self.variance_prior
+        if prior is not None and not (
+            isinstance(prior, tuple) and len(prior) == 2 and all(isinstance(x, Real) for x in prior)
+        ):
+            raise InputError(f"variance_prior is an inverse gamma's (shape, scale), such as (2, 1), not {prior!r}.")
+        check_positive("variance_prior", prior)
+        for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps", "thin", "inner_steps"):
             check_whole(name, getattr(self, name), 1, 10**7)

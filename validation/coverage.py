@@ -16,9 +16,13 @@ OVERLAPS = {"mild": 1.5, "moderate": 0.7, "heavy": 0.3}  # the variance of each 
 METHODS = [("paper", False), ("paper", True), ("two-stage", False), ("two-stage", True)]
 
 
+def true_variances(overlap):
+    return {"profile_variance": {"root": 1.5, "other": OVERLAPS[overlap]}, "stick_variance": 0.5}
+
+
 def overlapping(seed, overlap):
     sizes = dict.fromkeys(DOMAINS.leaves, 150) | {TARGET: 400}
-    variances = {"profile_variance": {"root": 1.5, "other": OVERLAPS[overlap]}, "stick_variance": 0.5}
+    variances = true_variances(overlap)
     return dt.simulate(
         seed, domain_tree=DOMAINS, cause_tree=CAUSES, n_deaths=sizes, symptoms=20, missing=0.05, **variances
     )

@@ -37,9 +37,12 @@ class Study:
         self._cache = (self.flags.out or HOME) / ".cache"
         warnings.simplefilter("ignore", dt.FitWarning)
 
-    def map(self, function, tasks):
-        """`function(*task)` for each task. Finished tasks are kept until the code changes, so a study can resume."""
-        folder = self._cache / f"{function.__name__}-{_code_version(function)}"
+    def map(self, function, tasks, lasting=False):
+        """`function(*task)` for each task. Finished tasks are kept until the code changes, so a study can resume.
+
+        `lasting` results, such as a sampler's slow draws, are kept until their folder in .cache is deleted.
+        """
+        folder = self._cache / f"{function.__name__}-{'lasting' if lasting else _code_version(function)}"
         folder.mkdir(parents=True, exist_ok=True)
         paths = [folder / joblib.hash(task) for task in tasks]
         waiting = [(task, path) for task, path in zip(tasks, paths, strict=True) if not path.exists()]

@@ -52,11 +52,15 @@ def fit(
     method: Method = None,
     start: Annotated[Path | None, typer.Option(metavar="FIT", help="Start from this fit.nc.")] = None,
     level: flags.Level = 0.95,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Gibbs: keep the run's progress here, and resume from it.")
+    ] = None,
 ) -> None:
     """Estimate every domain's cause fractions, and the cause of each unlabelled death."""
     from ppl_doubletree.cli import jobs
 
-    jobs.fit(deaths, out, reading, modelling, {**computing.settings, "method": method}, hold_out, preset, start, level)
+    settings = {**computing.settings, "method": method, "checkpoint": checkpoint}
+    jobs.fit(deaths, out, reading, modelling, settings, hold_out, preset, start, level)
 
 
 @app.command()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ from ppl_doubletree.model.generative import stick_logits
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.scores import Scores
+from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights, to_stick_logits
 from ppl_doubletree.model.summary import PosteriorSummary, population_weights
 from ppl_doubletree.model.terms import EFFECTS, effects_of
 
 Draws = dict[str, Tensor]  # by name, with the draws of all chains on the first axis
 
-_CHUNK_ELEMENTS = 2**22
+_CHUNK_ELEMENTS, _BATCH_ELEMENTS = 2**22, 2**17
 _ALIGNMENTS = 2
 
 
@@ -174,10 +176,18 @@ def read_draws(problem: Problem, posterior: xr.Dataset, as_sampled: xr.Dataset |
     return draws
 
 
-def _by_cause(deaths: Scores, draws: Draws) -> Iterator[Float[Tensor, "row death"]]:
-    """log p(Y = c, X) under each draw in turn."""
-    for draw in range(len(draws["csmf"])):
-        yield deaths.given({name: values[draw] for name, values in draws.items()}).logsumexp(0)
+def _by_cause(spec: Spec, deaths: Scores, draws: Draws) -> Iterator[Float[Tensor, "draw row death"]]:
+    """log p(Y = c, X), for as many draws at a time as fit in a cache. A user's likelihood term gets them singly."""
+    per_draw = len(deaths.cause) * spec.n_classes * max(deaths.positions.shape[1], spec.n_symptoms)
+    per_draw *= spec.n_symptoms if spec.has_symptom_effects else 1
+    step = 1 if spec.likelihoods else max(_BATCH_ELEMENTS // per_draw, 1)
+    for start in range(0, len(draws["csmf"]), step):
+        if step == 1:
+            yield deaths.given({name: values[start] for name, values in draws.items()}).logsumexp(0)[None]
+        else:
+            yield torch.vmap(deaths.given)({name: own[start : start + step] for name, own in draws.items()}).logsumexp(
+                1
+            )
 
 
 def _unlabelled_chunks(problem: Problem) -> Iterator[Scores]:
@@ -191,7 +201,7 @@ def _unlabelled_chunks(problem: Problem) -> Iterator[Scores]:
 def cause_probabilities(problem: Problem, draws: Draws) -> Float[Tensor, "unlabelled cause"]:
     parts = [problem.spec.csmf_prior.new_zeros(problem.spec.n_causes, 0)]
     for deaths in _unlabelled_chunks(problem):
-        parts.append(sum((scores.softmax(0) for scores in _by_cause(deaths, draws)), parts[0].sum()))
+        parts.append(sum((own.softmax(1).sum(0) for own in _by_cause(problem.spec, deaths, draws)), parts[0].sum()))
     return torch.cat(parts, dim=1).T / len(draws["csmf"])
 
 
@@ -202,9 +212,9 @@ def pointwise_log_likelihood(problem: Problem, draws: Mapping[str, Tensor]) -> F
     if bool((observations.cause >= 0).any()):
         deaths = Scores.labelled(spec, observations)
         real = deaths.positions >= 0
-        for row, scores in zip(table, _by_cause(deaths, draws), strict=True):
+        for row, scores in zip(table, chain.from_iterable(_by_cause(spec, deaths, draws)), strict=True):
             row[deaths.positions[real]] = scores[real]
     for deaths in _unlabelled_chunks(problem):
-        for row, scores in zip(table, _by_cause(deaths, draws), strict=True):
+        for row, scores in zip(table, chain.from_iterable(_by_cause(spec, deaths, draws)), strict=True):
             row[deaths.positions[0]] = scores.logsumexp(0)
     return table

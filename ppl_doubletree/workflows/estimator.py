@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -27,6 +28,7 @@ from ppl_doubletree.options import DEFAULT_PRESET, Options
 from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.robust.layer import calibrate
 from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.checkpoint import CheckpointFile
 from ppl_doubletree.workflows.labelling import to_fit
 from ppl_doubletree.workflows.warm_start import warm_start
 
@@ -35,7 +37,7 @@ class DoubleTree:
     """The nested latent class model, with a tree over domains and a tree over causes.
 
     A tree left out is a star. `preset` names a set of options, which `n_classes` and `options` override;
-    `docs/options.md` lists them. With no preset, CAVI uses the default one, and SVI and NUTS use "paper".
+    `docs/options.md` lists them. With no preset, CAVI uses the default one, and the other methods use "paper".
     `pyro_model` is a changed Pyro model, for SVI and NUTS. `likelihoods` are further kinds of observation, with which
     CAVI's preset is "two-stage". `docs/extending.md` describes both.
     """
@@ -96,27 +98,33 @@ class DoubleTree:
         start: Fit | xr.Dataset | Mapping[str, xr.DataArray] | None = None,
         model: Callable[..., Any] | None = None,
         progress: Progress | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> Fit:
-        """Fit by `method` "cavi" (the default), "svi" or "nuts". `docs/options.md` lists the `settings`.
+        """Fit by `method` "cavi" (the default), "gibbs", "svi" or "nuts". `docs/options.md` lists the `settings`.
 
         `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` stands in for `pyro_model`.
-        `progress` is called with a line of text as the work goes on.
+        `progress` is called with a line of text as the work goes on. Gibbs keeps its progress in the file
+        `checkpoint`, and resumes from it.
         """
         chosen = Settings.choose(**settings)
         if model is not None:
             options: dict[str, Any] = {**self._chosen, "pyro_model": model}
             changed = DoubleTree(self.domain_tree, self.cause_tree, preset=self._preset, **options)
-            return changed.fit(deaths, start=start, progress=progress, **settings)
+            return changed.fit(deaths, start=start, progress=progress, checkpoint=checkpoint, **settings)
         self.check_method(chosen)
+        if checkpoint is not None and chosen.method != "gibbs":
+            raise InputError("Only Gibbs keeps a checkpoint. Add --method gibbs, or leave out --checkpoint.")
         problem = self._problem(deaths, chosen)
         first = None if start is None else warm_start(problem, start)
         if chosen.method == "cavi":
             return _finish(problem, chosen, run_cavi([problem], chosen, progress, first)[0].summary, progress)
 
+        from ppl_doubletree.sampling.gibbs.method import check_gibbs, run_gibbs
         from ppl_doubletree.sampling.pyro_methods import check_method, for_start, run_pyro
 
-        check_method(problem, chosen)
+        (check_gibbs if chosen.method == "gibbs" else check_method)(problem, chosen)
+        saved = None if checkpoint is None else CheckpointFile(checkpoint, problem, chosen)
         guess = run_cavi(
             [for_start(problem, chosen, self.pyro_model)], replace(chosen, correct_intervals=False), progress, first
         )[0]
@@ -125,6 +133,8 @@ class DoubleTree:
         if problem.options.n_classes == "auto":
             spec = with_classes(spec, guess.summary.profile.shape[1])
         problem = replace(problem, spec=spec)
+        if chosen.method == "gibbs":
+            return _finish(problem, chosen, run_gibbs(problem, chosen, guess, progress, saved))
         return _finish(problem, chosen, run_pyro(problem, chosen, guess, self.pyro_model, progress))
 
     def check_method(self, chosen: Settings) -> None:
@@ -139,7 +149,7 @@ class DoubleTree:
             )
         if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
             raise InputError(
-                "The preset robust is a tuned estimator and not a posterior, so SVI and NUTS cannot fit it. "
+                "The preset robust is a tuned estimator and not a posterior, so only CAVI can fit it. "
                 "Use --preset paper, without --conditional, --shrink-csmf or --transfer-error."
             )
 

@@ -51,6 +51,22 @@ def assert_agrees(fit, nuts, sds=True):
     assert not sds or 0.75 < found.min_sd_ratio <= found.max_sd_ratio < 1.25
 
 
+def assert_gibbs_agrees(estimator, deaths, nuts, *more):
+    """Within 4.5 Monte Carlo errors of the difference, on every entry of the CSMFs, the indicators and `more`."""
+    gibbs = quiet_fit(estimator, deaths, method="gibbs", chains=8, warmup=45, draws=100, thin=1)
+    for name in ("csmf", "slab", *more):
+        draws = [fit.groups["posterior"][[name]] for fit in (gibbs, nuts)]
+        with np.errstate(all="ignore"):  # a fixed indicator has no error
+            error = np.hypot(*(arviz.mcse(own)[name].fillna(0) for own in draws))
+        assert (abs(np.subtract(*(own[name].mean(("chain", "draw")) for own in draws))) <= 4.5 * error).all(), name
+    # Over the draws, a death's probability p has an sd of at most sqrt(p (1 - p)).
+    chance = (gibbs.probabilities() + nuts.probabilities()) / 2
+    error = np.sqrt(chance * (1 - chance) * sum(1 / fit.diagnostics["ess"] for fit in (gibbs, nuts)))
+    assert (abs(gibbs.probabilities() - nuts.probabilities()) <= 3 * error + 1e-3).all(axis=None)
+    assert disagreement(gibbs, nuts).mean_total_variation < 0.01
+    assert_agrees(gibbs, nuts)
+
+
 @pytest.fixture(scope="module")
 def deaths():
     return simulated(n_deaths=150, missing=0.05)
@@ -80,6 +96,10 @@ def test_cavi_and_svi_agree_with_nuts(deaths, nuts, mean_field):
     assert mean_field.diagnostics["converged"]
 
 
+def test_gibbs_agrees_with_nuts_within_monte_carlo_error(deaths, nuts):
+    assert_gibbs_agrees(model(), deaths, nuts)
+
+
 @pytest.mark.parametrize("guide", ["full-rank", "low-rank"])
 def test_the_gaussian_guides_agree_with_nuts(deaths, nuts, mean_field, guide):
     fit = quiet_fit(model(), deaths, method="svi", guide=guide, steps=400, draws=400)
@@ -101,7 +121,7 @@ def test_the_comparison_fails_when_an_update_is_broken(deaths, nuts, monkeypatch
         assert_agrees(broken, nuts)
 
 
-def test_cavi_agrees_with_nuts_under_every_kind_of_effect():
+def test_cavi_and_gibbs_agree_with_nuts_under_every_kind_of_effect():
     rng = np.random.default_rng(1)
     frame = {"domain": np.repeat(DOMAINS.leaves, 130), "age": rng.normal(size=390), "sex": rng.choice(["f", "m"], 390)}
     options = {"strata": ["sex"], "symptom_effects": "tree", "reporting_offsets": True, "pooling": "complete"}
@@ -116,6 +136,7 @@ def test_cavi_agrees_with_nuts_under_every_kind_of_effect():
     estimator = model(covariates=["age"], dependence=1, **options)
     cavi, nuts = quiet_fit(estimator, deaths), quiet_fit(estimator, deaths, **NUTS)
     assert_agrees(cavi, nuts)
+    assert_gibbs_agrees(estimator, deaths, nuts, "covariate_effect", "reporting_offset", "dependence_effect")
     assert_close(cavi.csmf(by_stratum=True)["mean"], nuts.csmf(by_stratum=True)["mean"], 0.03)
     for name in ("covariate_effect", "weight_effect", "reporting_offset", "dependence_effect"):
         gap = np.abs(cavi.effects()[f"{name}_mean"] - nuts.effects()[f"{name}_mean"]) / nuts.effects()[f"{name}_sd"]

@@ -1,0 +1,152 @@
+"""The class weights: the indicators (s) with their increments and rates integrated out, then the increments (alpha)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor, einsum
+
+from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
+from ppl_doubletree.model.sticks import stick_signs
+from ppl_doubletree.sampling.gibbs.deaths import ByClass, ByDeath, class_weights_given, tally
+from ppl_doubletree.sampling.gibbs.gaussians import draw_dense, draw_increments
+from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
+from ppl_doubletree.sampling.gibbs.variates import categorical, dirichlet, logit_evidence, normal, uniform
+
+_BLOCK = 4  # indicators that are drawn together, from all of their patterns
+_NODES_PER_BLOCK, _MOST_BLOCKS = 8, 8
+
+
+def jump_leaves(
+    spec: Spec, chains: Chains, chunks: Sequence[Chunk], causes: Sequence[ByDeath], likelihood: Sequence[ByClass]
+) -> tuple[Chains, list[ByClass]]:
+    """A Metropolis move, with Z summed out, that proposes each leaf's indicator and increments from their prior.
+
+    Given Z, a class that has emptied in a domain is slow to fill again. Also returns each death's class weights.
+    """
+    tree, leaves = spec.domain_tree, spec.domain_tree.leaves
+    slab = _prior_indicators(spec, chains.slab)
+    increment = normal(chains.stick_increment) * tree.node_variance(chains.stick_variance).sqrt()[..., None, None]
+
+    def moved(where: Bool[Tensor, "chain domain cause"]) -> Chains:
+        nodes = torch.zeros_like(slab, dtype=torch.bool).index_copy_(1, leaves, where)
+        return chains._replace(
+            slab=torch.where(nodes, slab, chains.slab),
+            stick_increment=torch.where(nodes[..., None], increment, chains.stick_increment),
+        )
+
+    log_ratio = torch.zeros_like(slab[:, leaves])
+    before, after = (class_weights_given(spec, own, chunks, causes) for own in (chains, moved(log_ratio == 0)))
+    for chunk, cause, own, old, new in zip(chunks, causes, likelihood, before, after, strict=True):
+        gain = (own * new).sum(2).div_((own * old).sum(2)).log_()
+        tally(log_ratio.flatten(1), chunk.domain * spec.n_causes + cause, gain.mul_(chunk.weight))
+    chains = moved(uniform(log_ratio).log_() <= log_ratio)
+    return chains, class_weights_given(spec, chains, chunks, causes)
+
+
+def draw_class_weights(
+    spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned], free: Int[Tensor, "free"]
+) -> Chains:
+    """`free` lists the nodes whose indicators are unknown."""
+    if spec.n_classes == 1:  # nothing depends on the indicators, so they follow their prior
+        return chains._replace(slab=_prior_indicators(spec, chains.slab))
+    signs = stick_signs(spec.n_classes, chains.csmf) * spec.stick_used[:, None]
+    if spec.weight_effects:
+        chains, evidence = _draw_weight_effects(spec, chains, chunks, assigned, signs)
+    else:
+        counts = chains.csmf.new_zeros(len(chains.csmf), spec.n_domains, spec.n_causes, spec.n_classes, 1)
+        for chunk, own in zip(chunks, assigned, strict=True):
+            cell = (chunk.domain * spec.n_causes + own.cause) * spec.n_classes + own.klass
+            tally(counts.flatten(1), cell, chunk.weight)
+        evidence = logit_evidence((counts * signs).sum(3), (counts * signs.abs()).sum(3), chains.stick_logit(spec))
+    chains = draw_indicators(spec, chains, evidence, free)
+    tree = spec.domain_tree
+    variance = (tree.node_variance(chains.stick_variance)[..., None] * chains.slab)[..., None]
+    return chains._replace(stick_increment=draw_increments(tree, variance, evidence))
+
+
+def draw_indicators(spec: Spec, chains: Chains, evidence: Quadratic, free: Int[Tensor, "free"]) -> Chains:
+    """Draw random blocks of indicators. Within a block, one step can move a slab from a node to its relatives."""
+    if not len(free):
+        return chains
+    tree, slab, size = spec.domain_tree, chains.slab, min(_BLOCK, len(free))
+    places = torch.arange(size, device=spec.device)
+    bits = ((torch.arange(2**size, device=spec.device) >> places[:, None]) & 1).to(spec.dtype)
+    variance = tree.node_variance(chains.stick_variance)[:, :, None, None]
+    leaves = Quadratic(*(part.permute(0, 1, 3, 2)[:, :, :, None] for part in evidence))
+    order = free[torch.randperm(len(free), device=spec.device)]
+    for block in order.split(size)[: min(-(-len(free) // _NODES_PER_BLOCK), _MOST_BLOCKS)]:
+        patterns = slab[:, :, None].repeat(1, 1, 2**size, 1)
+        patterns[:, block] = bits[:, :, None]
+        log_weight = _log_evidence(tree, (variance * patterns)[:, :, None], leaves).sum(1)
+        outcomes = _rate_posterior(spec, patterns)
+        log_weight += outcomes.lgamma().sum((1, 4))
+        chosen = categorical(log_weight.softmax(1))
+        slab = patterns.gather(2, chosen[:, None].expand(-1, len(tree.length), -1, -1))[:, :, 0]
+    return chains._replace(slab=slab)
+
+
+def draw_slab_rates(spec: Spec, slab: Float[Tensor, "draw node cause"]) -> Float[Tensor, "draw level cause"]:
+    """rho, which the chains leave integrated out."""
+    return dirichlet(_rate_posterior(spec, slab[:, :, None])[:, :, 0])[..., 0]
+
+
+def _prior_indicators(spec: Spec, slab: Float[Tensor, "chain node cause"]) -> Float[Tensor, "chain node cause"]:
+    """The rates given these indicators, and then new indicators given the rates alone."""
+    rate = draw_slab_rates(spec, slab)[:, spec.domain_tree.level]
+    return torch.where(spec.slab_free[:, None], (uniform(rate) <= rate).to(spec.dtype), slab)
+
+
+def _rate_posterior(
+    spec: Spec, slab: Float[Tensor, "chain node pattern cause"]
+) -> Float[Tensor, "chain level pattern cause 2"]:
+    """The Beta parameters of each level's rate. Their sum is the same for every pattern."""
+    members = spec.domain_tree.in_level.T * spec.slab_free
+    on = (members @ slab.flatten(2)).unflatten(2, slab.shape[2:])
+    return torch.stack([on, members.sum(1)[:, None, None] - on], dim=-1) + spec.slab_prior[:, None, None]
+
+
+def _log_evidence(
+    tree: TreeTensors, variance: Float[Tensor, "chain node 1 pattern cause"], leaves: Quadratic
+) -> Float[Tensor, "chain stick pattern cause"]:
+    """log E exp(the leaves' evidence), over increments that are N(0, variance), in one pass up the tree."""
+    precision, linear = variance.new_zeros(2, *variance.shape[:2], leaves.linear.shape[2], *variance.shape[3:])
+    precision[:, tree.leaves], linear[:, tree.leaves] = leaves
+    for nodes, parents in reversed(tree.generations):
+        own = precision.index_select(1, nodes)
+        damping = (own * variance.index_select(1, nodes)).add_(1)
+        precision.index_add_(1, parents, own / damping)
+        linear.index_add_(1, parents, linear.index_select(1, nodes) / damping)
+    damping = precision.mul_(variance).add_(1)
+    return linear.square_().mul_(variance).div_(damping).sub_(damping.log_()).sum(1) / 2
+
+
+def _draw_weight_effects(
+    spec: Spec,
+    chains: Chains,
+    chunks: Sequence[Chunk],
+    assigned: Sequence[Assigned],
+    signs: Float[Tensor, "cause klass stick"],
+) -> tuple[Chains, Quadratic]:
+    """With covariates, each death has its own stick logits. Returns the evidence that is left for the domains'."""
+    logit, effect = chains.stick_logit(spec), chains.weight_effect
+    chain, width = torch.arange(len(logit), device=spec.device)[:, None, None], spec.n_terms + 1
+    # By domain, cause and stick: the sums of omega x x' and of kappa x, where x is a 1 and then the covariates.
+    sums = logit.new_zeros(*logit.shape, width, width + 1)
+    for chunk, own in zip(chunks, assigned, strict=True):
+        cause, covariates = own.cause, chunk.covariates[..., None, : spec.n_terms]
+        signed = signs[cause, own.klass] * chunk.weight[..., None]
+        own_logit = logit[chain, chunk.domain, cause] + (effect[chain, cause] * covariates).sum(-1)
+        omega, kappa = logit_evidence(signed, signed.abs(), own_logit)
+        design = torch.cat([torch.ones_like(covariates[..., :1]), covariates], dim=-1)
+        terms = design[..., None] * torch.cat([design * omega[..., None], kappa[..., None]], dim=-1)[..., None, :]
+        sums.index_put_((chain, chunk.domain, cause), terms, accumulate=True)
+    cross, prior = sums[..., 1:, 0], 1 / chains.effect_variance[:, WEIGHT, None, None, None].expand_as(effect)
+    linear = (sums[..., 1:, -1] - cross * logit[..., None]).sum(1)
+    effect = draw_dense(sums[..., 1:, 1:-1].sum(1) + prior.diag_embed(), linear, effect)
+    left = sums[..., 0, -1] - einsum("bgcsp,bcsp->bgcs", cross, effect)
+    return chains._replace(weight_effect=effect), Quadratic(sums[..., 0, 0], left)

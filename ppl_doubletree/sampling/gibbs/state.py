@@ -1,0 +1,57 @@
+"""Where each chain stands. A leading axis holds the chains, which may each read a data set of their own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from ppl_doubletree.model.diffusion import path_sum
+from ppl_doubletree.model.spec import Spec, Variances
+from ppl_doubletree.model.terms import terms_of
+
+
+class Chains(NamedTuple):
+    """The parameters. The deaths' causes and classes, and the Pólya-Gamma draws, live for one step only.
+
+    The effects are laid out as in CAVI's `State`, and have size zero where they are off. `swapped` marks the causes
+    whose last two classes have changed places an odd number of times.
+    """
+
+    csmf: Float[Tensor, "chain domain stratum cause"]
+    profile_logit: Float[Tensor, "chain cause klass symptom"]
+    slab: Float[Tensor, "chain domain_node cause"]
+    stick_increment: Float[Tensor, "chain domain_node cause stick"]
+    shared_effect: Float[Tensor, "chain symptom feature"]
+    tree_effect: Float[Tensor, "chain cause_edge symptom term"]
+    weight_effect: Float[Tensor, "chain cause stick term"]
+    stick_variance: Float[Tensor, "chain domain_level"]
+    profile_variance: Float[Tensor, "chain cause_level"]
+    effect_variance: Float[Tensor, "chain 5"]
+    swapped: Bool[Tensor, "chain cause"]
+
+    @property
+    def variances(self) -> Variances:
+        return Variances(self.stick_variance, self.profile_variance, self.effect_variance)
+
+    def stick_logit(self, spec: Spec) -> Float[Tensor, "chain domain cause stick"]:
+        return path_sum(spec.domain_tree, self.slab[..., None] * self.stick_increment)
+
+    def effects(self, spec: Spec) -> dict[str, Tensor]:
+        """Each term's effect, by its name."""
+        terms, own = terms_of(spec), {"tree_effect": self.tree_effect, "weight_effect": self.weight_effect}
+        blocks = self.shared_effect.split([len(term.lengths()) for term in terms] or [0], dim=-1)
+        return {term.name: term.effect(term.as_sites(part, own)) for term, part in zip(terms, blocks, strict=False)}
+
+    def but_for_the_first(self, others: Chains) -> Chains:
+        """This batch's first chain, and the rest from `others`."""
+        return Chains(*(torch.cat([own[:1], other[1:]]) for own, other in zip(self, others, strict=True)))
+
+
+class Assigned(NamedTuple):
+    """One chunk's draw of Y and Z."""
+
+    cause: Int[Tensor, "chain block death"]
+    klass: Int[Tensor, "chain block death"]
