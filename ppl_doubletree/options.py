@@ -11,11 +11,14 @@ from typing import Any
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
 
+_TUNING = ("conditional", "shrink_csmf", "transfer_error")
 PRESETS: dict[str, dict[str, Any]] = {
     "robust": {
         "cut": True,
         "joint": True,
         "joint_indicators": True,
+        "dependence": "all",
+        "adapt": True,
         "conditional": True,
         "shrink_csmf": True,
         "transfer_error": True,
@@ -47,7 +50,7 @@ class Options:
     symptom_effects: str = "shared"
     weight_effects: bool = True
     strata: Sequence[str] = ()
-    dependence: int = 0
+    dependence: int | str = 0
     reporting_offsets: bool = False
     effect_variance: float | None = None
     conditional: bool = False
@@ -57,11 +60,17 @@ class Options:
     class_count_prior: Sequence[float] | None = None
     pyro_model: str | None = None  # this and the next hold names, since code is not saved
     likelihoods: Sequence[str] = ()
+    adapt: bool = False
 
     @property
     def calibrate(self) -> bool:
         """Whether the fit is tuned on held-out labelled deaths."""
-        return self.conditional or self.shrink_csmf or self.transfer_error
+        return self.conditional or self.shrink_csmf or self.transfer_error or self.adapt
+
+    @property
+    def dependence_apart(self) -> bool:
+        """Whether the classes are fitted without the dependence, which has a fit of its own. See docs/robust.md."""
+        return self.calibrate and self.dependence == "all"
 
     @classmethod
     def from_preset(cls, preset: str, **chosen: Any) -> Options:
@@ -73,6 +82,10 @@ class Options:
             given.setdefault("joint", True)
         if hasattr(given.get("class_count_prior"), "__len__"):
             given.setdefault("max_classes", len(given["class_count_prior"]))
+        if all(name in given and not given[name] for name in _TUNING):  # then robust is two-stage
+            given = {"adapt": False, "dependence": 0} | given
+        if "reporting_offsets" in given and not given["reporting_offsets"]:
+            given.setdefault("adapt", False)
         return cls(preset=preset, **{**PRESETS[preset], **given})
 
     def __post_init__(self) -> None:
@@ -96,7 +109,8 @@ class Options:
                 "classes. Use the preset two-stage or paper, and give n_classes as a number."
             )
         check_whole("max_classes", self.max_classes, 1, MAX_CLASSES)
-        check_whole("dependence", self.dependence, 0, 32)
+        if self.dependence != "all":
+            check_whole('dependence (or "all")', self.dependence, 0, 32)
         for name in ("csmf_prior", "slab_prior", "stick_variance", "profile_variance", "effect_variance"):
             check_positive(name, getattr(self, name))
         if self.domain_groups is not None and (self.pooling != "adaptive" or self.slab_indicators):

@@ -24,7 +24,7 @@ def held_out(quick, seed, presets, options, baselines, reveal=0.0, shape=None):
         deaths, causes = reshaped(deaths, shape, np.random.default_rng(seed)), None
     model = dt.DoubleTree(domains, causes, **options)
     how = {"baselines": baselines, "reveal": reveal, "resamples": 1 if quick else 20, "jobs": 1}
-    return dt.evaluate(model, deaths, presets=presets, seed=seed, **how).scores
+    return dt.evaluate(model, deaths, presets=presets, seed=seed, **how).scores.loc[:, :"interval_width"]
 
 
 def reshaped(deaths, shape, generator):

@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import CACHE_ELEMENTS, Chunk
 from ppl_doubletree.cavi.class_weights import WeightQuadratic, WeightScores
+from ppl_doubletree.cavi.dense_effects import DenseAnswerScores, Slopes
 from ppl_doubletree.cavi.divergences import expected_log, wide
 from ppl_doubletree.cavi.profiles import SharedAnswerScores
 from ppl_doubletree.cavi.state import State
@@ -18,6 +19,7 @@ from ppl_doubletree.model.spec import Spec
 
 # Under q(Y) q(Z), the unlabelled deaths' r is the only thing that a sweep remembers of them: one tensor per chunk.
 Classes = tuple[Float[Tensor, "batch block 1 klass death"] | None, ...]
+AnswerScores = SharedAnswerScores | OwnAnswerScores | DenseAnswerScores
 
 # exp() of anything lower gives subnormal numbers, on which a CPU's arithmetic is many times slower.
 _LOWEST_LOG = {torch.float64: -300.0, torch.float32: -40.0}
@@ -38,7 +40,7 @@ class Statistics(NamedTuple):
     unlabelled_bound: Float[Tensor, "batch"]
     counts: Float[Tensor, "batch domain stratum cause"]
     sticks: Quadratic | WeightQuadratic
-    profiles: Quadratic | EffectQuadratic | None
+    profiles: Quadratic | EffectQuadratic | Slopes | None
     classes: Classes
 
 
@@ -62,7 +64,9 @@ def assign_separately(scores: Float[Tensor, "batch block candidate klass death"]
     return Assignment(e * r, (bound + entropy)[:, :, 0, 0], r)
 
 
-def answer_scores(spec: Spec, state: State) -> SharedAnswerScores | OwnAnswerScores:
+def answer_scores(spec: Spec, state: State) -> AnswerScores:
+    if spec.dense:
+        return DenseAnswerScores(spec, state)
     return OwnAnswerScores(spec, state) if spec.has_symptom_effects else SharedAnswerScores(spec, state)
 
 
@@ -80,7 +84,7 @@ class Scorer:
 
     def __init__(self, spec: Spec, state: State) -> None:
         self._spec, self._state = spec, state
-        self._answers: SharedAnswerScores | OwnAnswerScores | None = None
+        self._answers: AnswerScores | None = None
         self.weights = WeightScores(spec, state)
         log_csmf = expected_log(state.csmf).permute(0, 3, 1, 2)
         self._table = (self.weights.table[..., None] + log_csmf[:, :, None]).flatten(3)
@@ -146,6 +150,14 @@ def pass_over_deaths(
 def add_evidence(total: Any, part: Any) -> Any:
     """Add two records of evidence of one kind, the first of which may be None."""
     return part if total is None else type(part)(*map(torch.add, total, part))
+
+
+def kept_classes(keep: Bool[Tensor, "batch"], new: Classes, old: Classes | None) -> Classes:
+    """The new q(Z) of the members whose sweep is kept, and the old of the others."""
+    return tuple(
+        own if own is None or before is None else torch.where(keep.view(-1, 1, 1, 1, 1), own, before)
+        for own, before in zip(new, old or new, strict=True)
+    )
 
 
 def _assign(chunk: Chunk, scores: Tensor, joint: bool, classes: Tensor | None) -> Assignment:

@@ -124,7 +124,9 @@ def in_input_order(chunks: Sequence[Chunk], values: Sequence[Tensor], member: in
 
 def _rows_per_chunk(spec: Spec, candidates: int, batch: int, n_datasets: int) -> int:
     per_death = max(spec.n_symptoms, 2 * batch * candidates * spec.n_classes)
-    if spec.has_symptom_effects:
+    if spec.dense:  # the restarts are run without dense effects
+        per_death = max(per_death, 8 * spec.n_symptoms * candidates * spec.n_classes)
+    elif spec.has_symptom_effects:
         per_death = 4 * spec.n_symptoms * max(batch * candidates * spec.n_classes, n_features(spec) // 2)
     budget = CHUNK_ELEMENTS * (1 if spec.device.type == "cpu" else 16)
     return max(budget // (per_death * n_datasets), 8)

@@ -2,7 +2,7 @@
 
 A `Direction` maps the names of parameter blocks to perturbations, one per member of the batch:
 "csmf" (the logs of the Gamma variables whose shares are the CSMFs), "stick" and "profile" (leaf logits),
-and the effects "weight", "shared" and "own".
+and the effects "weight", "shared" and "own". Dense effects are taken as known.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,6 +17,7 @@ from ppl_doubletree.cavi import class_weights, profiles, symptom_effects
 from ppl_doubletree.cavi.assignments import add_evidence, assignments
 from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.cavi.class_weights import WeightQuadratic
+from ppl_doubletree.cavi.dense_effects import DenseAnswerScores
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.sweep import Background
 from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
@@ -56,7 +57,12 @@ class Linearised:
         total: Any = None
         for chunk, share in self._parts():
             part: Quadratic | EffectQuadratic
-            if self.spec.has_symptom_effects:
+            if self.spec.dense:
+                signs, slope = self._dense_slope(chunk)
+                by_block = einsum("btckn,btcknj->btckj", share, (0.25 - slope**2) * signs.abs())
+                precision = chunk.pool(by_block, self.spec.n_causes)
+                part = Quadratic(precision, precision * 0)
+            elif self.spec.has_symptom_effects:
                 design, signs, slope = self._answer_slope(chunk)
                 precision = (0.25 - slope**2) * signs.abs() * share[:, None]
                 part = symptom_effects.collect_evidence(self.spec, chunk, design, precision, precision * 0)
@@ -110,6 +116,10 @@ class Linearised:
             _slope(symptom_effects.death_logits(chunk, design, *means)),
         )
 
+    def _dense_slope(self, chunk: Chunk) -> tuple[Tensor, Float[Tensor, "1 block candidate klass death symptom"]]:
+        logit = DenseAnswerScores(self.spec, self.state).mean_logits(chunk)
+        return chunk.answers.to(logit.dtype)[:, :, None, None], _slope(logit)
+
     def _score_change(self, chunk: Chunk, direction: Direction) -> Float[Tensor, "batch block candidate #klass death"]:
         change: Any = 0
         if "csmf" in direction:
@@ -121,6 +131,10 @@ class Linearised:
             change = change + (residual * moved[:, :, :, None]).sum(4)
         if "profile" not in direction:
             return change
+        if self.spec.dense:
+            signs, slope = self._dense_slope(chunk)
+            residual = (signs / 2 - signs.abs() * slope)[0]
+            return change + einsum("btckj,tcknj->btckn", chunk.pick(direction["profile"]), residual)
         if not self.spec.has_symptom_effects:
             weights = torch.cat([direction["profile"] / 2, -direction["profile"] * _slope(self._profile)], dim=-1)
             return change + block_product(chunk.pick(weights), chunk.design().transpose(-1, -2))

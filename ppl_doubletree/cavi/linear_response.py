@@ -51,7 +51,7 @@ class Response:
         self._deaths = Linearised(spec, state, chunks)
         self._complete = Complete.of(self._deaths, not cut, background)
         self._first_stage: tuple[Linearised, Complete] | None = None
-        self._effects = ("shared", "own") if spec.has_symptom_effects else ()
+        self._effects = ("shared", "own") if spec.has_solved_effects else ()
         self.stiffness, self._settled = 1.0, True
         if cut:
             labelled = Linearised(spec, state, [chunk for chunk in chunks if chunk.labelled])

@@ -7,9 +7,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.assignments import Classes
+from ppl_doubletree.cavi.assignments import Classes, kept_classes
 from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.joint_indicators import settled
+from ppl_doubletree.cavi.quasi_newton import QuasiNewton
 from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.model.spec import Variances
@@ -56,10 +57,7 @@ class Ascent:
             return
         keep = (swept.elbo >= self.elbo) | (self._streak <= 1)
         self.elbo = torch.where(keep, swept.elbo, self.elbo)
-        self.classes = tuple(
-            new if new is None or old is None else torch.where(keep.view(-1, 1, 1, 1, 1), new, old)
-            for new, old in zip(swept.statistics.classes, self.classes or swept.statistics.classes, strict=True)
-        )
+        self.classes = kept_classes(keep, swept.statistics.classes, self.classes)
         self._streak = (self._streak + 1) * keep
         momentum = ((self._streak - 1) / (self._streak + 1)).clamp_(min=0)
         previous, self._kept = self._kept, torch.where(keep[:, None], self._flatten(swept.state), self._kept)
@@ -87,7 +85,8 @@ def ascend(
     progress: Callable[[int], None] | None = None,
 ) -> StageTrace:
     """Sweep until every member's ELBO gains less than `tolerance` times its size in a sweep."""
-    ascent, trace = Ascent(stage, state, classes, accelerate), []
+    kind = QuasiNewton if stage.spec.dense and stage.profiles != "none" else Ascent
+    ascent, trace = kind(stage, state, classes, accelerate), []
     converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
     # With the joint factor, a slow direction can look settled for a few sweeps after its momentum is reset.
     window = CHECK_EVERY * (2 if state.is_joint and stage.profiles == "none" else 1)

@@ -47,10 +47,15 @@ def update_profiles(spec: Spec, state: State, evidence: Quadratic) -> State:
     """Step 1e, q(gamma) = N(B / A, 1 / A), for all nodes at once. B involves the other nodes' means, so `solve` finds
     the fixed point of the paper's node-by-node update. The evidence is each cause's share of A and B."""
     prior = prior_variance(spec, state)
-    A = clade_sum(spec.cause_tree, evidence.precision).add_(1 / prior)
     return state._replace(
-        profile_mean=solve(spec.cause_tree, prior, evidence).mul_(prior), profile_sigma2=A.reciprocal_()
+        profile_mean=solve(spec.cause_tree, prior, evidence).mul_(prior),
+        profile_sigma2=profile_sigma2(spec, state, evidence.precision),
     )
+
+
+def profile_sigma2(spec: Spec, state: State, precision: Float[Tensor, "batch cause klass symptom"]) -> Tensor:
+    """1 / A."""
+    return clade_sum(spec.cause_tree, precision).add_(1 / prior_variance(spec, state)).reciprocal_()
 
 
 def update_leaf_profiles(spec: Spec, state: State, evidence: Quadratic) -> State:

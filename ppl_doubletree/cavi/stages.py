@@ -92,17 +92,23 @@ def solve(
     if start is not None:
         return [_finish(start, chunks, schedule, warm=True)]
     labelled = [chunk for chunk in chunks if chunk.labelled]
-    anchor = starts.one_class_anchor(spec, labelled, len(datasets))
-    specs = [spec]
+    specs = [starts.without_effects(spec) if spec.dense else spec]
+    anchor = starts.one_class_anchor(specs[0], labelled, len(datasets))
     if schedule.options.n_classes == "auto":
-        specs = [with_classes(spec, count) for count in range(1, spec.n_classes + 1)]
+        specs = [with_classes(specs[0], count) for count in range(1, spec.n_classes + 1)]
     seed, report = schedule.settings.seed, schedule.reporter("Searching for classes")
     found = (starts.search(own, labelled, anchor, schedule.settings.restarts, seed, report) for own in specs)
-    return [_finish(own, chunks, schedule, warm=False) for own in found]
+    return [_finish(_with_effects(own, spec) if spec.dense else own, chunks, schedule, warm=False) for own in found]
 
 
 def with_classes(spec: Spec, count: int) -> Spec:
     return replace(spec, n_classes=count, class_count=torch.full_like(spec.class_count, count), class_count_prior=None)
+
+
+def _with_effects(start: starts.Start, model: Spec) -> starts.Start:
+    classes = {name: getattr(start.spec, name) for name in ("n_classes", "class_count", "class_count_prior")}
+    spec = replace(model, **classes)
+    return start._replace(spec=spec, state=starts.with_effects(start.state, spec))
 
 
 def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: bool) -> FittedBatch:

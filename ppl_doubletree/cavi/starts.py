@@ -83,6 +83,17 @@ def search(
     return Start(spec, aligned(spec, anchor, increments), probability.to(spec.dtype))
 
 
+def without_effects(spec: Spec) -> Spec:
+    """Dense effects could stand in for the classes, so a start is found without them."""
+    return replace(spec, dependence=None, reporting_offsets=False, symptom_effects="none", dense=False)
+
+
+def with_effects(state: State, spec: Spec) -> State:
+    """A state of `without_effects(spec)`, with those effects at zero."""
+    blank = blank_state(spec, len(state.csmf))
+    return state._replace(shared_effect_mean=blank.shared_effect_mean, shared_effect_sigma2=blank.shared_effect_sigma2)
+
+
 def aligned(spec: Spec, anchor: State, increments: Float[Tensor, "batch cause klass symptom"]) -> State:
     """A state with these leaf increments, each cause's classes relabelled to match those of its relatives."""
     tree = spec.cause_tree

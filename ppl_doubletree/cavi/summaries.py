@@ -56,7 +56,7 @@ def summarise(
         class_count_probability=torch.eye(spec.n_classes, dtype=spec.dtype, device=spec.device)[class_count - 1],
         elbo=state.csmf.new_zeros(0),
         variances=Variances(*(tau[0] for tau in state.taus)),
-        effects=_effects(spec, state),
+        effects=effect_moments(spec, state),
     )
 
 
@@ -96,7 +96,8 @@ def _expected_class_weights(spec: Spec, stick: Moments) -> Float[Tensor, "cause 
     return torch.where((signs != 0) & used[:, :, None, 1:], chance, 1).prod(-1) * used
 
 
-def _effects(spec: Spec, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+def effect_moments(spec: Spec, state: State) -> dict[str, tuple[Tensor, Tensor]]:
+    """The mean and sd of each term's effect."""
     mean, variance = state.effects(spec, "mean"), state.effects(spec, "sigma2")
     found = {term.name: (term.effect(mean)[0], term.effect(variance)[0].sqrt()) for term in terms_of(spec)}
     for bound in spec.likelihoods:  # point estimates, with no sd

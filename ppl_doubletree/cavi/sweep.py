@@ -10,6 +10,7 @@ from torch import Tensor
 from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
 from ppl_doubletree.cavi.assignments import Classes, Statistics, add_evidence, pass_over_deaths
 from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.cavi.dense_effects import Slopes, update_sigma2
 from ppl_doubletree.cavi.divergences import dirichlet_kl
 from ppl_doubletree.cavi.joint_indicators import settled, tilted
 from ppl_doubletree.cavi.state import State
@@ -101,9 +102,13 @@ def _update_class_weights(stage: Stage, state: State, statistics: Statistics) ->
     return tilted(class_weights.update_slab_rates(spec, state), evidence(state)) if state.is_joint else state
 
 
-def _update_profiles(stage: Stage, state: State, evidence: Quadratic | symptom_effects.EffectQuadratic) -> State:
+def _update_profiles(
+    stage: Stage, state: State, evidence: Quadratic | symptom_effects.EffectQuadratic | Slopes
+) -> State:
     spec = stage.spec
-    if stage.shared and isinstance(evidence, symptom_effects.EffectQuadratic):
+    if isinstance(evidence, Slopes):  # `quasi_newton` moves the means
+        state = variances.update_symptom_effect_tau(spec, update_sigma2(spec, state, evidence))
+    elif stage.shared and isinstance(evidence, symptom_effects.EffectQuadratic):
         state = symptom_effects.update_shared_effects(spec, state, evidence)
         for term in range(state.tree_effect_mean.shape[-1]):
             state = symptom_effects.update_tree_effect(spec, state, evidence, term)

@@ -58,7 +58,7 @@ class Modelling:
         bool | None, _model("Let covariates affect class weights (on).", name="--weight-effects/--no-weight-effects")
     ] = None
     stratum: Annotated[list[str] | None, _model("A column to give CSMFs by. Can be repeated.", "COLUMN")] = None
-    dependence: Annotated[int | None, _model("The most other answers that a symptom depends on.", "N")] = None
+    dependence: Annotated[str | None, _model("The most other answers that a symptom depends on, or all.", "N")] = None
     reporting_offsets: Annotated[
         bool | None,
         _model("Let domains report each symptom more or less.", name="--reporting-offsets/--no-reporting-offsets"),
@@ -66,11 +66,15 @@ class Modelling:
     conditional: Annotated[
         bool | None, _model("robust: add the conditional-likelihood term.", name="--conditional/--no-conditional")
     ] = None
+    adapt: Annotated[
+        bool | None, _model("robust: learn how each target reports its symptoms.", name="--adapt/--no-adapt")
+    ] = None
     shrink_csmf: Annotated[
-        bool | None, _model("robust: shrink the CSMFs as tuning advises.", name="--shrink-csmf/--no-shrink-csmf")
+        bool | None, _model("robust: shrink the CSMFs by the target's shift.", name="--shrink-csmf/--no-shrink-csmf")
     ] = None
     transfer_error: Annotated[
-        bool | None, _model("robust: widen intervals by held-out errors.", name="--transfer-error/--no-transfer-error")
+        bool | None,
+        _model("robust: widen intervals by the target's shift.", name="--transfer-error/--no-transfer-error"),
     ] = None
     csmf_prior: Annotated[float | None, _model("The CSMFs' Dirichlet prior (1).", "D")] = None
     slab_prior: Annotated[tuple[float, float] | None, _model("The slabs' Beta prior (1 1).", "A B")] = None
@@ -93,6 +97,8 @@ class Modelling:
         for name, columns in (("covariates", self.covariate), ("strata", self.stratum)):
             options[name] = columns and [find(column, deaths.covariates, "column") for column in columns]
         options["class_count_prior"] = _parse_numbers(self.class_count_prior)
+        if self.dependence and self.dependence.isdecimal():
+            options["dependence"] = int(self.dependence)
         options["domain_groups"] = self.domain_group and [group.split(",") for group in self.domain_group]
 
         from ppl_doubletree.workflows.estimator import DoubleTree

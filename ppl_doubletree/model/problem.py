@@ -52,16 +52,24 @@ class Problem:
         dtype: torch.dtype,
         likelihoods: Sequence[Likelihood] = (),
     ) -> Problem:
+        """Under `options.dependence_apart`, the spec is that of the classes alone."""
         if tuple(term.name for term in likelihoods) != options.likelihoods:
             raise InputError(
                 f"This fit needs the likelihood terms [{', '.join(options.likelihoods)}], whose code a saved fit does "
                 "not hold. In Python, give the same ones again: dt.load(path, likelihoods=[...])."
             )
         spec = build_spec(options, layout, device, dtype)
+        if options.dependence_apart:
+            spec = replace(spec, dependence=None, dense=False)
         observations = observe(deaths, layout, options.strata, device, dtype)
         for term in likelihoods:
             spec, observations = _with_likelihood(spec, observations, term, deaths)
         return cls(options, layout, deaths, spec, observations)
+
+    def has_layout(self, other: Layout) -> bool:
+        """Whether its spec would be the same under another layout."""
+        unread: dict[str, Any] = {"parents": (), "answer_means": ()} if self.options.dependence_apart else {}
+        return replace(self.layout, **unread) == replace(other, **unread)
 
     def covariate_warnings(self) -> list[Warning]:
         missing = {name: int(self.deaths.covariates[name].isna().sum()) for name in self.options.covariates}
@@ -127,6 +135,7 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
     slab_free, slab_value = _fixed_indicators(options, layout.domain_tree)
     size = len(layout.causes) * max(max(counts) - 1, 1) * len(slab_free) * 2 ** int(slab_free.sum())
     patterns = _patterns(slab_free, slab_value) if options.joint_indicators and size <= MOST_PATTERN_CELLS else None
+    on_tree = options.symptom_effects == "tree" and bool(layout.terms)
     # By default a Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
     on_counts = np.array(options.class_count_prior or 1 / np.cumprod(np.arange(1.0, max(counts) + 1)))
     return Spec(
@@ -148,6 +157,7 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
         weight_effects=options.weight_effects and bool(layout.terms),
         reporting_offsets=options.reporting_offsets,
         dependence=_dependence(layout, device, dtype) if any(layout.parents) else None,
+        dense=options.dependence == "all" and any(layout.parents) and not on_tree,
     )
 
 

@@ -95,6 +95,7 @@ class Spec:
     Cause c uses its first `class_count[c]` classes. Where `class_count_prior` is set, that number is itself unknown.
     Where `slab_free` is false, the indicator s_cu equals `slab_value[u]`; the root's is 1.
     `variances` are fixed, but for those marked in `learned`, which empirical Bayes starts from.
+    `dense` leaves the model as it is, and has CAVI fit the effects on the symptoms by gradient steps.
     """
 
     domain_tree: TreeTensors
@@ -116,6 +117,7 @@ class Spec:
     dependence: Dependence | None = None
     slab_patterns: Float[Tensor, "pattern domain_node"] | None = None  # all of them, if CAVI is to sum over them
     likelihoods: tuple[BoundLikelihood, ...] = ()
+    dense: bool = False
 
     @property
     def n_domains(self) -> int:
@@ -165,6 +167,11 @@ class Spec:
     def has_symptom_effects(self) -> bool:
         """Whether a symptom's logit differs between deaths of one cause and class."""
         return self.symptom_effects != "none" or self.reporting_offsets or self.dependence is not None
+
+    @property
+    def has_solved_effects(self) -> bool:
+        """Whether CAVI solves for effects on the symptoms in closed form."""
+        return self.has_symptom_effects and not self.dense
 
     @cached_property
     @torch.inference_mode(False)

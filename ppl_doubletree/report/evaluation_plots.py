@@ -31,7 +31,9 @@ _MARKERS = "osD^vPX*"
 def scores(evaluation: Evaluated) -> Figure:
     """Each method's scores beside the baselines': a dot for each hidden domain, and their mean."""
     sheet, names, means = Sheet(), methods(evaluation), evaluation.summary()
-    ranked = [column for column, score in SCORES.items() if score.better and means[column].notna().any()]
+    ranked = [
+        column for column, score in SCORES.items() if score.better and column in means and means[column].notna().any()
+    ]
     height = 0.27 * len(names)
     for panel, column in enumerate(ranked):
         score, (down, along) = SCORES[column], divmod(panel, 2)

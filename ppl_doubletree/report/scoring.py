@@ -61,6 +61,12 @@ SCORES = {
     "log_loss": Score("Log loss", -1, False, "The error of the probabilities, which punishes confident mistakes."),
     "coverage": Score("Coverage", 0, True, "The share of the intervals that hold the true fraction."),
     "interval_width": Score("Interval width", 0, True, "The mean distance from an interval's lower end to its upper."),
+    "outbreak_csmf_accuracy": Score(
+        "CSMF accuracy in an outbreak", 1, False, "The same as CSMF accuracy, when one cause has half of the deaths."
+    ),
+    "outbreak_coverage": Score(
+        "Outbreak covered", 0, True, "The share of those outbreaks in which that cause's interval holds its fraction."
+    ),
 }
 BASELINES = {
     "source-mix": "ignores the symptoms, and guesses the mix of causes in the other sites",

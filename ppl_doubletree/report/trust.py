@@ -1,5 +1,8 @@
 """How far to trust a fit or an evaluation, in plain words. Each function gives paragraphs."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,7 @@ from ppl_doubletree.results.display import Leading, interval_caveat, percent
 from ppl_doubletree.results.fit import Fit
 
 _FEW_DEATHS, _FEW_PER_CAUSE = 20, 5
+_SYMPTOMS_NAMED = 5
 _NOMINAL_COVERAGE, _POOR_COVERAGE = 0.95, 0.9
 
 
@@ -16,6 +20,8 @@ def of_fit(fit: Fit, leading: list[Leading]) -> list[str]:
     if not fit.targets:
         return [interval_caveat(fit), "To assign causes to other deaths, give this fit to ppl-doubletree predict."]
     found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
+    shifts = fit.diagnostics.get("shift", {})
+    found += [_shift(own.domain, shifts[own.domain]) for own in leading if own.domain in shifts]
     settings = fit.settings
     if (settings.method == "cavi" and not settings.correct_intervals) or settings.method == "svi":
         found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
@@ -51,9 +57,31 @@ def _calibration(fit: Fit) -> list[str]:
         + (
             " A site that differs more from the labelled ones than they do from each other can still be further off."
             if by_domain
-            else " The figures above miss it too: at a new site, expect lower accuracy and wider error."
+            else " No whole site could be held out, so at a new site expect lower accuracy than the figures above."
         ),
     ]
+
+
+def _shift(domain: str, seen: Mapping[str, Any]) -> str:
+    if not seen["excess"]:
+        return (
+            f"Reporting in {domain}: its answers are what some mix of the labelled sites' causes would give, as far as "
+            f"{counted(seen['deaths'], 'death')} can show. So they are taken at face value."
+        )
+    differing = [
+        f"{own['symptom']} ({percent(own['observed'])} yes, against {percent(own['expected'])} expected)"
+        for own in seen["symptoms"][:_SYMPTOMS_NAMED]
+    ]
+    discounted = (
+        f" So for the fractions its {counted(seen['deaths'], 'death')} count as about {seen['worth']:,.0f}, and the "
+        "labelled sites' mix of causes makes up the rest."
+    )
+    return (
+        f"Reporting in {domain}: its answers differ from the labelled sites' in a way that no change of causes "
+        f"explains, by {seen['ratio']:,.1f} times what chance would give."
+        + (discounted if round(seen["worth"]) < seen["deaths"] else "")
+        + f" The symptoms that differ most are {', '.join(differing)}. Check that they were asked and coded alike."
+    )
 
 
 def _no_calibration(fit: Fit) -> list[str]:
@@ -102,6 +130,13 @@ def of_evaluation(evaluation: Evaluated) -> list[str]:
     ]
     if np.isfinite(mean.coverage):
         found.append(f"Intervals: {_coverage(mean.coverage).replace('The', 'the', 1)}")
+    if np.isfinite(mean.get("outbreak_csmf_accuracy", np.nan)):
+        held = mean.outbreak_coverage
+        found.append(
+            f"Outbreaks: with half of a site's deaths from one cause, CSMF accuracy was "
+            f"{mean.outbreak_csmf_accuracy:.2f}"
+            + (f", and that cause's interval held the truth {percent(held)} of the time." if np.isfinite(held) else ".")
+        )
     found.append(
         f"Expect about this at a new site that is as like the labelled ones as they are like each other, and worse "
         f"at one with another questionnaire or other causes. The figures rest on {counted(len(own), 'hidden domain')}"
@@ -124,7 +159,7 @@ def baseline_wins(evaluation: Evaluated) -> list[str]:
     for method in means.index.difference(rivals.index, sort=False):
         losses = []
         for column, score in SCORES.items():
-            if score.better and rivals[column].notna().any():
+            if score.better and column in rivals and rivals[column].notna().any():
                 rival = (score.better * rivals[column]).idxmax()
                 theirs, ours = rivals[column][rival], means[column][method]
                 if score.better * (theirs - ours) > 0 and score.show(theirs) != score.show(ours):

@@ -73,7 +73,7 @@ def variational_draws(fit: Fit) -> xr.Dataset:
     }
 
     terms = len(layout.terms) * ("covariate_effect_mean" in tables)
-    edges = (len(layout.domain_tree.nodes) - 1) * ("reporting_offset_mean" in tables)
+    edges = (len(layout.domain_tree.nodes) - 1) * (fit.options.reporting_offsets and "reporting_offset_mean" in tables)
     shared, offsets, parents = np.split(gaussian("shared_effect"), [terms, terms + edges], axis=-1)
     effects = {"weight_effect": gaussian("weight_effect"), "dependence_effect": parents}
     if terms:
@@ -81,9 +81,13 @@ def variational_draws(fit: Fit) -> xr.Dataset:
         effects["covariate_effect"] = np.repeat(shared[:, None], len(layout.causes), axis=1) + own
     if edges:
         effects["reporting_offset"] = down(layout.domain_tree.ancestry[:, 1:], offsets.mT)
-    draws |= {name: (tables[f"{name}_mean"].dims, own) for name, own in effects.items() if f"{name}_mean" in tables}
+    draws |= {
+        name: (tables[f"{name}_mean"].dims, own)
+        for name, own in effects.items()
+        if own.size and f"{name}_mean" in tables
+    }
     for name, value in fit.effects().items():  # a likelihood term's parameters are points
-        if str(name).endswith("_mean"):
+        if str(name).endswith("_mean") and name not in ("reporting_offset_mean", "dependence_effect_mean"):
             draws.setdefault(str(name)[:-5], (value.dims, np.broadcast_to(value.values, (count, *value.shape))))
 
     posterior = xr.Dataset(

@@ -73,6 +73,8 @@ def interval_caveat(fit: Fit) -> str:
     """What the intervals leave out, in a sentence."""
     if not fit.targets:
         return "Every death has a known cause, so the intervals show sampling error alone."
+    if fit.options.transfer_error and "shift" in fit.diagnostics:
+        return "The intervals allow for how differently each site reports its symptoms, as far as its answers show it."
     if fit.options.transfer_error and "calibration" in fit.diagnostics:
         if fit.diagnostics["calibration"]["held_out"] == "domains":
             return "The intervals include the error seen when labelled sites were held out in turn."

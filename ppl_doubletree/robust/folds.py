@@ -11,29 +11,35 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Schedule, solve
+from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, single
 from ppl_doubletree.model.conditional import cause_counts
 from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.robust.members import Part, fit_dependence
 from ppl_doubletree.robust.regression import fit_regression
 
 MOST_DEATHS = 30_000  # a sample of this many labelled deaths is enough to tune on
-MOST_FOLDS = 6
+MOST_FOLDS = 3
+_ENOUGH_HELD_OUT = 2000  # deaths, after which no further fold is fitted
 FEWEST_HELD_OUT = 20
 _LARGEST_SHARE = 0.8
-_RANDOM_FOLDS = 5
-_TOLERANCE = 1e-6
+_CLASS_TOLERANCE, _DEPENDENCE_TOLERANCE = 1e-5, 1e-3
 _MOST_RESTARTS = 2
 
 
 class HeldOut(NamedTuple):
-    """One held-out domain or fold. The members are the latent class model and the regression."""
+    """One held-out domain or fold, and the deaths that its members were fitted to."""
 
     log_likelihood: Float[Tensor, "death cause member"]
-    cause: Int[Tensor, "death"]
-    training_counts: Float[Tensor, "cause"]
+    deaths: Observations
+    training: Observations
+    training_counts: Float[Tensor, "domain stratum cause"]
+    dependence: State | None
 
 
-def held_out_units(spec: Spec, labelled: Observations, schedule: Schedule) -> tuple[list[HeldOut], bool]:
+def held_out_units(
+    spec: Spec, dependence: Spec | None, labelled: Observations, schedule: Schedule
+) -> tuple[list[HeldOut], bool]:
     """Each unit's log-likelihoods, and whether the units are domains. With too few labelled deaths there are none."""
     generator = np.random.default_rng([schedule.settings.seed, 1])
     if len(labelled.cause) > MOST_DEATHS:
@@ -41,6 +47,7 @@ def held_out_units(spec: Spec, labelled: Observations, schedule: Schedule) -> tu
         labelled = labelled.take(torch.tensor(kept, device=spec.device))
     unit, fold, by_domain = _partition(labelled.domain.cpu().numpy(), generator)
     masks = [torch.tensor(fold == number, device=spec.device) for number in range(fold.max() + 1)]
+    masks = masks[: 1 + int(np.searchsorted(np.cumsum([int(mask.sum()) for mask in masks]), _ENOUGH_HELD_OUT))]
     together = max(BATCH_ANSWERS // labelled.answers.numel(), 1)
     units = []
     for first in range(0, len(masks), together):
@@ -49,10 +56,19 @@ def held_out_units(spec: Spec, labelled: Observations, schedule: Schedule) -> tu
         batch = masks[first : first + together]
         for mask, latent in zip(batch, _latent_class_scores(spec, labelled, batch, schedule), strict=True):
             training, held = labelled.take(~mask), labelled.take(mask)
-            second = fit_regression(spec, training).log_likelihood(held) if schedule.options.conditional else latent * 0
-            scores, counts = torch.stack([latent, second], dim=-1), cause_counts(spec, training).sum((0, 1))
+            second, third, state = latent * 0, latent * 0, None
+            if dependence is not None:
+                quiet = schedule._replace(progress=None).loosened(_DEPENDENCE_TOLERANCE)
+                state = fit_dependence(dependence, training, quiet)[0]
+                second = Part.of_dependence(dependence, state).log_likelihood(held)
+            if schedule.options.conditional:
+                third = fit_regression(spec, training).log_likelihood(held)
+            scores, counts = torch.stack([latent, second, third], dim=-1), cause_counts(spec, training)
             owner = torch.tensor(unit, device=spec.device)[mask]
-            units += [HeldOut(scores[owner == own], held.cause[owner == own], counts) for own in owner.unique()]
+            units += [
+                HeldOut(scores[owner == own], held.take(owner == own), training, counts, state)
+                for own in owner.unique()
+            ]
     return units, by_domain
 
 
@@ -68,7 +84,7 @@ def _partition(
         return domain, fold_of[domain], True
     if len(domain) < 2 * FEWEST_HELD_OUT:
         return domain, np.full(len(domain), -1), False
-    fold = generator.permutation(len(domain)) % _RANDOM_FOLDS
+    fold = generator.permutation(len(domain)) % MOST_FOLDS
     return fold, fold, False
 
 
@@ -77,5 +93,5 @@ def _latent_class_scores(
 ) -> list[Float[Tensor, "held_out cause"]]:
     datasets = [labelled._replace(cause=labelled.cause.masked_fill(mask, -1)) for mask in masks]
     settings = replace(schedule.settings, restarts=min(schedule.settings.restarts, _MOST_RESTARTS))
-    solution = solve(spec, datasets, Schedule(schedule.options, settings, None).loosened(_TOLERANCE))[0]
+    solution = solve(spec, datasets, Schedule(schedule.options, settings, None).loosened(_CLASS_TOLERANCE))[0]
     return [log_likelihoods(single(solution.stage, n), solution.state.member(n)) for n in range(len(masks))]

@@ -1,4 +1,4 @@
-"""A family of CSMF estimators that runs from the Bayesian fixed point to one step from a fixed cause mix."""
+"""From a target's log-likelihoods to its CSMF: a power posterior, under a prior whose strength the deaths choose."""
 
 from __future__ import annotations
 
@@ -8,35 +8,107 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.linear_response import dirichlet_covariance
+from ppl_doubletree.model.target import Dirichlets
 
-_SOURCE_SHARE = 0.75  # of the mix that is shrunk towards; the rest is the prior's mean
+STRENGTHS = (1.25, 5.0, 20.0, 80.0, 320.0, 1280.0)  # in deaths: how like the sources' mix the target's may be
+_OUTBREAK_SHARE, _OUTBREAK_STRENGTH = 0.4, 40.0
+_OUTBREAK_ODDS = 2.0  # of all outbreaks together, against one of the `STRENGTHS`
+_USUAL_STRENGTH = 20.0
+_PLAIN_DEATHS = 5.0  # the weight of `csmf_prior` beside them, if it is 1 for each cause
+_EVEN_SHARE = 0.5  # of the mix that a shifted target is shrunk towards, with one source
+_SMOOTHING = 0.5  # pseudo-deaths a cause in a shifted target's reported CSMF
 _MOST_STEPS = 500
 _STEPS_BETWEEN_CHECKS = 5
 _TOLERANCE = 1e-5
 
 
-class Rule(NamedTuple):
-    """`shrinkage` pulls the deaths' prior towards a fixed mix, and `sharpness` multiplies their log-likelihoods."""
+class Trust(NamedTuple):
+    """How far a population's likelihood is believed. However many its `deaths`, they are worth under 1 / `error`."""
 
-    shrinkage: float
-    sharpness: float
+    deaths: float
+    error: float
 
+    @property
+    def power(self) -> float:
+        return 1 / (1 + self.deaths * self.error)
 
-BAYES = Rule(0, 1)
-RULES = (BAYES, *(Rule(shrinkage, sharpness) for shrinkage in (0.25, 0.5, 0.75, 1) for sharpness in (1, 2)))
+    @property
+    def worth(self) -> float:
+        return self.deaths * self.power
+
+    @property
+    def shrinkage(self) -> float:
+        """The part of a usual prior's pull that is owed to the shift."""
+        return (1 - self.power) * _USUAL_STRENGTH / (_USUAL_STRENGTH + self.worth)
+
+    @property
+    def sharpness(self) -> float:
+        """Shrinkage blurs the deaths' causes towards the prior, which a sharper likelihood partly undoes."""
+        return 1 + self.shrinkage
 
 
 class Estimate(NamedTuple):
-    """The expected causes of the unlabelled deaths, the pseudo-deaths beside them, and each death's prior."""
+    """Under each prior: its posterior `chance`, the population's `mix`, and the unlabelled deaths' expected causes."""
 
-    counts: Float[Tensor, "mix cause"]
-    pseudo_counts: Float[Tensor, "cause"]
-    prior: Float[Tensor, "mix cause"]
+    chance: Float[Tensor, "prior"]
+    mix: Float[Tensor, "prior cause"]
+    counts: Float[Tensor, "prior cause"]
+    pseudo_counts: Float[Tensor, "prior cause"]
 
     @property
-    def mean(self) -> Float[Tensor, "mix cause"]:
+    def prior(self) -> Float[Tensor, "cause"]:
+        """For one more death."""
+        return self.chance @ self.mix
+
+    @property
+    def means(self) -> Float[Tensor, "prior cause"]:
         return shares(self.counts + self.pseudo_counts)
+
+    @property
+    def mean(self) -> Float[Tensor, "cause"]:
+        return self.chance @ self.means
+
+
+def csmf_priors(
+    dirichlet: Float[Tensor, "cause"], source_mix: Float[Tensor, "cause"], n_sources: float, trust: Trust
+) -> Dirichlets:
+    """From nearly flat to tight around the sources' mix, which a few unlike sources say less about; and outbreaks."""
+    n_causes = len(dirichlet)
+    centre = torch.lerp(source_mix, shares(dirichlet), (1 - trust.power) * _EVEN_SHARE / n_sources**0.5)
+    usual = dirichlet.new_tensor(STRENGTHS)[:, None] * centre
+    outbreaks = _OUTBREAK_STRENGTH * torch.lerp(centre, torch.ones_like(centre).diag(), _OUTBREAK_SHARE)
+    odds = dirichlet.new_tensor([1.0] * len(STRENGTHS) + [_OUTBREAK_ODDS / n_causes] * n_causes)
+    return Dirichlets(dirichlet * min(_PLAIN_DEATHS / n_causes, 1) + torch.cat([usual, outbreaks]), shares(odds))
+
+
+def estimate(
+    log_likelihood: Float[Tensor, "death cause"],
+    mixture: Dirichlets,
+    power: float,
+    labelled: Float[Tensor, "cause"] | float = 0.0,
+    start: Estimate | None = None,
+) -> Estimate:
+    """Each prior's mode in the logits of the CSMF, by EM, and Laplace's approximation to its evidence."""
+    priors = mixture.concentration
+    chance, known = likelihood(log_likelihood), priors + labelled
+    mix = shares(known) if start is None else start.mix
+    for step in range(_MOST_STEPS):
+        counts = mix * ((mix @ chance.T).reciprocal_() @ chance)
+        mix, before = shares(power * counts + known), mix
+        if step % _STEPS_BETWEEN_CHECKS == 0 and float((mix - before).abs().max()) < _TOLERANCE:
+            break
+    evidence = power * (mix @ chance.T).log().sum(1) + (known * mix.log() - priors * shares(priors).log()).sum(1)
+    for row, own in enumerate(mix):
+        assigned = shares(chance * own)
+        # Of a Hessian in C - 1 free logits. The prior's constant is approximated in the same way, so the errors cancel.
+        curvature = (known[row].diag() + power * assigned.T @ assigned).cpu().logdet().to(own.device)
+        curvature -= (known[row].sum() + power * len(chance)).log()
+        evidence[row] -= (curvature - priors[row].log().sum() + priors[row].sum().log()) / 2
+    # Where the likelihood is discounted, the prior has done its work in `mix`, and the deaths' own causes are reported.
+    smoothing = torch.minimum(_SMOOTHING * priors.shape[1] * shares(priors), priors)
+    return Estimate(
+        (evidence + mixture.weight.log()).softmax(0), mix, counts, torch.lerp(smoothing, priors, power) + labelled
+    )
 
 
 def shares(counts: Float[Tensor, "*batch cause"]) -> Float[Tensor, "*batch cause"]:
@@ -47,49 +119,11 @@ def smoothed_mix(counts: Float[Tensor, "*batch cause"]) -> Float[Tensor, "*batch
     return shares(counts + 0.5)
 
 
-def estimate(
-    rule: Rule,
-    log_likelihood: Float[Tensor, "death cause"],
-    copies: Float[Tensor, "mix death"],
-    source_mix: Float[Tensor, "cause"],
-    dirichlet: Float[Tensor, "cause"],
-    labelled: Float[Tensor, "cause"] | float = 0.0,
-) -> Estimate:
-    """Iterate the rule to its fixed point, for each of several resamplings of the same deaths."""
-    if rule.shrinkage:
-        dirichlet = torch.lerp(dirichlet, dirichlet.sum() * source_mix, _SOURCE_SHARE)
-    pseudo_counts, likelihood = dirichlet + labelled, _likelihood(rule.sharpness * log_likelihood)
-    prior = centre = shares(pseudo_counts).expand(len(copies), -1)
-    for step in range(_MOST_STEPS):
-        counts = prior * (copies / (prior @ likelihood.T) @ likelihood)
-        prior, before = torch.lerp(shares(counts + pseudo_counts), centre, rule.shrinkage), prior
-        if step % _STEPS_BETWEEN_CHECKS == 0 and float((prior - before).abs().max()) < _TOLERANCE:
-            break
-    return Estimate(counts, pseudo_counts, prior)
-
-
-def covariances(
-    rule: Rule, log_likelihood: Float[Tensor, "death cause"], found: Estimate
-) -> tuple[Float[Tensor, "cause cause"], Float[Tensor, "cause cause"]]:
-    """Of the first mix's CSMF: with the causes taken as known, and by linear response with them unknown."""
-    concentration, assigned = (
-        found.counts[0] + found.pseudo_counts,
-        posterior(rule.sharpness * log_likelihood, found.prior[0]),
-    )
-    known, total = dirichlet_covariance(concentration), concentration.sum()
-    missing = (1 - rule.shrinkage) * (assigned.sum(0).diag() - assigned.T @ assigned)
-    return known, known @ torch.linalg.solve(concentration.diag() - missing, known) * total * (total + 1)
-
-
 def posterior(
     log_likelihood: Float[Tensor, "death cause"], prior: Float[Tensor, "*#death cause"]
 ) -> Float[Tensor, "death cause"]:
-    return shares(_likelihood(log_likelihood).mul_(prior))
+    return shares(likelihood(log_likelihood).mul_(prior))
 
 
-def total_variation(first: Float[Tensor, "*batch cause"], second: Float[Tensor, "cause"]) -> Float[Tensor, "*batch"]:
-    return (first - second).abs().sum(-1) / 2
-
-
-def _likelihood(log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
+def likelihood(log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
     return (log_likelihood - log_likelihood.amax(1, keepdim=True)).clamp_(min=-60).exp_()

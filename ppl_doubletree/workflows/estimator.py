@@ -22,7 +22,7 @@ from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
-from ppl_doubletree.model.problem import Problem, learn_layout
+from ppl_doubletree.model.problem import Problem, build_spec, learn_layout
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.options import DEFAULT_PRESET, Options
 from ppl_doubletree.results.fit import Fit
@@ -89,7 +89,11 @@ class DoubleTree:
 
         Variances that a fit would learn are at their starting values here; `Fit.to_pyro` gives the fitted ones.
         """
-        return self._problem(deaths, Settings.choose(**settings))
+        problem = self._problem(deaths, Settings.choose(**settings))
+        if self._chosen.get("dependence") is None or not problem.options.dependence_apart:
+            return problem
+        spec = problem.spec  # robust fits the classes and the dependence apart, but the model has both
+        return replace(problem, spec=build_spec(problem.options, problem.layout, spec.device, spec.dtype))
 
     def fit(
         self,
@@ -150,7 +154,7 @@ class DoubleTree:
         if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
             raise InputError(
                 "The preset robust is a tuned estimator and not a posterior, so only CAVI can fit it. "
-                "Use --preset paper, without --conditional, --shrink-csmf or --transfer-error."
+                "Use --preset paper, without --conditional, --adapt, --shrink-csmf or --transfer-error."
             )
 
     def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
@@ -201,7 +205,7 @@ def _name(model: Any) -> str:
 def _can_join(batch: list[Problem], problem: Problem) -> bool:
     first = batch[0]
     return (
-        first.layout == problem.layout
+        first.has_layout(problem.layout)
         and first.deaths.labelled.all() == problem.deaths.labelled.all()
         and (len(batch) + 1) * problem.deaths.answers.size <= BATCH_ANSWERS
     )
@@ -211,9 +215,13 @@ def _memory(deaths: Deaths, layout: Layout, options: Options, settings: Settings
     """A rough peak, in bytes: the answers, the unlabelled deaths' tables, and the working copies of the parameters."""
     counts = options.n_classes.values() if isinstance(options.n_classes, Mapping) else [options.n_classes]
     classes = max(options.max_classes if isinstance(count, str) else count for count in [*counts, 2])
-    features = len(layout.terms) + options.dependence + options.reporting_offsets * len(layout.domain_tree.nodes)
+    parents = max(map(len, layout.parents), default=0)
+    features = len(layout.terms) + parents + options.reporting_offsets * len(layout.domain_tree.nodes)
+    dense = options.dependence == "all" and (options.calibrate or options.symptom_effects != "tree")
     copies = settings.restarts * (classes if options.n_classes == "sparse" else 1)
-    per_copy = len(layout.symptoms) * (len(layout.cause_tree.nodes) * classes + features) * (1 + features)
+    per_copy = (
+        len(layout.symptoms) * (len(layout.cause_tree.nodes) * classes + features) * (3 if dense else 1 + features)
+    )
     tables = len(layout.causes) * (int((~deaths.labelled).sum()) * (classes + 3))
     covariances = 3 * len(layout.domains) * (len(layout.strata) + 1) * len(layout.causes) ** 2
     return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * per_copy)

@@ -14,13 +14,13 @@ from jaxtyping import Bool, Float, Int
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import counted
 from ppl_doubletree.data.metrics import csmf_accuracy
-from ppl_doubletree.data.resampling import resample
+from ppl_doubletree.data.resampling import outbreaks, resample
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.parallel import run_all
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.baselines import BASELINES, baseline_probabilities
 from ppl_doubletree.workflows.estimator import DoubleTree
-from ppl_doubletree.workflows.scoring import SCORES, Answer, answer_of, every_cause, fractions, score
+from ppl_doubletree.workflows.scoring import SCORES, Answer, answer_of, covered, every_cause, fractions, score
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,17 +48,19 @@ class Evaluation:
 
 
 class Split(NamedTuple):
-    """One domain's turn. `resamples` are positions among its hidden deaths."""
+    """One domain's turn. `resamples` and the rows of `outbreaks` are positions among its hidden deaths."""
 
     domain: str
     hidden: Bool[np.ndarray, "death"]
     revealed: Bool[np.ndarray, "death"]
     resamples: list[Int[np.ndarray, "hidden"]]
+    outbreaks: list[tuple[int, Int[np.ndarray, "hidden"]]]
 
 
 class Outcome(NamedTuple):
     answer: Answer
-    resampled: list[Float[np.ndarray, "cause"]]
+    resampled: list[Answer]
+    outbreaks: list[Answer]
     warnings: tuple[str, ...] = ()
 
 
@@ -77,8 +79,9 @@ def evaluate(
 ) -> Evaluation:
     """Hide each labelled domain's causes in turn, and score the model (or each of `presets`) and three baselines.
 
-    Each hidden domain is also redrawn to `resamples` random cause mixes. With `reveal`, that share of its deaths keep
-    their causes, the rest are scored, and there is no resampling. The fits run in `jobs` local processes, or on the
+    Each hidden domain is also redrawn to `resamples` random cause mixes, and to half as many outbreaks, in which one
+    cause has half of the deaths. With `reveal`, that share of its deaths keep their causes, the rest are scored,
+    and nothing is redrawn. The fits run in `jobs` local processes, or on the
     Dask cluster at `scheduler`. `settings` are those of `DoubleTree.fit`.
     """
     chosen = Settings.choose(**settings)
@@ -103,7 +106,7 @@ def evaluate(
     model.problem(deaths, **settings)  # so that bad input fails here, and not in a worker
 
     causes, codes = every_cause(deaths, model.cause_tree)
-    splits = [_split(deaths, codes, name, resamples, reveal, chosen.seed) for name in deaths.domains.categories]
+    splits = [split_of(deaths, codes, name, resamples, reveal, chosen.seed) for name in deaths.domains.categories]
     turns = [(name, split) for name in methods for split in splits]
     tasks = [(methods[name], deaths, causes, codes, split, settings) for name, split in turns]
     rows, tables, found = [], [], []
@@ -111,17 +114,14 @@ def evaluate(
     if progress:
         progress(f"Hiding each domain: 0 of {len(turns)} fits")
     outcomes = run_all(_run, tasks, 1 if jobs is None and chosen.device != "cpu" else jobs, scheduler)
-    for (name, split), (answer, resampled, raised) in zip(turns, outcomes, strict=True):
-        hidden, key = codes[split.hidden], {"method": name, "domain": split.domain}
-        rows.append(key | score(answer, hidden, codes[split.revealed]))
-        if resampled:
-            mixes = [fractions(hidden[drawn], len(causes)) for drawn in split.resamples]
-            rows[-1]["resampled_csmf_accuracy"] = csmf_accuracy(resampled, mixes)
+    for (name, split), outcome in zip(turns, outcomes, strict=True):
+        answer, key = outcome.answer, {"method": name, "domain": split.domain}
+        rows.append(key | scores_of(outcome, split, codes))
         truth = fractions(codes[split.hidden | split.revealed], len(causes))
         ends = {"mean": answer.mean, "lower": answer.lower, "upper": answer.upper}
         tables.append(pd.DataFrame({**key, "cause": causes, "truth": truth, **ends}))
         probabilities[name].append(answer.probabilities)
-        found += [f"{name}, with {split.domain} hidden: {text}" for text in raised]
+        found += [f"{name}, with {split.domain} hidden: {text}" for text in outcome.warnings]
         if progress:
             progress(f"Hiding each domain: {len(rows)} of {len(turns)} fits")
     return Evaluation(
@@ -136,7 +136,7 @@ def evaluate(
     )
 
 
-def _split(
+def split_of(
     deaths: Deaths, codes: Int[np.ndarray, "death"], domain: str, resamples: int, reveal: float, seed: int
 ) -> Split:
     generator = np.random.default_rng([seed, *domain.encode()])
@@ -145,8 +145,32 @@ def _split(
     order = np.lexsort([*deaths.answers[inside][:, np.argsort(deaths.symptoms)].T, codes[inside]])
     revealed = np.zeros_like(inside)
     revealed[np.flatnonzero(inside)[generator.permutation(order)[: int(reveal * len(order))]]] = True
-    drawn = [order[resample(codes[inside][order], generator)] for _ in range(0 if reveal else resamples)]
-    return Split(domain, inside & ~revealed, revealed, drawn)
+    count = 0 if reveal else resamples
+    drawn = [order[resample(codes[inside][order], generator)] for _ in range(count)]
+    surges = [(cause, order[rows]) for cause, rows in outbreaks(codes[inside][order], -(-count // 2), generator)]
+    return Split(domain, inside & ~revealed, revealed, drawn, surges)
+
+
+def scores_of(outcome: Outcome, split: Split, codes: Int[np.ndarray, "death"]) -> dict[str, float]:
+    hidden, n_causes = codes[split.hidden], len(outcome.answer.mean)
+    row = score(outcome.answer, hidden, codes[split.revealed])
+
+    def accuracy(answers: list[Answer], drawn: list[np.ndarray]) -> float:
+        return csmf_accuracy([own.mean for own in answers], [fractions(hidden[rows], n_causes) for rows in drawn])
+
+    if split.resamples:
+        row["resampled_csmf_accuracy"] = accuracy(outcome.resampled, split.resamples)
+    if split.outbreaks:
+        row["outbreak_csmf_accuracy"] = accuracy(outcome.outbreaks, [rows for _, rows in split.outbreaks])
+        pairs = zip(outcome.outbreaks, split.outbreaks, strict=True)
+        row["outbreak_coverage"] = float(np.mean([covered(own, hidden[rows])[cause] for own, (cause, rows) in pairs]))
+    return row
+
+
+def outcome_of(answer: Answer, split: Split, again: Callable[[Int[np.ndarray, "hidden"], bool], Answer]) -> Outcome:
+    """`again` answers for some rows of the hidden deaths, and is told whether their intervals will be scored."""
+    resampled = [again(rows, False) for rows in split.resamples]
+    return Outcome(answer, resampled, [again(rows, True) for _, rows in split.outbreaks])
 
 
 def _run(
@@ -159,20 +183,22 @@ def _run(
 ) -> Outcome:
     if isinstance(method, str):
         return _run_baseline(method, deaths, len(causes), codes, split)
-    masked, hidden_rows = deaths.hide(split.hidden), np.flatnonzero(split.hidden)
+    masked = deaths.hide(split.hidden)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         fit = method.fit(masked, **settings)
-        quick = replace(fit, settings=replace(fit.settings, correct_intervals=False))
-        resampled = []
-        for drawn in split.resamples:
+
+        def again(drawn: Int[np.ndarray, "hidden"], scored: bool) -> Answer:
+            rows, intervals = np.flatnonzero(split.hidden)[drawn], scored and fit.settings.correct_intervals
             if fit.options.cut and fit.settings.method == "cavi":
-                again = quick.predict(masked.take(hidden_rows[drawn]), device=fit.settings.device)
+                quick = replace(fit, settings=replace(fit.settings, correct_intervals=intervals))
+                found = quick.predict(masked.take(rows), device=fit.settings.device)
             else:  # the profiles depend on the hidden deaths, so nothing of the first fit may stay
-                rows = np.concatenate([np.flatnonzero(~split.hidden), hidden_rows[drawn]])
-                again = method.fit(masked.take(rows), **{**settings, "correct_intervals": False})
-            resampled.append(answer_of(again, split.domain, causes).mean)
-    return Outcome(answer_of(fit, split.domain, causes), resampled, fit.warnings)
+                rows = np.concatenate([np.flatnonzero(~split.hidden), rows])
+                found = method.fit(masked.take(rows), **{**settings, "correct_intervals": intervals})
+            return answer_of(found, split.domain, causes)._replace(probabilities=np.empty((0, len(causes))))
+
+        return outcome_of(answer_of(fit, split.domain, causes), split, again)._replace(warnings=fit.warnings)
 
 
 def _run_baseline(name: str, deaths: Deaths, n_causes: int, codes: Int[np.ndarray, "death"], split: Split) -> Outcome:
@@ -181,4 +207,4 @@ def _run_baseline(name: str, deaths: Deaths, n_causes: int, codes: Int[np.ndarra
     counts = probabilities.sum(0) + np.bincount(codes[split.revealed], minlength=n_causes)
     no_end = np.full(n_causes, np.nan)
     answer = Answer(probabilities, counts / counts.sum(), no_end, no_end)
-    return Outcome(answer, [probabilities[drawn].mean(0) for drawn in split.resamples])
+    return outcome_of(answer, split, lambda drawn, _: answer._replace(mean=probabilities[drawn].mean(0)))

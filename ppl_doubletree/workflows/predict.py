@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ppl_doubletree.cavi.saved_state import Growth
 from ppl_doubletree.cavi.stages import Progress
 from ppl_doubletree.data.deaths import Deaths, check_deaths
 from ppl_doubletree.data.matching import counted, find, fold, listing
@@ -58,7 +57,11 @@ def predict(
     else:
         summary = resume(fit, problem, keep_csmf, progress)
         if "calibration" in fit.groups:
-            summary = recalibrate(fit.groups["calibration"], Growth(fit.layout, problem), problem, summary, keep_csmf)
+            summary = recalibrate(fit.groups["calibration"], fit.layout, problem, summary, keep_csmf)
+            if "shift" in summary.diagnostics:
+                summary = summary.extended(
+                    diagnostics={"shift": fit.diagnostics["shift"] | summary.diagnostics["shift"]}
+                )
         found += summary.warnings
         result = to_fit(problem, replace(fit.settings, device=str(device)), summary)
     for warning in found:

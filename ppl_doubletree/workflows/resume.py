@@ -41,7 +41,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     state = grow.state(spec, unpack(saved, "state", spec, State))
     labelled, earlier = (grow.background(unpack_background(saved, name, spec)) for name in ("labelled", "unlabelled"))
     information = grow.information(
-        unpack(saved, "information", spec, EffectQuadratic if spec.has_symptom_effects else Quadratic)
+        unpack(saved, "information", spec, EffectQuadratic if spec.has_solved_effects else Quadratic)
     )
     stays = torch.bincount(problem.observations.domain, minlength=spec.n_domains)[:, None, None] == 0
     others = Background(earlier.counts * stays, Quadratic(*(part * stays for part in earlier.sticks)))

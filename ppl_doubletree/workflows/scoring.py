@@ -15,7 +15,18 @@ from ppl_doubletree.data.matching import leaf_codes
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.results.fit import Fit
 
-SCORES = ("csmf_accuracy", "resampled_csmf_accuracy", "top1", "top3", "ccc", "log_loss", "coverage", "interval_width")
+SCORES = (
+    "csmf_accuracy",
+    "resampled_csmf_accuracy",
+    "top1",
+    "top3",
+    "ccc",
+    "log_loss",
+    "coverage",
+    "interval_width",
+    "outbreak_csmf_accuracy",
+    "outbreak_coverage",
+)
 
 
 class Answer(NamedTuple):
@@ -50,19 +61,23 @@ def fractions(causes: Int[np.ndarray, "death"], n_causes: int) -> Float[np.ndarr
     return np.bincount(causes, minlength=n_causes) / len(causes)
 
 
+def covered(answer: Answer, causes: Int[np.ndarray, "death"]) -> Float[np.ndarray, "cause"]:
+    """1 where a cause's interval holds its share of these deaths, to half a death; NaN with no intervals."""
+    truth, slack = fractions(causes, len(answer.mean)), 0.5 / len(causes)
+    return np.where(np.isnan(answer.lower), np.nan, (answer.lower - slack <= truth) & (truth <= answer.upper + slack))
+
+
 def score(answer: Answer, hidden: Int[np.ndarray, "death"], revealed: Int[np.ndarray, "revealed"]) -> dict[str, float]:
-    """Every score but the resampled one. Accuracy is that of the hidden deaths; intervals are of the whole domain."""
+    """Every score but the redraws'. Accuracy is that of the hidden deaths; intervals are of the whole domain."""
     n_causes, size = len(answer.mean), len(hidden) + len(revealed)
     rest = np.maximum(answer.mean * size - np.bincount(revealed, minlength=n_causes), 0)
-    whole, slack = fractions(np.concatenate([hidden, revealed]), n_causes), 0.5 / size
-    held = (answer.lower - slack <= whole) & (whole <= answer.upper + slack)
     return dict.fromkeys(SCORES, np.nan) | {
         "csmf_accuracy": metrics.csmf_accuracy(rest / rest.sum(), fractions(hidden, n_causes)),
         "top1": metrics.top_k_accuracy(answer.probabilities, hidden, 1),
         "top3": metrics.top_k_accuracy(answer.probabilities, hidden, 3),
         "ccc": metrics.chance_corrected_concordance(answer.probabilities, hidden),
         "log_loss": metrics.log_loss(answer.probabilities, hidden),
-        "coverage": np.nan if np.isnan(answer.lower).any() else float(held.mean()),
+        "coverage": float(covered(answer, np.concatenate([hidden, revealed])).mean()),
         "interval_width": float((answer.upper - answer.lower).mean()),
     }
 

@@ -43,13 +43,13 @@ def warm_start(problem: Problem, given: Fit | xr.Dataset | Mapping[str, xr.DataA
         raise InputError(f"The start has {n_classes} classes and the model has {spec.n_classes}. Make them equal.")
     probability = torch.eye(spec.n_classes, dtype=spec.dtype, device=spec.device)[spec.class_count - 1]
     if spec.class_count_prior is not None:
-        if not isinstance(given, Fit) or given.options.n_classes != "sparse" or given.layout != problem.layout:
+        if not isinstance(given, Fit) or given.options.n_classes != "sparse" or not problem.has_layout(given.layout):
             raise InputError('With n_classes="sparse", start from a sparse fit with the same trees and symptoms.')
         spec = replace(spec, class_count=unpack(given.tables, "class_count", spec).long())
         probability = unpack(given.tables, "class_count_probability", spec)
 
     state = blank_state(spec, 1)
-    saved = saved_state(given, spec) if isinstance(given, Fit) and given.layout == problem.layout else None
+    saved = saved_state(given, spec) if isinstance(given, Fit) and problem.has_layout(given.layout) else None
     if saved is not None and all(old.shape == new.shape for old, new in zip(separate(saved), state, strict=True)):
         state = saved.with_taus(spec.feasible(saved.taus))
         state = separate(state) if spec.slab_patterns is None else settled(spec, state)

@@ -2,26 +2,22 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from scipy.optimize import minimize
-from scipy.special import logsumexp, softmax
 from sklearn.linear_model import LogisticRegression
 
 from ppl_doubletree.model.conditional import conditional_model, regressors
-from ppl_doubletree.robust import fractions
+from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.robust import layer
 from ppl_doubletree.robust.folds import HeldOut, _partition
-from ppl_doubletree.robust.fractions import BAYES, RULES, Rule
 from ppl_doubletree.robust.regression import fit_regression
-from ppl_doubletree.robust.tuning import choose_rules, stack
+from ppl_doubletree.robust.tuning import stack
 from tests.helpers import assert_close, deaths_of, make_deaths, make_model
 
-FLAT, EVEN = torch.ones(3, dtype=torch.float64), torch.full((3,), 1 / 3, dtype=torch.float64)
 
-
-def gaussian_deaths(n, mix, seed, shift=0.0):
-    """Causes, and the exact log-likelihoods of a noisy measurement of them, whose first coordinate may be biased."""
+def gaussian_deaths(n, mix, seed):
+    """Causes, and the exact log-likelihoods of a noisy measurement of them."""
     rng = np.random.default_rng(seed)
     cause = rng.choice(len(mix), n, p=mix)
-    seen = np.eye(len(mix))[cause] + rng.normal(size=(n, len(mix))) + shift * np.eye(len(mix))[seed % len(mix)]
+    seen = np.eye(len(mix))[cause] + rng.normal(size=(n, len(mix)))
     return torch.tensor(cause), torch.tensor(seen)
 
 
@@ -58,57 +54,28 @@ def test_a_symptom_that_marks_a_site_is_held_tight_and_not_taken_for_its_commone
     assert found.prior_sd[0] < found.prior_sd[1]
 
 
-def test_the_bayesian_rule_and_its_covariance_match_an_optimiser_and_a_grid():
-    _, scores = gaussian_deaths(400, [0.5, 0.3, 0.2], 0)
-    found = fractions.estimate(BAYES, scores, torch.ones(1, 400).double(), EVEN, FLAT)
-
-    def loss(logits):
-        log_mix = logits - logsumexp(logits)
-        return -logsumexp(scores.numpy() + log_mix, axis=1).sum() - log_mix.sum()
-
-    assert_close(found.mean[0], softmax(minimize(loss, np.zeros(3)).x), 2e-4)
-    steps = np.linspace(0.005, 0.995, 100)
-    grid = np.array([(a, b, 1 - a - b) for a in steps for b in steps if a + b < 0.999])
-    weights = softmax(np.log(scores.exp().numpy() @ grid.T).sum(0))
-    known, unknown = fractions.covariances(BAYES, scores, found)
-    exact = np.cov(grid.T, aweights=weights, ddof=0)
-    np.testing.assert_allclose(unknown, exact, rtol=0.1)
-    assert (known.diag().numpy() < 0.5 * exact.diagonal()).all()
-
-
-def test_full_shrinkage_is_one_step_from_the_fixed_mix_and_copies_are_repeated_deaths():
-    _, scores = gaussian_deaths(50, [0.5, 0.3, 0.2], 1)
-    copies, source = np.random.default_rng(0).integers(3, size=50), np.array([0.6, 0.3, 0.1])
-    found = fractions.estimate(Rule(1, 2), scores, torch.tensor(copies[None]).double(), torch.tensor(source), FLAT)
-    centre = 0.75 * source + 0.25 / 3
-    counts = softmax(2 * np.repeat(scores.numpy(), copies, 0) + np.log(centre), axis=1).sum(0)
-    assert_close(found.mean[0], (counts + 3 * centre) / (copies.sum() + 3))
-
-
-def units(first_scale, second_scale, n_causes=3, shift=0.0):
-    mix = np.full(n_causes, 1 / n_causes)
-    drawn = [gaussian_deaths(1500, mix, seed, shift) for seed in range(3)]
-    noise = torch.tensor(np.random.default_rng(9).normal(size=(1500, n_causes)))
-    members = [[noise if scale is None else seen * scale for scale in (first_scale, second_scale)] for _, seen in drawn]
-    return [
-        HeldOut(torch.stack(own, -1), cause, torch.tensor(mix * 3000))
-        for own, (cause, _) in zip(members, drawn, strict=True)
-    ]
+def units(scales):
+    """Three held-out units, whose members are the true log-likelihoods times a scale, noise (None), or absent (0)."""
+    found, noise = [], torch.tensor(np.random.default_rng(9).normal(size=(1500, 3)))
+    for seed in range(3):
+        cause, seen = gaussian_deaths(1500, np.ones(3) / 3, seed)
+        members = torch.stack([noise if scale is None else seen * scale for scale in scales], -1)
+        found.append(HeldOut(members, Observations(*[cause] * 5), None, torch.ones(1, 1, 3), None))
+    return found
 
 
 @pytest.mark.parametrize(
     ("scales", "expected", "tolerance"),
-    [((1, None), [1, 0], 0), ((4, None), [0.25, 0], 0.03), ((None, 2), [0, 0.5], 0.04)],
+    [((1, None, None), [1, 0, 0], 0), ((4, 0, 0), [0.25, 0, 0], 0.03), ((None, 2, 2), [0, 0.25, 0.25], 0.04)],
 )
 def test_stacking_undoes_overconfidence_and_leaves_a_right_model_alone(scales, expected, tolerance):
-    assert_close(stack(units(*scales)), expected, tolerance)
+    assert_close(stack(units(scales)), expected, tolerance)
 
 
-def test_shrinkage_and_transfer_error_appear_only_where_sites_report_differently():
-    weights, prior, every = torch.tensor([1.0, 0.0]).double(), torch.ones(10).double(), range(len(RULES))
-    right, wrong = (choose_rules(units(1, None, 10, shift), weights, prior, every, 0) for shift in (0, 1.5))
-    assert RULES[int(right.best)] == BAYES and RULES[int(wrong.best)].shrinkage > 0
-    assert right.error[0] < 0.002 and wrong.error[int(wrong.best)] > 0.02
+def test_thinning_drops_deaths_of_the_commonest_causes_alone(monkeypatch):
+    monkeypatch.setattr(layer, "MOST_DEATHS", 50)
+    cause = torch.tensor([0] * 100 + [1] * 10 + [2] * 30)
+    assert layer._thinned(Observations(*[cause] * 5), 0).cause.bincount().tolist() == [20, 10, 20]
 
 
 @pytest.mark.parametrize(
@@ -116,9 +83,9 @@ def test_shrinkage_and_transfer_error_appear_only_where_sites_report_differently
     [
         ([50] * 3, True, 3),
         ([50, 50], True, 2),
-        ([50] * 20, True, 6),
+        ([50] * 20, True, 3),
         ([900, 30, 30, 5], True, 2),
-        ([900, 30], False, 5),
+        ([900, 30], False, 3),
         ([30], False, 0),
     ],
 )

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import ppl_doubletree as dt
+from ppl_doubletree.options import PRESETS
+from ppl_doubletree.report.page import fit_report
 from tests.helpers import assert_close, assert_same_results, make_deaths, make_model, quiet_fit
 
 
@@ -34,9 +36,7 @@ def fitted(**options):
 
 def test_robust_is_the_default_for_cavi_and_only_a_set_of_options():
     assert fitted().options.preset == "robust" and dt.DoubleTree().options_for("nuts").preset == "paper"
-    assert_same_results(
-        fitted(), fitted(preset="two-stage", conditional=True, shrink_csmf=True, transfer_error=True), 0
-    )
+    assert_same_results(fitted(), fitted(preset="two-stage", **PRESETS["robust"]), 0)
     assert_same_results(
         fitted(conditional=False, shrink_csmf=False, transfer_error=False), fitted(preset="two-stage"), 0
     )
@@ -55,8 +55,12 @@ def test_where_the_model_is_right_robust_is_the_bayesian_answer():
     deaths = make_deaths(1200, 16, signal=1.0)
     robust, plain = (quiet_fit(make_model(preset), deaths) for preset in ("robust", "two-stage"))
     tuned = robust.diagnostics["calibration"]
-    assert (tuned["latent_class_weight"], tuned["regression_weight"], tuned["shrinkage"]) == (1, 0, 0)
-    assert_close(robust.csmf()["mean"], plain.csmf()["mean"], 0.002)
+    assert (tuned["latent_class_weight"], tuned["dependence_weight"], tuned["regression_weight"]) == (1, 0, 0)
+    assert robust.diagnostics["shift"]["d0"]["worth"] == 300
+    # The target has the sources' even mix, which the prior of robust finds and the flat one cannot.
+    assert abs(robust.csmf()["mean"] - 1 / 3).max() < abs(plain.csmf()["mean"] - 1 / 3).max()
+    flat = quiet_fit(make_model("robust", shrink_csmf=False, adapt=False), deaths)
+    assert_close(flat.csmf()["mean"], plain.csmf()["mean"], 0.002)
     np.testing.assert_allclose(robust.csmf().sd, plain.csmf().sd, rtol=0.15)
 
 
@@ -87,11 +91,29 @@ def test_labelled_deaths_in_the_target_narrow_its_intervals():
     assert after["mean"].sum() == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("n", "words"), [(240, "random folds"), (30, "could not be tuned")])
-def test_with_one_source_the_fit_says_that_transfer_error_is_unknown(n, words):
-    with pytest.warns(dt.FitWarning, match=words):
-        fit = make_model("robust").fit(make_deaths(n, domains=("d0", "d1")), restarts=1)
+def test_with_too_few_labelled_deaths_the_fit_says_so():
+    with pytest.warns(dt.FitWarning, match="could not be tuned"):
+        fit = make_model("robust").fit(make_deaths(30, domains=("d0", "d1")), restarts=1)
     assert np.isfinite(fit.csmf().sd).all()
+
+
+def test_without_the_conditional_term_there_is_no_regression():
+    fit = fitted(conditional=False)
+    assert fit.diagnostics["calibration"]["regression_weight"] == 0
+    assert fit.diagnostics["calibration"]["dependence_weight"] > 0.5
+    assert "regression.coefficients" not in fit.groups["calibration"]
+
+
+def test_the_profiles_and_the_distances_are_those_of_the_classes_alone():
+    plain = fitted(preset="two-stage")
+    assert_close(fitted().tables.profile, plain.tables.profile)
+    assert_close(fitted().dissimilarity().distance, plain.dissimilarity().distance)
+    assert "dependence_effect_mean" in fitted().effects() and "csmf" in fitted().to_arviz().posterior
+
+
+def test_a_model_that_is_asked_for_every_parent_gives_them_to_pyro():
+    assert dt.DoubleTree(dependence="all").problem(misreported()).spec.dependence is not None
+    assert not dt.DoubleTree(reporting_offsets=False).options.adapt
 
 
 @pytest.mark.parametrize(
@@ -115,9 +137,38 @@ def test_odd_shapes_give_fractions_and_a_fit_that_loads(options, data, tmp_path)
     assert dt.load(tmp_path / "fit.nc") == fit
 
 
-def test_a_site_unlike_any_in_tuning_is_not_shrunk_towards_the_sources():
-    deaths = misreported()
-    extreme = deaths.take(np.asarray(deaths.causes == "a"))
-    with pytest.warns(dt.FitWarning, match="further from the sources"):
-        table = fitted().predict(replace(extreme, domains=pd.Categorical(["new"] * len(extreme)))).csmf()
-    assert table.query("domain == 'new' and cause == 'a'")["mean"].item() > 0.7
+@cache
+def one_source():
+    """A fit to one site, and more deaths like its own."""
+    causes = dt.Tree.star("abcde")
+    deaths = dt.simulate(2, cause_tree=causes, symptoms=25, n_deaths=500, n_classes=1, csmf_prior=20.0).deaths
+    first = np.arange(len(deaths)) % 2 == 0
+    deaths = replace(deaths, domains=pd.Categorical(np.where(first, "source", "target")))
+    return quiet_fit(dt.DoubleTree(), deaths.take(first)), deaths.take(~first)
+
+
+def test_an_outbreak_with_ordinary_reporting_is_believed():
+    fit, deaths = one_source()
+    surge = deaths.take(np.asarray(deaths.causes == "a") | (np.arange(len(deaths)) % 6 == 0))
+    found, truth = fit.predict(surge), np.mean(surge.causes == "a")
+    row = found.csmf().query("domain == 'target' and cause == 'a'").iloc[0]
+    assert truth > 0.5 and row.lower < truth < row.upper and abs(row["mean"] - truth) < 0.03
+    assert found.diagnostics["shift"]["target"]["ratio"] < 2
+    assert "taken at face value" in fit_report(found)
+
+
+def test_with_one_source_a_change_in_reporting_is_measured_learned_and_reported():
+    fit, deaths = one_source()
+    answers, changed = deaths.answers.copy(), np.argsort(abs((deaths.answers == 1).mean(0) - 0.4))[:3]
+    answers[::3, changed] = answers[1::3, changed] = 1
+    names = {deaths.symptoms[column] for column in changed}
+    plain, found = fit.predict(deaths), fit.predict(replace(deaths, answers=answers))
+    seen = found.diagnostics["shift"]["target"]
+    assert seen["ratio"] > 20 and seen["worth"] < 0.1 * len(deaths)
+    assert {own["symptom"] for own in seen["symptoms"][:3]} == names
+    assert set(found.effects().reporting_offset_mean.sel(domain="target").to_series().nlargest(3).index) == names
+    before, after = (own.csmf().query("domain == 'target'").sd.mean() for own in (plain, found))
+    assert after > before
+    assert f"differ most are {seen['symptoms'][0]['symptom']} (" in fit_report(found)
+    kept = found.predict(replace(deaths, answers=answers).take(np.arange(5)), keep_csmf=True)
+    assert_close(kept.probabilities(), found.probabilities()[:5])

@@ -6,7 +6,7 @@ import pytest
 from sklearn.metrics import log_loss
 
 import ppl_doubletree as dt
-from ppl_doubletree.data.resampling import resample
+from ppl_doubletree.data.resampling import outbreaks, resample
 from ppl_doubletree.workflows.scoring import Answer, score, score_held_out
 from tests.helpers import assert_close, make_deaths, make_model, quiet_fit
 
@@ -18,7 +18,7 @@ def test_scores_are_those_of_a_fit_with_the_domain_hidden():
     model = make_model("two-stage")
     result = dt.evaluate(model, DEATHS, **QUICK)
     columns = "method domain csmf_accuracy resampled_csmf_accuracy top1 top3 ccc log_loss coverage interval_width"
-    assert list(result.scores) == columns.split()
+    assert list(result.scores) == [*columns.split(), "outbreak_csmf_accuracy", "outbreak_coverage"]
     assert list(result.summary().index) == ["two-stage", "source-mix", "naive-bayes", "logistic"]
 
     fit, truth = quiet_fit(model, DEATHS.hide("d2"), restarts=1, tolerance=1e-6), DEATHS.causes[DEATHS.domains == "d2"]
@@ -29,7 +29,8 @@ def test_scores_are_those_of_a_fit_with_the_domain_hidden():
         1 - abs(fit.csmf().query("domain == 'd2'")["mean"] - 1 / 3).sum() / (4 / 3)
     )
     alone = score_held_out(fit, DEATHS, "d2", model.cause_tree)[0].iloc[0]
-    assert alone.dropna().iloc[2:].to_dict() == row.drop("resampled_csmf_accuracy").to_dict()
+    redrawn = ["resampled_csmf_accuracy", "outbreak_csmf_accuracy", "outbreak_coverage"]
+    assert alone.dropna().iloc[2:].to_dict() == row.drop(redrawn).to_dict()
 
     mix = result.summary().loc["source-mix"]
     assert (mix.csmf_accuracy, mix.log_loss) == pytest.approx((1, np.log(3))) and mix.resampled_csmf_accuracy < 0.9
@@ -90,3 +91,20 @@ def test_the_default_holds_its_accuracy_on_a_phmrc_site(phmrc_folder):
     trees = [dt.read_tree(phmrc_folder / f"{kind}_tree.csv") for kind in ("domain", "cause")]
     scores = score_held_out(quiet_fit(dt.DoubleTree(*trees), deaths.hide("AP")), deaths, "AP", trees[1])[0].iloc[0]
     assert scores.csmf_accuracy > 0.76 and scores.top1 > 0.42 and scores.log_loss < 2.3 and scores.coverage > 0.88
+
+
+def test_an_outbreak_gives_half_of_the_deaths_to_a_cause_that_has_enough():
+    causes = np.repeat([0, 1, 2], [500, 19, 81])
+    drawn = outbreaks(causes, 40, np.random.default_rng(0))
+    assert np.bincount([cause for cause, _ in drawn]).tolist() == [20, 0, 20]
+    shares = [np.mean(causes[rows] == 2) for cause, rows in drawn if cause == 2]
+    assert np.mean(shares) == pytest.approx(0.5 + 0.5 * 81 / 600, abs=0.01)
+    assert outbreaks(causes[500:519], 3, np.random.default_rng(0)) == []
+
+
+def test_the_outbreak_scores_tell_a_guess_of_the_usual_mix_from_a_right_model():
+    scores = dt.evaluate(make_model("two-stage"), make_deaths(360, hide=()), resamples=4, jobs=1, restarts=1).summary()
+    # Even thirds against two thirds and two sixths: 1 - (2 / 3) / (2 * 5 / 6).
+    assert scores.outbreak_csmf_accuracy["source-mix"] == pytest.approx(0.6, abs=0.04)
+    assert scores.outbreak_csmf_accuracy["two-stage"] > 0.9 and scores.outbreak_coverage["two-stage"] > 0.8
+    assert np.isnan(scores.outbreak_coverage["logistic"])

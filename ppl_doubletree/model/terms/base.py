@@ -54,6 +54,19 @@ class Term:
     def features(self, deaths: Any) -> Float[Tensor, "*death #symptom feature"]:
         raise NotImplementedError
 
+    def design(self, deaths: Any) -> Float[Tensor, "*death column"]:
+        """The columns that all symptoms take their features from."""
+        return self.features(deaths)[..., 0, :]
+
+    def n_columns(self) -> int:
+        return len(self.lengths())
+
+    def to_columns(self, values: Float[Tensor, "*batch symptom feature"]) -> Float[Tensor, "*batch symptom column"]:
+        return values
+
+    def to_features(self, values: Float[Tensor, "*batch symptom column"]) -> Float[Tensor, "*batch symptom feature"]:
+        return values
+
     def as_sites(self, shared: Float[Tensor, "draw symptom feature"], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The sites, from the coefficients of its features and from CAVI's other effects."""
         return {self.name: shared}

@@ -28,14 +28,27 @@ class SymptomDependence(Term):
         return self.spec.dependence
 
     def shift(self, effect: Tensor, draw: Any, cause: Int[Tensor, "*death"], deaths: Any) -> Tensor:
-        return einsum("...jp,...jp->...j", effect[draw], self.features(deaths))
+        return einsum("...jp,...p->...j", self.to_columns(effect)[draw], self.design(deaths))
 
     def lengths(self) -> Float[Tensor, "feature"]:
         return self.spec.csmf_prior.new_ones(self.spec.sizes["slot"])
 
     def features(self, deaths: Any) -> Float[Tensor, "*death symptom slot"]:
         """Each symptom's parents: the answer less its mean, and 0 where it is missing or the slot is unused."""
-        return centred_answers(deaths.answers, self.graph.centre)[..., self.graph.parents] * self.graph.used
+        return self.design(deaths)[..., self.graph.parents] * self.graph.used
+
+    def design(self, deaths: Any) -> Float[Tensor, "*death column"]:
+        return centred_answers(deaths.answers, self.graph.centre)
+
+    def n_columns(self) -> int:
+        return self.spec.n_symptoms
+
+    def to_columns(self, values: Float[Tensor, "*batch symptom slot"]) -> Float[Tensor, "*batch symptom column"]:
+        blank = values.new_zeros(*values.shape[:-1], self.n_columns())
+        return blank.scatter_add(-1, self.graph.parents.expand(values.shape), values * self.graph.used)
+
+    def to_features(self, values: Float[Tensor, "*batch symptom column"]) -> Float[Tensor, "*batch symptom slot"]:
+        return values.gather(-1, self.graph.parents.expand(*values.shape[:-1], -1)) * self.graph.used
 
     def answer_in_turn(
         self,
@@ -56,9 +69,9 @@ class SymptomDependence(Term):
 
 
 def learn_parents(
-    answers: Int8[np.ndarray, "death symptom"], cause: Int[np.ndarray, "death"], most: int
+    answers: Int8[np.ndarray, "death symptom"], cause: Int[np.ndarray, "death"], most: int | str
 ) -> tuple[list[list[int]], Float[np.ndarray, "symptom"]]:
-    """Choose up to `most` parents for each symptom from labelled deaths (+1 yes, -1 no, 0 missing).
+    """Choose up to `most` parents for each symptom, or "all", from labelled deaths (+1 yes, -1 no, 0 missing).
 
     Symptoms are ranked by their number of yeses, so that a question comes before its follow-ups, and parents come
     from earlier ranks: the likelihood is then a product of normalised conditionals. Parents are added by forward
@@ -66,6 +79,8 @@ def learn_parents(
     """
     yes, asked = (answers > 0).sum(0), (answers != 0).sum(0)
     order = np.argsort(-yes, kind="stable")
+    if isinstance(most, str):
+        return [order[:rank].tolist() for rank in np.argsort(order)], yes / np.maximum(asked, 1)
     correlation = _within_cause_correlation(answers, cause)
     parents: list[list[int]] = [[] for _ in order]
     for rank, symptom in enumerate(order):

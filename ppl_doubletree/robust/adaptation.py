@@ -1,0 +1,91 @@
+"""What a target's unlabelled deaths teach about its answers, by coordinate ascent along with its CSMF.
+
+`model.target.target_model` is the model. A shifted target learns its reporting offsets. One with no shift, where the
+latent class model holds as it is, learns more of the profiles.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float, Int8
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ppl_doubletree.model.target import OFFSET_DEGREES, Logits
+
+# From log-likelihoods to each death's prior over causes.
+Priors = Callable[[Float[Tensor, "death cause"]], Float[Tensor, "#death cause"]]
+
+OFFSET_ROUNDS, PROFILE_ROUNDS = 3, 4
+_CLASS_DEATHS = 10.0  # the weight of the prior on a cause's class weights, while the profiles are learned
+_NEWTON_STEPS = 3
+_LARGEST_STEP = 1.5
+_LIKELIEST = 6  # the causes and classes of a death that its expected answers are taken from
+_OWN_SPREAD = 0.6  # the share of an offset's prior variance that follows the sources' spread in that symptom
+
+
+def offset_variances(average: float, of_sources: Float[Tensor, "source symptom"]) -> Float[Tensor, "symptom"]:
+    """A symptom that the sources report differently is likely to differ in the target too."""
+    spread = of_sources.var(0, correction=0) + 1e-3
+    return average * (1 - _OWN_SPREAD + _OWN_SPREAD * spread / spread.mean())
+
+
+def learn_offsets(
+    logits: Logits,
+    answers: Int8[Tensor, "death symptom"],
+    variance: Float[Tensor, "symptom"],
+    power: float,
+    priors: Priors,
+    combine: Callable[[Tensor], Tensor] = lambda own: own,
+    rounds: int = OFFSET_ROUNDS,
+) -> tuple[Float[Tensor, "symptom"], Float[Tensor, "symptom"]]:
+    """The offsets' mode, and their variances given the causes. `combine` joins the model's scores with the others'."""
+    asked, yeses = (answers != 0).to(variance.dtype), (answers > 0).sum(0)
+    offset, precision = torch.zeros_like(variance), 1 / variance
+    for _ in range(rounds):
+        by_class = logits.offset_by(offset).by_class(answers)
+        scores = combine(by_class.logsumexp(2))
+        joint = (scores + priors(scores).log())[..., None] + by_class.log_softmax(2)
+        likeliest, cell = joint.flatten(1).topk(min(_LIKELIEST, logits.log_weight.numel()))
+        share, logit = likeliest.softmax(1)[:, None], logits.profile.flatten(0, 1)[cell].add_(logits.shift[:, None])
+        for _ in range(_NEWTON_STEPS):
+            yes = (share @ (logit + offset).sigmoid_())[:, 0] * asked
+            prior = (OFFSET_DEGREES + 1) / (OFFSET_DEGREES * variance + offset**2)
+            precision = power * (yes - yes**2).sum(0) + prior
+            step = (power * (yeses - yes.sum(0)) - prior * offset) / precision
+            offset = offset + step.clamp(-_LARGEST_STEP, _LARGEST_STEP)
+    return offset, 1 / precision
+
+
+def with_learned_profiles(
+    logits: Logits,
+    answers: Int8[Tensor, "death symptom"],
+    variance: Float[Tensor, "cause klass symptom"],
+    priors: Priors,
+    rounds: int = PROFILE_ROUNDS,
+) -> Float[Tensor, "death cause"]:
+    """Each death's log-likelihoods under profiles that the sources and the *other* deaths of the target have taught.
+
+    A death's own pull on the profiles is taken out to first order. Left in, it draws the deaths into a few causes.
+    The model has no effects on the symptoms, so `logits.shift` is zero.
+    """
+    yes, asked = (answers > 0).to(variance.dtype), (answers != 0).to(variance.dtype)
+    first, variance = logits.profile.flatten(0, 1), variance.flatten(0, 1)
+    logit, own_pull = first, first.new_zeros(())
+    # The class weights that came with the unlearned profiles would hold the deaths where those put them.
+    log_weight = torch.where(logits.log_weight.isfinite(), 0, logits.log_weight).log_softmax(1)
+    usual = _CLASS_DEATHS * (log_weight.exp() + logits.log_weight.exp()) / 2
+    for remaining in reversed(range(rounds + 1)):
+        by_class = (yes @ logit.T - asked @ softplus(logit).T - own_pull).unflatten(1, logits.log_weight.shape)
+        by_class += log_weight
+        if remaining:
+            share = (by_class + priors(by_class.logsumexp(2)).log()[..., None]).flatten(1).softmax(1)
+            log_weight = (share.sum(0).view_as(usual) + usual).log().log_softmax(1)
+            trials, chance = share.T @ asked, logit.sigmoid()
+            left = 1 / (1 / variance + trials * chance * (1 - chance))
+            logit = logit + left * (share.T @ yes - trials * chance - (logit - first) / variance)
+            chance = logit.sigmoid()
+            own_pull = share * (yes @ (left * (1 - 2 * chance)).T + asked @ (left * chance**2).T)
+    return by_class.logsumexp(2)

@@ -1,0 +1,69 @@
+"""The covariance of a CSMF. A cause's variance follows how much of it the deaths' answers leave in doubt."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.cavi.linear_response import dirichlet_covariance
+from ppl_doubletree.robust.fractions import Estimate, Trust, posterior, shares
+
+_SOURCES_POWER = 1.25  # several sources average out each one's own habits
+_LEAST_CONFUSION = 1e-6
+_LEAST_SHAPE = 0.1  # of a Beta. Below it, more variance gives a shorter interval
+
+
+class Spread(NamedTuple):
+    """With the causes taken as known; with them unknown but the model right; and what a shift adds to that."""
+
+    known: Float[Tensor, "cause cause"]
+    unknown: Float[Tensor, "cause cause"]
+    transfer: Float[Tensor, "cause cause"]
+
+
+def spread(
+    log_likelihood: Float[Tensor, "death cause"],
+    found: Estimate,
+    dirichlet: Float[Tensor, "cause"],
+    sources: Float[Tensor, "cause"],
+    trust: Trust,
+    n_sources: float,
+) -> Spread:
+    """`sources` are the counts of labelled deaths. The CSMF is the deaths' own mix, and they a sample of their site."""
+    mean, n = found.mean, max(len(log_likelihood), 1)
+    known = dirichlet_covariance(mean * (len(log_likelihood) + dirichlet.sum()))
+    assigned = posterior(log_likelihood, found.prior)
+    together = assigned.T @ assigned / n
+    doubt = together.sum(1).diag() - together
+
+    def own_mix(worth: float) -> Tensor:
+        """Of the deaths' causes: given the CSMF, and through it if they are worth so many. No mix is relied on."""
+        weak = (dirichlet + dirichlet.sum() * mean) / 2
+        return doubt / n + doubt @ torch.linalg.solve(weak.diag() + worth * together, doubt)
+
+    noise = float(mean.square() @ (1 / (sources + 1)))  # of the profiles, which came from a sample too
+    error = trust.error / n_sources**_SOURCES_POWER
+    unknown = own_mix(n)
+    transfer = own_mix(1 / (1 / n + noise + error)) - unknown
+
+    # Shrinkage understates a cause that has risen. The priors disagree too, most of all about an outbreak.
+    rise = (mean - shares(sources + 0.5)).clamp(min=0)
+    extra = (1 - trust.power) * (rise**2 * doubt.diag() / mean + found.chance @ (found.means - mean).square())
+    # What one cause gains, those that it is mistaken for lose.
+    confused = together - together.diag().diag() + _LEAST_CONFUSION * (mean.outer(mean) - mean.square().diag())
+    trade = torch.ones_like(mean).diag() - shares(confused)
+    return Spread(known, known + unknown, transfer + trade.T @ (extra[:, None] * trade))
+
+
+def limited(
+    mean: Float[Tensor, "*batch cause"], covariance: Float[Tensor, "*batch cause cause"], least: Tensor
+) -> Float[Tensor, "*batch cause cause"]:
+    """Scaled down, though not below the covariance `least`, to what Beta intervals can show. Rows still sum to zero."""
+    most = mean * (1 - mean) / (1 + _LEAST_SHAPE / torch.minimum(mean, 1 - mean))
+    most = torch.maximum(most, least.diagonal(dim1=-2, dim2=-1))
+    scale = (most / covariance.diagonal(dim1=-2, dim2=-1)).nan_to_num(1.0).clamp(max=1).sqrt()
+    onto = torch.diag_embed(scale) - mean[..., None] * scale[..., None, :]
+    return onto @ covariance @ onto.mT

@@ -1,0 +1,97 @@
+"""The three sources of a death's log-likelihoods: the model's classes, its dependence, and the regression."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import logsigmoid, one_hot
+
+from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.profiles import profile_logits
+from ppl_doubletree.cavi.stages import Schedule, with_classes
+from ppl_doubletree.cavi.starts import one_class_anchor, with_effects, without_effects
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.summaries import effect_moments
+from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.model.problem import Problem, build_spec
+from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.model.target import Logits
+from ppl_doubletree.model.terms import SymptomCovariates, terms_of
+
+CLASSES, DEPENDENCE, REGRESSION = range(3)
+_ROWS = 8192
+
+
+class Part(NamedTuple):
+    """A fit of the generative model, as its estimates. `effects` maps the terms' names to (mean, sd)."""
+
+    spec: Spec
+    profile: Float[Tensor, "cause klass symptom"]
+    log_weight: Float[Tensor, "cause domain klass"]
+    effects: Mapping[str, tuple[Tensor, Tensor]]
+
+    @classmethod
+    def of_classes(cls, spec: Spec, summary: PosteriorSummary) -> Part:
+        return cls(spec, summary.profile_logit_mean, summary.class_weight.log(), summary.effects)
+
+    @classmethod
+    def of_dependence(cls, spec: Spec, state: State) -> Part:
+        no_classes = state.csmf.new_zeros(spec.n_causes, spec.n_domains, 1)
+        return cls(spec, profile_logits(spec, state).mean[0], no_classes, effect_moments(spec, state))
+
+    def logits(self, deaths: Observations, domain: int = 0) -> Logits:
+        """With one domain's class weights. A covariate has its average effect over the causes."""
+        shift = self.profile.new_zeros(deaths.answers.shape)
+        for term in terms_of(self.spec, on_sticks=False):
+            effect = self.effects[term.name][0]
+            effect = effect.mean(0, keepdim=True) if isinstance(term, SymptomCovariates) else effect
+            shift += term.shift(effect[None], 0, deaths.cause.new_zeros(()), deaths)
+        return Logits(self.profile, self.log_weight[:, domain], shift)
+
+    def log_likelihood(
+        self, deaths: Observations, domain: int = 0, offset: Float[Tensor, "symptom"] | None = None
+    ) -> Float[Tensor, "death cause"]:
+        offset = self.profile.new_zeros(()) if offset is None else offset
+        return torch.cat(
+            [self.logits(part, domain).offset_by(offset).log_likelihood(part.answers) for part in deaths.split(_ROWS)]
+        )
+
+    def cells(self, labelled: Observations) -> Float[Tensor, "death cell"]:
+        """Each labelled death's share in each cause and class."""
+        found = []
+        for part in labelled.split(_ROWS):
+            signs = part.answers.to(self.profile.dtype)[:, None]
+            scores = logsigmoid((self.profile[part.cause] + self.logits(part).shift[:, None]) * signs) * signs.abs()
+            share = (scores.sum(2) + self.log_weight[part.cause, part.domain]).softmax(1)
+            found.append((one_hot(part.cause, self.spec.n_causes)[..., None] * share[:, None]).flatten(1))
+        return torch.cat(found)
+
+
+def dependence_spec(problem: Problem) -> Spec | None:
+    """The model with one class a cause, the dependence and the offsets; None if that adds nothing to the classes."""
+    options, spec = problem.options, problem.spec
+    if not (options.dependence_apart or options.adapt):
+        return None
+    whole = with_classes(build_spec(options, problem.layout, spec.device, spec.dtype), 1)
+    effects = "none" if spec.symptom_effects == "none" else "shared"
+    offsets = options.adapt or options.reporting_offsets
+    whole = replace(whole, symptom_effects=effects, weight_effects=False, reporting_offsets=offsets, dense=True)
+    whole = replace(whole, slab_patterns=None)
+    return whole if whole.has_symptom_effects else None
+
+
+def fit_dependence(
+    spec: Spec, labelled: Observations, schedule: Schedule, state: State | None = None
+) -> tuple[State, bool]:
+    """The fitted state, and whether it converged. With one class there is one optimum, and any start will do."""
+    stage = Stage(spec, make_chunks(spec, [labelled]))
+    if state is None:
+        state = with_effects(one_class_anchor(without_effects(spec), stage.chunks, 1), spec)
+    run = schedule.run("Learning how answers depend on each other", stage, state)
+    return run.state, bool(run.converged)

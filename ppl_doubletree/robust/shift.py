@@ -1,0 +1,142 @@
+"""How far a target's answers are from any that a mix of the sources' causes would give. It takes no labels.
+
+Under a change of cause mix alone, the target's mean answers are a mix of the causes' means in the sources, whatever
+the model. What the nearest such mix leaves over is sampling noise, or else a change in reporting.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int8
+from scipy.optimize import nnls
+from torch import Tensor
+
+from ppl_doubletree.model.spec import Observations, centred_answers
+
+_SPARE_FEATURES = 20  # beyond the number of cells. Products of two answers make up the number
+_FEWEST_IN_CELL = 5
+_LEAST_ASKED = 0.1  # the share of deaths that must have a feature, on both sides, for it to count
+_RIDGE = 0.01  # on the features' variances, so that one very rare symptom cannot dominate
+_BORROWED_DEATHS = 10  # of the sources' noise, beside the target's own
+_STANDARD_ERRORS = 2.0
+_ROWS = 8192
+
+
+class Reference(NamedTuple):
+    """The sources' features by cell, which is a cause or a class of one. A missing answer's feature is zero."""
+
+    centre: Float[Tensor, "symptom"]
+    sizes: Float[Tensor, "cell"]
+    mean: Float[Tensor, "cell feature"]
+    asked: Float[Tensor, "cell feature"]
+    slope: Float[Tensor, "term feature"]
+    covariance: Float[Tensor, "feature feature"]
+
+
+class Shift(NamedTuple):
+    """`ratio` is the squared distance over what sampling would give: about 1 with no shift.
+
+    `excess` is the part that is clearly beyond sampling, for each feature and in units of its variance.
+    `observed` and `expected` are shares of yes, and `departure` their difference in standard deviations of an answer.
+    """
+
+    ratio: float
+    excess: float
+    observed: Float[Tensor, "symptom"]
+    expected: Float[Tensor, "symptom"]
+    departure: Float[Tensor, "symptom"]
+
+
+def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Reference:
+    """By least squares on the deaths' memberships of the cells, and on any covariates."""
+    centre = _yes_share(labelled.answers, cells.dtype)
+    sizes = cells.sum(0)
+    cells = cells[:, sizes >= min(_FEWEST_IN_CELL, float(sizes.max()))]
+    sizes, n_cells = cells.sum(0), cells.shape[1]
+    n_features = min(max(len(centre), n_cells + _SPARE_FEATURES), len(centre) * (len(centre) + 1) // 2)
+    # A death's share of a cell weighs it, as if the cell were drawn; the memberships are not regressors.
+    mixed = cells.T @ labelled.covariates
+    design = torch.cat([cells, labelled.covariates], 1)
+    gram = torch.cat([torch.cat([sizes.diag(), mixed], 1), labelled.covariates.T @ design])
+    moment = asked = squares = cells.new_zeros(())
+    for answers, own in zip(labelled.answers.split(_ROWS), design.split(_ROWS), strict=True):
+        values, present = _features(answers, centre, n_features)
+        values = values * (own[:, :n_cells].sum(1, keepdim=True))
+        moment, asked = moment + own.T @ values, asked + own[:, :n_cells].T @ present
+        squares = squares + values.T @ values
+    solved = torch.linalg.solve(gram + 1e-3 * torch.eye(len(gram), dtype=gram.dtype, device=gram.device), moment)
+    covariance = (squares - solved.T @ moment) / (sizes.sum() - n_cells).clamp(min=1)
+    return Reference(centre, sizes, solved[:n_cells], asked / sizes[:, None], solved[n_cells:], covariance)
+
+
+def measure(sources: Reference, target: Observations) -> Shift:
+    """The target's deaths are read once. The rest is small, and is done on the host."""
+    n, (n_symptoms, n_features) = len(target.cause), (len(sources.centre), sources.mean.shape[1])
+    total = present = squares = sources.centre.new_zeros(())
+    for part in target.split(_ROWS):
+        values, there = _features(part.answers, sources.centre, n_features)
+        values = values - part.covariates @ sources.slope * there
+        total, present, squares = total + values.sum(0), present + there.sum(0), squares + values.T @ values
+    mean, asked, squares = (own.cpu().double() / n for own in (total, present, squares))
+    centre, sizes, cells, cells_asked, _, covariance = (own.cpu().double() for own in sources)
+    mix = sizes / sizes.sum()
+    kept = (asked > _LEAST_ASKED) & (mix @ cells_asked > _LEAST_ASKED)
+    ratio, excess, residual = 1.0, 0.0, torch.zeros_like(mean)
+
+    if bool(kept.any()):
+        within, cells, cells_asked = covariance[kept][:, kept], cells[:, kept], cells_asked[:, kept]
+        pulled = torch.lerp(within, within.diag().diag(), float(len(within) / (len(within) + sizes.sum())))
+        spectrum, axes = torch.linalg.eigh(pulled)
+        whiten = axes * (spectrum.clamp(min=0) + _RIDGE).rsqrt()
+        # A question may be skipped more often here, and how often it would be asked depends on the mix.
+        for _ in range(2):
+            scale = (mix @ cells_asked).clamp(min=_LEAST_ASKED) / asked[kept]
+            gaps = (mean[kept] * scale - cells) @ whiten
+            mix = _nearest_mix(gaps, float((whiten * (within @ whiten)).sum()) / sizes)
+        residual[kept] = (mean[kept] * scale - mix @ cells) / (asked[kept] * scale)
+        along = torch.linalg.qr((gaps[mix > 0][1:] - gaps[mix > 0][0]).T).Q
+        across, freedom = whiten - whiten @ along @ along.T, len(within) - along.shape[1]
+        own = (squares - mean.outer(mean))[kept][:, kept] * scale.outer(scale)
+        theirs, ours = (float((across * (noise @ across)).sum()) for noise in (within, own))
+        if freedom > 0:
+            theirs = max(theirs, _RIDGE * freedom)
+            ours = (n * ours + _BORROWED_DEATHS * theirs) / (n - 1 + _BORROWED_DEATHS)
+            sampling, distance = (
+                ours / n + theirs * float(mix.square() @ (1 / sizes)),
+                float((mix @ gaps).square().sum()),
+            )
+            ratio = distance / sampling
+            excess = max(distance - sampling * (1 + _STANDARD_ERRORS * (2 / freedom) ** 0.5), 0) / theirs
+
+    observed = _yes_share(target.answers, sources.centre.dtype).cpu().double()
+    departure = residual[:n_symptoms] / (centre * (1 - centre) + _RIDGE).sqrt()
+    return Shift(ratio, excess, observed, (observed - residual[:n_symptoms]).clamp(0, 1), departure)
+
+
+def _yes_share(answers: Int8[Tensor, "death symptom"], dtype: torch.dtype) -> Float[Tensor, "symptom"]:
+    return torch.count_nonzero(answers > 0, 0).to(dtype) / torch.count_nonzero(answers, 0).clamp(min=1)
+
+
+def _features(
+    answers: Int8[Tensor, "death symptom"], centre: Float[Tensor, "symptom"], count: int
+) -> tuple[Float[Tensor, "death feature"], Float[Tensor, "death feature"]]:
+    """The centred answers, then products of neighbouring ones; and whether each is there."""
+    values, there = [centred_answers(answers, centre)], [(answers != 0).to(centre.dtype)]
+    while sum(own.shape[1] for own in values) < count:
+        for parts in (values, there):
+            parts.append(parts[0][:, len(parts) :] * parts[0][:, : -len(parts)])
+    return torch.cat(values, 1)[:, :count], torch.cat(there, 1)[:, :count]
+
+
+def _nearest_mix(gaps: Float[Tensor, "cell feature"], noise: Float[Tensor, "cell"]) -> Float[Tensor, "cell"]:
+    """The mix of the gaps that is shortest once their squared errors, `noise`, are taken off.
+
+    Left on, they would reward spreading the mix over many cells. A penalised solution, rescaled, is the exact one.
+    """
+    spectrum, axes = torch.linalg.eigh(gaps @ gaps.T - noise.diag())
+    matrix = np.vstack([(axes * spectrum.clamp(min=1e-9).sqrt()).T.numpy(), np.ones(len(gaps))])
+    weights = nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(gaps))[0]
+    return torch.from_numpy(weights / weights.sum())

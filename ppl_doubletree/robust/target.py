@@ -1,0 +1,105 @@
+"""One target domain, from its deaths' log-likelihoods to its CSMFs. `docs/robust.md` gives the steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, einsum
+
+from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.summary import weights_by_size
+from ppl_doubletree.model.target import Dirichlets
+from ppl_doubletree.options import Options
+from ppl_doubletree.robust import fractions, intervals
+from ppl_doubletree.robust.fractions import Estimate, Trust, shares, smoothed_mix
+
+_ERROR_SCALE = 0.4  # from a shift's excess to the likelihood's error
+_LARGEST_EXCESS = 0.3  # a larger one comes from a few symptoms, which the offsets take care of
+
+
+class Fractions(NamedTuple):
+    """A domain's CSMFs, and each stratum's prior over causes for one more death."""
+
+    mean: Float[Tensor, "population cause"]
+    raw_covariance: Float[Tensor, "population cause cause"]
+    covariance: Float[Tensor, "population cause cause"]
+    prior: Float[Tensor, "stratum cause"]
+
+
+def likelihood_error(excess: float) -> float:
+    return _ERROR_SCALE * excess / (1 + excess / _LARGEST_EXCESS)
+
+
+@dataclass
+class Target:
+    """`sources` counts all labelled deaths, and `labelled` those that are a random sample of this domain."""
+
+    spec: Spec
+    options: Options
+    domain: int
+    stratum: Int[Tensor, "death"]
+    error: float
+    sources: Float[Tensor, "domain stratum cause"]
+    labelled: Float[Tensor, "stratum cause"]
+    _last: dict[int, Estimate] = field(default_factory=dict)
+
+    @property
+    def n_sources(self) -> float:
+        """The effective number, where their sizes differ."""
+        return float(1 / shares(self.sources.sum((1, 2))).square().sum())
+
+    def trust(self, deaths: int) -> Trust:
+        return Trust(deaths, self.error * self.options.shrink_csmf)
+
+    def estimate(self, log_likelihood: Float[Tensor, "death cause"], stratum: int) -> Estimate:
+        """One stratum's. A call starts from where the last one ended."""
+        trust, plain = self.trust(len(log_likelihood)), self.spec.csmf_prior[self.domain, stratum]
+        priors = Dirichlets.one(plain)
+        if self.options.shrink_csmf:
+            priors = fractions.csmf_priors(plain, self._source_mix(stratum), self.n_sources, trust)
+        self._last[stratum] = fractions.estimate(
+            trust.sharpness * log_likelihood, priors, trust.power, self.labelled[stratum], self._last.get(stratum)
+        )
+        return self._last[stratum]
+
+    def priors(self, log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
+        """Each death's prior over causes."""
+        found = [self.estimate(log_likelihood[self.stratum == own], own).prior for own in range(self.spec.n_strata)]
+        return torch.stack(found)[self.stratum]
+
+    def fractions(self, log_likelihood: Float[Tensor, "death cause"]) -> Fractions:
+        strata = (self._stratum(log_likelihood[self.stratum == own], own) for own in range(self.spec.n_strata))
+        mean, prior, known, unknown, transfer = map(torch.stack, zip(*strata, strict=True))
+        sizes = torch.bincount(self.stratum, minlength=self.spec.n_strata) + self.labelled.sum(1)
+        weights = weights_by_size(self.spec, sizes.expand(self.spec.n_domains, -1))[self.domain]
+        known, unknown = (einsum("ps,scd->pcd", weights**2, own) for own in (known, unknown))
+        # The strata of a domain share its way of reporting, so their transfer errors do not average out.
+        total = unknown + einsum("ps,scd->pcd", weights, transfer) * self.options.transfer_error
+        return Fractions(weights @ mean, known, intervals.limited(weights @ mean, total, unknown), prior)
+
+    def _stratum(self, log_likelihood: Float[Tensor, "death cause"], stratum: int) -> tuple[Tensor, ...]:
+        found, labelled, n = self.estimate(log_likelihood, stratum), self.labelled[stratum], len(log_likelihood)
+        known, unknown, transfer = intervals.spread(
+            self.trust(n).sharpness * log_likelihood,
+            found,
+            self.spec.csmf_prior[self.domain, stratum] + labelled,
+            self.sources.sum((0, 1)),
+            Trust(n, self.error),
+            self.n_sources,
+        )
+        n_labelled = float(labelled.sum())
+        if not n_labelled:
+            return found.mean, found.prior, known, unknown, transfer
+        # Each cause's estimate is worth so many labelled deaths, by its error, and the domain's own are pooled with it.
+        error = transfer.diag() / (found.mean * (1 - found.mean)) * self.options.transfer_error
+        kept = 1 / (1 + n_labelled * error)
+        mean = found.chance @ shares(found.counts * kept + n * shares(labelled) * (1 - kept) + found.pseudo_counts)
+        left = kept.sqrt() * n / (n + n_labelled)
+        return mean, found.prior, known, unknown, transfer * left.outer(left)
+
+    def _source_mix(self, stratum: int) -> Float[Tensor, "cause"]:
+        whole = smoothed_mix(self.sources.sum((0, 1)))
+        return whole if self.spec.n_strata == 1 else shares(self.sources[:, stratum].sum(0) + whole * len(whole) / 2)
