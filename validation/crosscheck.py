@@ -15,7 +15,8 @@ import torch
 
 import ppl_doubletree as dt
 from ppl_doubletree.sampling.draws import class_order
-from ppl_doubletree.workflows.crosscheck import CrossCheck, compare, summarise
+from ppl_doubletree.workflows.crosscheck import CrossCheck
+from ppl_doubletree.workflows.crosscheck_table import compare, summarise
 from validation import designs
 from validation.crosscheck_problems import BASE, CAUSES, DESIGNS, draw
 from validation.study import HOME, Study

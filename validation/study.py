@@ -37,14 +37,15 @@ class Study:
         self._cache = (self.flags.out or HOME) / ".cache"
         warnings.simplefilter("ignore", dt.FitWarning)
 
-    def map(self, function, tasks, lasting=False):
+    def map(self, function, tasks, lasting=False, keys=None):
         """`function(*task)` for each task. Finished tasks are kept until the code changes, so a study can resume.
 
         `lasting` results, such as a sampler's slow draws, are kept until their folder in .cache is deleted.
+        `keys` tell the tasks apart, where their arguments should not.
         """
         folder = self._cache / f"{function.__name__}-{'lasting' if lasting else _code_version(function)}"
         folder.mkdir(parents=True, exist_ok=True)
-        paths = [folder / joblib.hash(task) for task in tasks]
+        paths = [folder / joblib.hash(key) for key in keys or tasks]
         waiting = [(task, path) for task, path in zip(tasks, paths, strict=True) if not path.exists()]
         results = run_all(_quietly, [(function, task) for task, _ in waiting], self.flags.jobs, self.flags.scheduler)
         for count, (result, (_, path)) in enumerate(zip(results, waiting, strict=True), start=1):

@@ -115,13 +115,14 @@ def crosscheck(
     hold_out: str | None,
     preset: str | None,
 ) -> None:
-    with OutputFolder(out, ["crosscheck.csv", "crosscheck.png"], [*paths, *modelling.files]) as folder:
+    with OutputFolder(out, ["crosscheck.csv", "crosscheck.png", REPORT], [*paths, *modelling.files]) as folder:
         model, deaths = modelling.load(paths, reading, preset)
         console.tell(deaths.notes)
         with console.progress() as progress:
             check = dt.crosscheck(model, deaths.hide(hold_out) if hold_out else deaths, progress=progress, **settings)
         write_table(check.table, folder.path("crosscheck.csv"))
         check.figure().savefig(folder.path("crosscheck.png"), dpi=150)
+        folder.path(REPORT).write_text(check.report(console.command_line()), "utf-8")
         print(check)
     console.written(folder.written)
 

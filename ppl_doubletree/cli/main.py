@@ -119,12 +119,19 @@ def crosscheck(
     modelling: Modelling,
     computing: Computing,
     hold_out: Annotated[str | None, typer.Option(metavar="DOMAIN", help="Hide this domain's causes.")] = None,
-    preset: Annotated[str | None, typer.Option(metavar="NAME", help="paper (the default) or two-stage.")] = None,
+    preset: flags.Preset = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="NAME", help="nuts or gibbs. By default NUTS if it is quick, and else Gibbs.")
+    ] = None,
+    reduce: Annotated[
+        bool | None, typer.Option(help="Shrink a large problem for NUTS. By default, only if Gibbs cannot fit it.")
+    ] = None,
 ) -> None:
-    """Compare CAVI with SVI and NUTS on these deaths, or on a part of them that NUTS can take."""
+    """Compare CAVI with an exact sampler on these deaths, and say which of its results can be trusted."""
     from ppl_doubletree.cli import jobs
 
-    jobs.crosscheck(deaths, out, reading, modelling, computing.settings, hold_out, preset)
+    settings = {**computing.settings, "reference": reference, "reduce": reduce}
+    jobs.crosscheck(deaths, out, reading, modelling, settings, hold_out, preset)
 
 
 @app.command()

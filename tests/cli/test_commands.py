@@ -98,6 +98,13 @@ def test_crosscheck(run, tmp_path):
     assert "R-hat" in run(f"{line} --chains 2 --warmup 10 --draws 10 --steps 10 --out out").out
     assert {"cavi", "nuts", "svi mean-field"} < set(pd.read_csv("out/crosscheck.csv").method)
     assert (tmp_path / "out/crosscheck.png").read_bytes().startswith(b"\x89PNG")
+    assert "Cannot tell" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+def test_gibbs_keeps_a_checkpoint(run, tmp_path):
+    line = f"fit deaths.csv {TREES} --ignore age,sex --hold-out d0 --classes 1 --method gibbs --variance-prior 2 1"
+    assert "gibbs, seed" in run(f"{line} --warmup 3 --draws 8 --thin 1 --checkpoint run.pt --out out").out
+    assert (tmp_path / "run.pt").exists() and "variance_prior" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 def test_simulated_files_can_be_fitted_and_scored(run):

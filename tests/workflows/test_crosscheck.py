@@ -1,22 +1,29 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import xarray as xr
 
 import ppl_doubletree as dt
 from ppl_doubletree.model.marginal import count_parameters, size
+from ppl_doubletree.workflows.crosscheck_plan import plan
 from ppl_doubletree.workflows.crosscheck_reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
+from ppl_doubletree.workflows.crosscheck_verdicts import judge
 from tests.helpers import CAUSE_TREE, DOMAIN_TREE, assert_close, make_deaths, make_model
 
 
 @pytest.fixture(scope="module")
 def check():
-    settings = {"chains": 1, "warmup": 10, "draws": 20, "steps": 10, "max_tree_depth": 3, "restarts": 1}
+    settings = {"chains": 1, "warmup": 10, "draws": 10, "steps": 10, "max_tree_depth": 3, "restarts": 1}
     with pytest.warns(dt.FitWarning, match="NUTS has not converged"):
         return dt.crosscheck(make_model("two-stage"), make_deaths(96, 5), guide="mean-field", **settings)
 
 
 def test_the_methods_share_their_hyperparameters_and_the_cut_stands_apart(check):
-    assert list(check.fits) == ["cavi", "svi mean-field", "nuts", "cavi two-stage"]
-    assert [fit.options.cut for fit in check.fits.values()] == [False, False, False, True]
+    assert list(check.fits) == ["cavi", "svi mean-field", "nuts", "cavi two-stage", "gibbs two-stage"]
+    assert [fit.options.cut for fit in check.fits.values()] == [False, False, False, True, True]
+    assert check.reference == "nuts" and check.judged == ("cavi two-stage", "gibbs two-stage")
+    assert set(check.verdicts().trusted) == {"cannot tell"}  # one short chain is no reference
     for name in ("svi mean-field", "nuts"):
         for variance in ("stick_variance", "profile_variance"):
             assert_close(check.fits[name].tables[variance], check.fits["cavi"].tables[variance])
@@ -41,7 +48,7 @@ def test_the_table_holds_the_fits_own_figures(check):
 def test_the_figure_has_its_four_panels(check, tmp_path):
     figure = check.figure()
     figure.savefig(tmp_path / "check.png")
-    assert [len(axes.lines) for axes in figure.axes] == [4, 6, 3, 4]
+    assert [len(axes.lines) for axes in figure.axes] == [5, 7, 4, 5]
 
 
 def test_a_small_problem_is_not_reduced():
@@ -83,4 +90,76 @@ def test_a_large_problem_is_reduced_and_each_step_is_stated():
     )
     assert all(own in note for own, note in zip(words, case.notes, strict=True))
     with pytest.raises(dt.InputError, match="combinations"):
-        dt.crosscheck(dt.DoubleTree(data.domain_tree, causes, preset="paper"), deaths, reduce=False)
+        dt.crosscheck(dt.DoubleTree(data.domain_tree, causes, preset="paper"), deaths, reduce=False, reference="nuts")
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "how", "runs", "whole"),
+    [
+        (
+            (100, 5),
+            {},
+            {},
+            ["cavi", "svi mean-field", "svi full-rank", "nuts", "cavi robust", "cavi untuned", "gibbs two-stage"],
+            True,
+        ),
+        ((100, 5), {"preset": "paper"}, {"thin": 2, "guide": "mean-field"}, ["cavi", "svi mean-field", "gibbs"], True),
+        ((2400, 5), {}, {}, ["cavi", "gibbs", "cavi robust"], True),
+        (
+            (2400, 5),
+            {"preset": "paper"},
+            {"reduce": True, "guide": "low-rank"},
+            ["cavi", "svi low-rank", "nuts"],
+            False,
+        ),
+        (
+            (2400, 5),
+            {"preset": "paper"},
+            {"reduce": False, "guide": "low-rank"},
+            ["cavi", "svi low-rank", "nuts"],
+            True,
+        ),
+        (
+            (4000, 200),
+            {"preset": "paper", "reporting_offsets": True},
+            {"guide": "low-rank"},
+            ["cavi", "svi low-rank", "nuts"],
+            False,
+        ),
+    ],
+)
+def test_the_reference_is_nuts_where_it_is_quick_and_gibbs_on_the_whole_data_otherwise(size, options, how, runs, whole):
+    deaths, given = make_deaths(*size), {name: own for name, own in how.items() if name != "reduce"}
+    found = plan(dt.DoubleTree(DOMAIN_TREE, CAUSE_TREE, **options), deaths, how.get("reduce"), None, given)
+    assert list(found.runs) == runs and (len(found.deaths) == len(deaths)) == whole
+    assert any("Gibbs cannot" in note for note in found.notes) == ("reporting_offsets" in options)
+
+
+@pytest.fixture(scope="module")
+def by_gibbs():
+    deaths = make_deaths(240, 8, classes=1)
+    deaths = replace(deaths, notes=("<b>read</b>",))
+    return dt.crosscheck(make_model("paper", n_classes=1), deaths, chains=8, warmup=30, draws=150, thin=1)
+
+
+def test_a_good_fit_is_trusted_and_the_page_says_so(by_gibbs):
+    verdicts, page = by_gibbs.verdicts(), by_gibbs.report("ppl-doubletree crosscheck")
+    assert by_gibbs.reference == "gibbs" and list(by_gibbs.summary().index) == ["cavi", "gibbs"]
+    assert len(verdicts) == 4 and set(verdicts.trusted) == {"yes"}  # one class has no weights and no slabs
+    assert page.count(">Yes<") == 4 and "&lt;b&gt;read" in page and "<b>read" not in page
+    assert "Cause fractions: yes" in str(by_gibbs)
+
+
+def test_a_verdict_stands_only_if_every_unconverged_chain_would_give_it(by_gibbs):
+    cavi, gibbs = by_gibbs.fits.values()
+    move = xr.DataArray([0.05, -0.05, 0], dims="cause")
+
+    def verdict(fit_moves, chain_moves, converged):
+        fit = replace(cavi, tables=cavi.tables.assign(csmf_mean=cavi.tables.csmf_mean + fit_moves * move))
+        draws = gibbs.groups["posterior"].isel(chain=[0, 1])
+        draws = draws.assign(csmf=draws.csmf + xr.DataArray([0, chain_moves], dims="chain") * move)
+        exact = replace(gibbs, groups=gibbs.groups | {"posterior": draws}, diagnostics={"converged": converged})
+        return judge(fit, exact, by_gibbs.deaths).trusted[0]
+
+    assert [verdict(1, 0, True), verdict(1, 0, False), verdict(0, 0, False)] == ["no", "no", "yes"]
+    assert [verdict(1, 1, False), verdict(0, 1, False)] == ["cannot tell"] * 2

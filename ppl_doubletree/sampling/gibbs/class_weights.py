@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, einsum
 
 from ppl_doubletree.cavi.chunks import Chunk
-from ppl_doubletree.model.diffusion import Quadratic
-from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
+from ppl_doubletree.model.diffusion import Quadratic, posterior
+from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.sampling.gibbs.deaths import ByClass, ByDeath, class_weights_given, tally
 from ppl_doubletree.sampling.gibbs.gaussians import draw_dense, draw_increments
@@ -82,7 +82,7 @@ def draw_indicators(spec: Spec, chains: Chains, evidence: Quadratic, free: Int[T
     for block in order.split(size)[: min(-(-len(free) // _NODES_PER_BLOCK), _MOST_BLOCKS)]:
         patterns = slab[:, :, None].repeat(1, 1, 2**size, 1)
         patterns[:, block] = bits[:, :, None]
-        log_weight = _log_evidence(tree, (variance * patterns)[:, :, None], leaves).sum(1)
+        log_weight = posterior(tree, (variance * patterns)[:, :, None], leaves)[0].sum(1)
         outcomes = _rate_posterior(spec, patterns)
         log_weight += outcomes.lgamma().sum((1, 4))
         chosen = categorical(log_weight.softmax(1))
@@ -108,21 +108,6 @@ def _rate_posterior(
     members = spec.domain_tree.in_level.T * spec.slab_free
     on = (members @ slab.flatten(2)).unflatten(2, slab.shape[2:])
     return torch.stack([on, members.sum(1)[:, None, None] - on], dim=-1) + spec.slab_prior[:, None, None]
-
-
-def _log_evidence(
-    tree: TreeTensors, variance: Float[Tensor, "chain node 1 pattern cause"], leaves: Quadratic
-) -> Float[Tensor, "chain stick pattern cause"]:
-    """log E exp(the leaves' evidence), over increments that are N(0, variance), in one pass up the tree."""
-    precision, linear = variance.new_zeros(2, *variance.shape[:2], leaves.linear.shape[2], *variance.shape[3:])
-    precision[:, tree.leaves], linear[:, tree.leaves] = leaves
-    for nodes, parents in reversed(tree.generations):
-        own = precision.index_select(1, nodes)
-        damping = (own * variance.index_select(1, nodes)).add_(1)
-        precision.index_add_(1, parents, own / damping)
-        linear.index_add_(1, parents, linear.index_select(1, nodes) / damping)
-    damping = precision.mul_(variance).add_(1)
-    return linear.square_().mul_(variance).div_(damping).sub_(damping.log_()).sum(1) / 2
 
 
 def _draw_weight_effects(

@@ -12,7 +12,7 @@ from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.sampling import nuts
 
 MODE_GAP, MAX_MEMORY = 2.0, 0.3
-_PROFILES_CHECKED = 500
+_PROFILES_CHECKED = 300
 _FEWEST_DRAWS = 50  # in a chain, for its own sd and autocorrelation to mean much
 
 

@@ -87,14 +87,19 @@ def polya_gamma(count: Tensor, tilt: Tensor) -> Tensor:
     It is the sum over k of w_k Gamma(count), with w_k = 2 / ((2k - 1)^2 pi^2 + tilt^2) (Polson, Scott and Windle
     2013). The first terms are drawn, and the rest is a shifted gamma with the same mean, variance and skewness.
     """
-    size, tilt = count.float().clamp(min=1), tilt.float().abs().clamp_(min=1e-4)
+    scales, shapes, mean = gamma_terms(count.float().clamp(min=1), tilt.float().abs().clamp_(min=1e-4))
+    return gamma(shapes).sub_(shapes).mul_(scales).sum(0).add_(mean).to(count.dtype) * count.sign()
+
+
+def gamma_terms(
+    count: Tensor, tilt: Tensor
+) -> tuple[Float[Tensor, "term *shape"], Float[Tensor, "term *shape"], Tensor]:
+    """The scales and shapes of the gammas that stand for PG(count, tilt), and its exact mean. Both must be positive."""
     poles, rest = _series(count.device)
     place = (tilt / (tilt + _GRID_MIDDLE)).mul_(_GRID).long().clamp_(0, _GRID - 1)
     rest_scale, rest_shape = (column.take(place) for column in rest)
     scales = torch.cat([2 / (poles.view(-1, *[1] * tilt.dim()) + tilt * tilt), rest_scale[None]])
-    shapes = torch.stack([*[size] * _TERMS, size * rest_shape])
-    mean = (tilt / 2).tanh_().div_(tilt).mul_(size / 2)
-    return gamma(shapes).sub_(shapes).mul_(scales).sum(0).add_(mean).to(count.dtype) * count.sign()
+    return scales, torch.stack([*[count] * _TERMS, count * rest_shape]), (tilt / 2).tanh_().div_(tilt).mul_(count / 2)
 
 
 def logit_evidence(signed: Tensor, asked: Tensor, logit: Tensor) -> Quadratic:

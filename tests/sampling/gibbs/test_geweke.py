@@ -86,15 +86,16 @@ def loose(right):
 
 
 def without_determinant(right):
-    return lambda tree, variance, leaves: (
-        right(tree, variance, leaves) - right(tree, variance, leaves._replace(linear=0 * leaves.linear))
-    )
+    def broken(tree, variance, leaves):
+        return [right(tree, variance, leaves)[0] - right(tree, variance, leaves._replace(linear=0 * leaves.linear))[0]]
+
+    return broken
 
 
 FAULTS = {
     "profiles": (profiles, "logit_evidence", loose),
     "sticks": (class_weights, "logit_evidence", loose),
-    "indicators": (class_weights, "_log_evidence", without_determinant),
+    "indicators": (class_weights, "posterior", without_determinant),
     "csmf": (deaths, "overrelaxed_dirichlet", lambda right: lambda counts, before: right(counts + 1, before)),
     "swap": (profiles, "leaf_precision", lambda right: lambda *given: right(*given) * 0),
     "effects": (effects, "_prior_precision", lambda right: lambda *given: right(*given) * 1.3),

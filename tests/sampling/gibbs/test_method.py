@@ -86,7 +86,7 @@ def test_the_cut_and_the_joint_posterior_match_numerical_integration(preset):
     [
         ("paper", {"n_classes": "auto", "max_classes": 2, "pooling": "complete"}),
         ("two-stage", VARIANTS["everything"]),
-        ("paper", {"n_classes": 1, "covariates": ["age"], "pooling": "none"}),
+        ("paper", {"n_classes": 1, "covariates": ["age"], "pooling": "none", "dependence": "all"}),
     ],
 )
 def test_a_fit_saves_predicts_and_exports_with_no_default_device_or_dtype(preset, options, tmp_path):
