@@ -57,6 +57,10 @@ class Options:
     shrink_csmf: bool = False
     transfer_error: bool = False
     joint_indicators: bool = False
+    labelled: str = "auto"
+    keep_labels: Sequence[str] = ()
+    rule_out: Sequence[str] = ()
+    weight_column: str | None = None
     class_count_prior: Sequence[float] | None = None
     pyro_model: str | None = None  # this and the next hold names, since code is not saved
     likelihoods: Sequence[str] = ()
@@ -89,12 +93,13 @@ class Options:
         return cls(preset=preset, **{**PRESETS[preset], **given})
 
     def __post_init__(self) -> None:
-        for name in ("covariates", "strata"):
+        for name in ("covariates", "strata", "keep_labels", "rule_out"):
             if isinstance(getattr(self, name), str):
                 object.__setattr__(self, name, (getattr(self, name),))
         make_plain(self)
         check_kinds(self)
         check_choice("pooling", self.pooling, ("adaptive", "complete", "none"))
+        check_choice("labelled", self.labelled, ("auto", "random", "selected"))
         check_choice("symptom_effects", self.symptom_effects, ("shared", "tree", "none"))
         if self.n_classes not in ("auto", "sparse"):
             for count in self.n_classes.values() if isinstance(self.n_classes, Mapping) else [self.n_classes]:

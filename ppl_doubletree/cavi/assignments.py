@@ -88,6 +88,10 @@ class Scorer:
         self.weights = WeightScores(spec, state)
         log_csmf = expected_log(state.csmf).permute(0, 3, 1, 2)
         self._table = (self.weights.table[..., None] + log_csmf[:, :, None]).flatten(3)
+        self._for_labelled = self._table
+        if spec.selected is not None:
+            log_csmf = log_csmf * ~spec.selected[:, None]
+            self._for_labelled = (self.weights.table[..., None] + log_csmf[:, :, None]).flatten(3)
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], Any] | None, Callable[[Tensor], Any] | None]:
         """The scores, and the functions that turn responsibilities into evidence about profiles and about sticks."""
@@ -96,7 +100,9 @@ class Scorer:
         if scores is None:
             self._answers = self._answers or answer_scores(self._spec, self._state)
             scores, for_profiles = self._answers(chunk)
-        scores = chunk.look_up(self._table, chunk.population).add_(scores)
+        scores = chunk.look_up(self._for_labelled if chunk.labelled else self._table, chunk.population).add_(scores)
+        if self._spec.allowed is not None and not chunk.labelled:
+            scores += chunk.log_allowed(self._spec)
         if self._spec.weight_effects:
             by_death, for_sticks = self.weights(chunk)
             scores += by_death
@@ -126,6 +132,7 @@ def pass_over_deaths(
     counts = state.csmf.new_zeros(batch, spec.n_causes, spec.n_classes, spec.n_domains * spec.n_strata)
     profiles: Any = None
     sticks: Any = None
+    apart: Any = 0  # the counts of the deaths that say nothing of a CSMF
     remembered = []
     for chunk, own in zip(chunks, classes or [None] * len(chunks), strict=True):
         scores, collect_profiles, collect_sticks = scorer(chunk)
@@ -136,7 +143,10 @@ def pass_over_deaths(
             labelled.index_add_(1, chunk.candidates[:, 0], by_block)
         else:
             unlabelled += by_block[:, 0]
-        counts += chunk.tally(responsibility, chunk.population, spec.n_causes, counts.shape[-1])
+        tallied = chunk.tally(responsibility, chunk.population, spec.n_causes, counts.shape[-1])
+        counts += tallied
+        if chunk.labelled and spec.selected is not None:
+            apart = apart + tallied.unflatten(3, (spec.n_domains, spec.n_strata)) * spec.selected[:, None]
         if for_profiles and collect_profiles:
             profiles = add_evidence(profiles, collect_profiles(responsibility))
         if collect_sticks:
@@ -144,6 +154,7 @@ def pass_over_deaths(
     counts = counts.unflatten(3, (spec.n_domains, spec.n_strata))
     if not spec.weight_effects:
         sticks = scorer.weights.evidence(counts.sum(-1))
+    counts = counts if spec.selected is None else counts - apart
     return Statistics(labelled, unlabelled, counts.sum(2).permute(0, 2, 3, 1), sticks, profiles, tuple(remembered))
 
 

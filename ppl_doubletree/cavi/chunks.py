@@ -33,6 +33,7 @@ class Chunk(NamedTuple):
     covariates: Float[Tensor, "data block death term"]
     weight: Float[Tensor, "data block death"]
     rows: Int[Tensor, "data block death"]
+    cause: Int[Tensor, "data block death"]
     cached_design: Float[Tensor, "data block death 2*symptom"] | None = None
     cached_scores: Float[Tensor, "batch block candidate klass death"] | None = None
 
@@ -64,6 +65,10 @@ class Chunk(NamedTuple):
         """The transpose of `look_up`: sum deaths by cause and cell."""
         sums = values.new_zeros(*values.shape[:-1], n_cells)
         return self.pool(sums.scatter_add_(-1, cell[:, :, None, None].expand(values.shape), values), n_causes)
+
+    def log_allowed(self, spec: Spec) -> Float[Tensor, "data block candidate 1 death"]:
+        """For a chunk of unlabelled deaths, in a model that limits their causes."""
+        return spec.log_allowed(self.cause).mT[:, :, :, None]
 
     def member(self, index: int) -> Chunk:
         """The chunk of one member of the batch."""
@@ -156,7 +161,7 @@ def _gather(
 ) -> Chunk:
     rows = torch.tensor(positions, device=spec.device)
     taken = [data.take(own) for data, own in zip(datasets, rows, strict=True)]
-    answers, domain, stratum, _, covariates = (torch.stack(column) for column in zip(*taken, strict=True))
+    answers, domain, stratum, cause, covariates = (torch.stack(column) for column in zip(*taken, strict=True))
     return Chunk(
         labelled=labelled,
         candidates=torch.tensor(candidates, device=spec.device),
@@ -166,4 +171,5 @@ def _gather(
         covariates=covariates,
         weight=(rows >= 0).to(spec.dtype),
         rows=rows,
+        cause=cause,
     )

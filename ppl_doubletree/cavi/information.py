@@ -41,6 +41,7 @@ class Linearised:
     def counts(self) -> Float[Tensor, "1 domain stratum cause"]:
         total = torch.zeros_like(self.state.csmf)
         for chunk, share in self._parts():
+            share = share * self.spec.from_csmf(chunk)[:, :, None, None]
             counts = chunk.tally(share, chunk.population, self.spec.n_causes, total[0, ..., 0].numel())
             total += counts.sum(2).transpose(1, 2).reshape(total.shape)
         return total

@@ -14,7 +14,7 @@ from ppl_doubletree.cavi.saved_state import for_resuming
 from ppl_doubletree.cavi.stages import FittedBatch, Progress, Schedule, solve
 from ppl_doubletree.cavi.starts import Start
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.summaries import log_likelihoods, single, summarise
+from ppl_doubletree.cavi.summaries import class_deaths, log_likelihoods, single, summarise
 from ppl_doubletree.errors import ConvergenceWarning, FitWarning
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
@@ -71,6 +71,7 @@ def summarise_member(problem: Problem, schedule: Schedule, solution: FittedBatch
     return replace(
         summary,
         log_likelihood=log_likelihoods(stage, state) if has_targets and problem.options.calibrate else None,
+        class_deaths=class_deaths(stage, state, classes, problem.options.cut),
         class_count_probability=solution.class_count_probability[member],
         elbo=torch.cat([run.trace[member] for run in solution.runs]),
         groups={"state": for_resuming(stage, state, classes, problem.options.cut)},

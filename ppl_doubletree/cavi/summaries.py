@@ -70,6 +70,16 @@ def unlabelled_marginals(stage: Stage, state: State, classes: Classes | None, ov
     return in_input_order(chunks, [own.responsibility.sum(over) for own in assigned], 0)
 
 
+def class_deaths(stage: Stage, state: State, classes: Classes, cut: bool) -> Float[Tensor, "cause klass"]:
+    """The expected number of deaths from which each class's profile was learned."""
+    chunks = [chunk for chunk in stage.chunks if chunk.labelled or not cut]
+    assigned = assignments(stage.spec, state, chunks, stage.joint, classes[: len(chunks)])
+    parts = [
+        chunk.pool(own.responsibility.sum(-1), stage.spec.n_causes) for chunk, own in zip(chunks, assigned, strict=True)
+    ]
+    return torch.cat(parts).sum(0)
+
+
 def log_likelihoods(stage: Stage, state: State) -> Float[Tensor, "death cause"]:
     """The bound on log P(answers | cause) for the unlabelled deaths, in input order, up to a constant."""
     chunks = [chunk for chunk in stage.chunks if not chunk.labelled]

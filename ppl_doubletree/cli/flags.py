@@ -76,6 +76,16 @@ class Modelling:
         bool | None,
         _model("robust: widen intervals by the target's shift.", name="--transfer-error/--no-transfer-error"),
     ] = None
+    labelled: Annotated[str | None, _model("A target's labelled deaths: auto (default), random, selected.", "HOW")] = (
+        None
+    )
+    keep_label: Annotated[list[str] | None, _model("A doubtful label that is a cause. Can be repeated.", "LABEL")] = (
+        None
+    )
+    rule_out: Annotated[
+        list[str] | None, _model("An impossible cause, as in 'Maternal:sex=male'. Can be repeated.", "RULE")
+    ] = None
+    weight_column: Annotated[str | None, _model("A column of survey weights, for weighted CSMFs.", "COLUMN")] = None
     csmf_prior: Annotated[float | None, _model("The CSMFs' Dirichlet prior (1).", "D")] = None
     slab_prior: Annotated[tuple[float, float] | None, _model("The slabs' Beta prior (1 1).", "A B")] = None
     stick_variance: Annotated[float | None, _model("Fix tau. By default it is learned.", "V")] = None
@@ -91,7 +101,7 @@ class Modelling:
         from ppl_doubletree.data.matching import find
 
         trees = inputs.read_trees(self.domain_tree, self.cause_tree, self.domain_covariates, reading.encoding)
-        deaths = reading.deaths(paths, [*(self.covariate or ()), *(self.stratum or ())])
+        deaths = reading.deaths(paths, [*(self.covariate or ()), *(self.stratum or ()), *other_columns(self)])
         own = ("domain_tree", "cause_tree", "domain_covariates", "classes", "domain_group", "covariate", "stratum")
         options = {name: value for name, value in vars(self).items() if name not in own}
         for name, columns in (("covariates", self.covariate), ("strata", self.stratum)):
@@ -99,11 +109,20 @@ class Modelling:
         options["class_count_prior"] = _parse_numbers(self.class_count_prior)
         if self.dependence and self.dependence.isdecimal():
             options["dependence"] = int(self.dependence)
+        options["keep_labels"] = options.pop("keep_label")
+        options["weight_column"] = self.weight_column and find(self.weight_column, deaths.covariates, "column")
         options["domain_groups"] = self.domain_group and [group.split(",") for group in self.domain_group]
 
         from ppl_doubletree.workflows.estimator import DoubleTree
 
         return DoubleTree(*trees, _parse_classes(self.classes), preset=preset, **options), deaths
+
+
+def other_columns(options: Any) -> list[str]:
+    """The columns that the `rule_out` and the `weight_column` of some flags or options read."""
+    from ppl_doubletree.data.rules import Rule
+
+    return [*(Rule.parse(text).column for text in options.rule_out or ()), *filter(None, [options.weight_column])]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 import ppl_doubletree as dt
 from ppl_doubletree.cli import console
-from ppl_doubletree.cli.flags import Modelling
+from ppl_doubletree.cli.flags import Modelling, other_columns
 from ppl_doubletree.cli.inputs import Reading
 from ppl_doubletree.data.matching import find
 from ppl_doubletree.errors import InputError
@@ -79,7 +79,9 @@ def predict(
     tail_probabilities(level)
     with OutputFolder(out, [*FIT_FILES, REPORT], [saved, *paths]) as folder:
         earlier = dt.load(saved)
-        deaths = reading.deaths(paths, [*earlier.options.covariates, *earlier.options.strata])
+        deaths = reading.deaths(
+            paths, [*earlier.options.covariates, *earlier.options.strata, *other_columns(earlier.options)]
+        )
         console.tell(deaths.notes)
         nodes = {name: node for node in attach if "=" not in node for name in deaths.domains.categories}
         nodes |= dict(pair.split("=", 1) for pair in attach if "=" in pair)
@@ -132,6 +134,7 @@ def _fit_and_write(
 ) -> None:
     from ppl_doubletree.workflows.scoring import every_cause, score_held_out
 
+    deaths = model.resolve_labels(deaths)
     console.tell(deaths.notes)
     visible, scores, truth = deaths, None, None
     if hold_out is not None:
@@ -144,6 +147,7 @@ def _fit_and_write(
         result = model.fit(visible, progress=progress, **how)
     if hold_out is not None:
         scores, truth = score_held_out(result, deaths, hold_out, model.cause_tree)
+    console.tell(result.notes[len(deaths.notes) :])
     _write(result, folder, level, truth, scores)
     if scores is not None:
         row = scores.iloc[0]

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.data.matching import listing
 from ppl_doubletree.errors import InputError
 
 MAX_LEVELS = 50
@@ -80,6 +81,20 @@ def numeric_column(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
     if not pd.api.types.is_numeric_dtype(values) and values.notna().any():
         raise InputError(f"The column {name!r} holds text, and must hold numbers here. Recode it.")
     return values.to_numpy(float)
+
+
+def survey_weights(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
+    """A domain with no weight at all, such as a source from another study, has equal ones."""
+    weight, domain = numeric_column(deaths, name), deaths.domains.codes
+    if np.isnan(weight).all():
+        raise InputError(f"The weight column {name!r} is empty. Fill it in, or leave out --weight-column.")
+    weight = np.where(np.bincount(domain, ~np.isnan(weight))[domain] > 0, weight, 1.0)
+    if (wrong := ~(np.isfinite(weight) & (weight > 0))).any():
+        raise InputError(
+            f"The weight in the column {name!r} is missing or not positive for {listing(deaths.ids[wrong], 5)}. "
+            "Give each death of a weighted domain a positive weight, or remove those deaths."
+        )
+    return weight
 
 
 def _column(deaths: Deaths, name: str) -> pd.Series:

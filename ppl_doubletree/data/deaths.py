@@ -23,7 +23,8 @@ class Deaths:
 
     `answers` holds 1 (yes), 0 (no) and -1 (missing). An unknown cause is NaN in `causes`.
     `covariates` has a row per death, with float columns for numbers and categorical ones for the rest.
-    `notes` says how the input was read.
+    `notes` says how the input was read. A fit sets `groups`, the node of the cause tree for each death whose cause is
+    known only that far, and `findings`, its warnings about the labels.
     """
 
     ids: Shaped[np.ndarray, "death"]
@@ -35,6 +36,8 @@ class Deaths:
     notes: tuple[str, ...] = ()
     # The file and row in which each ("domain" or "cause", label) first stands, for error messages.
     _places: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    groups: pd.Categorical | None = None
+    findings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_count("deaths", len(self.ids))
@@ -148,15 +151,18 @@ class Deaths:
             causes=self.causes[rows].remove_unused_categories(),
             answers=self.answers[rows],
             covariates=covariates,
+            groups=None if self.groups is None else self.groups[rows],
         )
 
     def hide(self, which: str | Shaped[np.ndarray, "death"]) -> Deaths:
         """Forget the causes of one domain, or of the deaths in a mask."""
         if isinstance(which, str):
             which = np.asarray(self.domains == find(which, self.domains.categories, "domain"))
-        causes = self.causes.copy()
+        causes, groups = self.causes.copy(), None if self.groups is None else self.groups.copy()
         causes[which] = np.nan
-        return replace(self, causes=causes.remove_unused_categories())
+        if groups is not None:
+            groups[which] = np.nan
+        return replace(self, causes=causes.remove_unused_categories(), groups=groups)
 
 
 def check_deaths(deaths: object) -> None:

@@ -16,6 +16,8 @@ class Layout:
 
     `symptoms` are sorted by name. With symptom dependence, `parents[j]` names the answers that symptom j depends on,
     and `answer_means[j]` is the share of yes by which answer j is centred when it acts as a parent.
+    The labelled deaths of the `selected` domains are no random sample. `rule_levels` has the values of the
+    columns that rules read.
     """
 
     domain_tree: Tree
@@ -25,6 +27,8 @@ class Layout:
     strata: tuple[str, ...] = ()
     parents: tuple[tuple[str, ...], ...] = ()
     answer_means: tuple[float, ...] = ()
+    selected: tuple[str, ...] = ()
+    rule_levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @property
     def domains(self) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ AXES = {
     "stick_logit": "cause domain stick",
     "class_weight": "cause domain class",
     "class_count": "cause",
-    **dict.fromkeys(("class_order", "class_count_probability"), "cause class"),
+    **dict.fromkeys(("class_order", "class_count_probability", "class_deaths"), "cause class"),
     **dict.fromkeys(("csmf_covariance", "csmf_raw_covariance"), "domain stratum cause other_cause"),
     "probability": "death cause",
     "slab_probability": "cause domain_node",

@@ -41,7 +41,7 @@ def generative_model(
     # Each death has a cause (Y), a class within it (Z) and answers (X).
     draw, domain = sites.draw, observations.domain
     with pyro.plate("deaths", len(domain), dim=-1, device=str(spec.device)):
-        cause = _cause(csmf.log()[draw, domain, observations.stratum], observations.cause)
+        cause = _cause(spec, csmf.log()[draw, domain, observations.stratum], observations)
         shifts = {
             term: term.shift(effect, draw, cause, observations)
             for term, effect in effects.items()
@@ -98,11 +98,15 @@ def _profile_logits(sites: Sites) -> Float[Tensor, "draw cause klass symptom"]:
     return sites.record("profile_logit", path_sum(tree, sites.normal("profile_increment", sd)))
 
 
-def _cause(log_csmf: Float[Tensor, "*death cause"], known: Int[Tensor, "death"]) -> Int[Tensor, "*death"]:
+def _cause(spec: Spec, log_csmf: Float[Tensor, "*death cause"], deaths: Observations) -> Int[Tensor, "*death"]:
     """As `obs_mask` would, but a labelled death's latent cause is certain, so that enumerating it adds nothing."""
-    labelled = known >= 0
-    observed = pyro.sample("cause_observed", dist.Categorical(logits=log_csmf).mask(labelled), obs=known.clamp(min=0))
-    other = torch.arange(log_csmf.shape[-1], device=known.device) != observed[..., None]
+    labelled = deaths.cause >= 0
+    by_csmf = dist.Categorical(logits=log_csmf).mask(labelled & spec.from_csmf(deaths))
+    observed = pyro.sample("cause_observed", by_csmf, obs=deaths.cause.clamp(min=0))
+    if spec.allowed is not None:  # that a cause lies in its set is an observation too
+        log_csmf = log_csmf + spec.log_allowed(deaths.cause)
+        pyro.factor("cause_allowed", log_csmf.logsumexp(-1))
+    other = torch.arange(log_csmf.shape[-1], device=spec.device) != observed[..., None]
     logits = torch.where(labelled[:, None], torch.zeros_like(log_csmf).masked_fill(other, -torch.inf), log_csmf)
     latent = pyro.sample("cause_unobserved", dist.Categorical(logits=logits))
     return pyro.deterministic("cause", torch.where(labelled, observed, latent), event_dim=0)

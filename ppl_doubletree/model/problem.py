@@ -15,6 +15,7 @@ from ppl_doubletree.data.covariates import Covariate, learn_strata, numeric_colu
 from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.matching import counted, find, leaf_codes
+from ppl_doubletree.data.rules import allowed_causes, learn_levels
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.model.axes import AXES
@@ -62,6 +63,10 @@ class Problem:
         if options.dependence_apart:
             spec = replace(spec, dependence=None, dense=False)
         observations = observe(deaths, layout, options.strata, device, dtype)
+        cause = observations.cause.cpu().numpy()
+        if limits := allowed_causes(deaths, cause, layout.cause_tree, options.rule_out, layout.rule_levels):
+            sets, index = (torch.tensor(own, device=device) for own in limits)
+            spec, observations = replace(spec, allowed=sets), observations._replace(cause=observations.cause - index)
         for term in likelihoods:
             spec, observations = _with_likelihood(spec, observations, term, deaths)
         return cls(options, layout, deaths, spec, observations)
@@ -90,6 +95,7 @@ def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cau
         symptoms=tuple(sorted(deaths.symptoms)),
         covariates=tuple(Covariate.learn(deaths, name) for name in options.covariates),
         strata=learn_strata(deaths, options.strata),
+        rule_levels=learn_levels(deaths, options.rule_out),
     )
     if not options.dependence:
         return layout
@@ -150,6 +156,7 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
         slab_free=torch.tensor(slab_free, device=device),
         slab_value=real(slab_value),
         slab_patterns=None if patterns is None else real(patterns),
+        selected=torch.tensor(np.isin(layout.domains, layout.selected), device=device) if layout.selected else None,
         variances=Variances(*(value.nan_to_num(start) for value, start in zip(given, starts, strict=True))),
         learned=Variances(*(value.isnan() for value in given)),
         n_terms=len(layout.terms),

@@ -56,6 +56,13 @@ class Scores:
     def without_weights(self, values: Mapping[str, Tensor]) -> Float[Tensor, "klass row death"]:
         """log pi_c + log p(X | c, k), with any likelihood terms."""
         log_csmf = values["csmf"].log().flatten().index_select(0, self._fraction).view(self._shape)
+        if self._spec.selected is not None:
+            log_csmf = log_csmf * self._spec.from_csmf(self._deaths)
+        if self._spec.allowed is not None:
+            log_csmf = (
+                log_csmf
+                + self._spec.log_allowed(self._deaths.cause).take_along_dim(self.cause[:, None, None], 2)[..., 0]
+            )
         scores = self._answers(values).transpose(0, 1).contiguous() + log_csmf
         if not self._spec.likelihoods:
             return scores

@@ -21,6 +21,7 @@ EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
 # The least variance of an increment on an edge of average length. Empirical Bayes on the quadratic bound errs towards
 # zero, where a slab is the same as its spike, and where all causes have the same profiles.
 _STICK_FLOOR, _PROFILE_FLOOR, _EFFECT_FLOOR = 0.25, 0.1, 1e-6
+_RULED_OUT = -1e6  # stands for log 0, which would give 0 * inf in expectations
 
 
 class Generation(NamedTuple):
@@ -96,6 +97,8 @@ class Spec:
     Where `slab_free` is false, the indicator s_cu equals `slab_value[u]`; the root's is 1.
     `variances` are fixed, but for those marked in `learned`, which empirical Bayes starts from.
     `dense` leaves the model as it is, and has CAVI fit the effects on the symptoms by gradient steps.
+    `allowed` has the sets of causes that unlabelled deaths are limited to. In the `selected` domains, labelled deaths
+    are no random sample, so the CSMF there is that of the unlabelled ones.
     """
 
     domain_tree: TreeTensors
@@ -116,6 +119,8 @@ class Spec:
     reporting_offsets: bool = False
     dependence: Dependence | None = None
     slab_patterns: Float[Tensor, "pattern domain_node"] | None = None  # all of them, if CAVI is to sum over them
+    allowed: Bool[Tensor, "set cause"] | None = None
+    selected: Bool[Tensor, "domain"] | None = None
     likelihoods: tuple[BoundLikelihood, ...] = ()
     dense: bool = False
 
@@ -148,6 +153,17 @@ class Spec:
         sizes |= {"domain_level": len(self.slab_prior), "symptom": self.n_symptoms, "term": self.n_terms}
         slots = self.dependence.parents.shape[1] if self.dependence else 0
         return sizes | {"class": self.n_classes, "stick": self.n_classes - 1, "slot": slots}
+
+    def log_allowed(self, cause: Int[Tensor, "*death"]) -> Float[Tensor, "*death cause"]:
+        """0 for the causes that each death may have, and for the others so little that exp() gives 0."""
+        assert self.allowed is not None
+        return (~self.allowed[(-1 - cause).clamp(min=0)]).to(self.dtype) * _RULED_OUT
+
+    def from_csmf(self, deaths: Any) -> Bool[Tensor, "*death"]:
+        """Whether each death's cause is a draw from its domain's CSMF. `deaths` has `cause` and `domain`."""
+        if self.selected is None:
+            return torch.ones_like(deaths.cause, dtype=torch.bool)
+        return (deaths.cause < 0) | ~self.selected[deaths.domain]
 
     @property
     def likelihood_axes(self) -> dict[str, tuple[str, ...]]:
@@ -199,8 +215,9 @@ class Spec:
 
 
 class Observations(NamedTuple):
-    """Deaths in input order. `answers` is X*: +1 yes, -1 no, 0 missing. An unknown `cause` is -1.
+    """Deaths in input order. `answers` is X*: +1 yes, -1 no, 0 missing.
 
+    An unknown `cause` is -1, or -1 - n if it lies in the n-th of `Spec.allowed`.
     `covariates` has the `Spec.n_terms` coded ones, then the columns that any likelihood terms read.
     """
 

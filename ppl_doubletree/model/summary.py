@@ -20,6 +20,8 @@ class PosteriorSummary:
 
     On the `population` axis the whole domain comes first, then its strata if it has any (see `population_weights`).
     `probability` covers the unlabelled deaths in input order. `effects` maps the terms' names to (mean, sd).
+    `class_deaths` is the expected number of deaths behind each profile.
+    `response` says for each domain how far its deaths' prior follows its CSMF, if that is not Bayes's 1.
     `groups` are further data sets that are saved with the fit, and `diagnostics` holds JSON values.
     """
 
@@ -39,6 +41,8 @@ class PosteriorSummary:
     elbo: Float[Tensor, "sweep"]
     variances: Variances
     log_likelihood: Float[Tensor, "unlabelled cause"] | None = None
+    class_deaths: Float[Tensor, "cause klass"] | None = None
+    response: Sequence[float] = ()
     effects: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
     groups: dict[str, xr.Dataset] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -52,7 +56,7 @@ class PosteriorSummary:
 
 def population_weights(spec: Spec, observations: Observations) -> Float[Tensor, "domain population stratum"]:
     """How each reported population mixes the strata: the whole domain by its deaths, then each stratum alone."""
-    cell = observations.domain * spec.n_strata + observations.stratum
+    cell = (observations.domain * spec.n_strata + observations.stratum)[spec.from_csmf(observations)]
     sizes = torch.bincount(cell, minlength=spec.n_domains * spec.n_strata)
     return weights_by_size(spec, sizes.view(spec.n_domains, -1).to(spec.dtype))
 

@@ -28,10 +28,11 @@ def profiles(
 
     `symptoms` names those to show, or is a number: that many, of those that vary most between the classes shown.
     """
-    chosen, names = choose(causes, fit.layout.causes, "cause"), fit.layout.symptoms
-    counts = fit.tables.class_count.values[chosen].tolist()
-    values = np.concatenate([fit.tables.profile.values[c, :k] for c, k in zip(chosen, counts, strict=True)]).T
-    remark = "Each cause has a column for each of its classes, numbered below." if max(counts) > 1 else ""
+    chosen, names = choose(causes, fit.layout.causes, "cause"), fit.tables.symptom.values.tolist()
+    table = fit.profiles().values[chosen]
+    used = np.isfinite(table[:, :, 0])
+    values, counts = table[used].T, used.sum(1).tolist()
+    remark = "Each cause has a column for each class that its deaths use, numbered below." if max(counts) > 1 else ""
     if isinstance(symptoms, int | np.integer):
         if symptoms < 1:
             raise InputError(f"symptoms must be at least 1, not {symptoms}.")
@@ -44,7 +45,7 @@ def profiles(
     grid.shade(values[rows], Normalize(0, 1), "Probability of yes", lambda p: f"{100 * p:.0f}", percent=True)
     if max(counts) > 1:
         grid.axes.vlines(np.cumsum(counts)[:-1] - 0.5, -0.5, len(rows) - 0.5, color=INK, linewidth=0.6)
-        numbers = [number + 1 for count in counts for number in range(count)]
+        numbers = (np.nonzero(used)[1] + 1).tolist()
         for column, number in enumerate(numbers if grid.columns.cell > 0.1 else ()):
             grid.axes.text(column, len(rows) - 0.2, str(number), ha="center", va="top", size=FONT - 2, color=GREY)
     return grid.sheet.finish("Response profiles", remark.strip())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | Non
 
 def variational_draws(fit: Fit) -> xr.Dataset:
     """`settings.draws` draws from q, but with the CSMFs' corrected spread."""
+    fit = replace(fit, tables=fit.tables.sel(symptom=list(fit.layout.symptoms)))  # as the state has them
     tables, layout, generator = fit.tables, fit.layout, np.random.default_rng(fit.settings.seed)
     per_chain = -(-fit.settings.draws // _CHAINS)
     count = _CHAINS * per_chain

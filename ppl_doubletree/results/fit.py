@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
     from ppl_doubletree.data.deaths import Deaths
 
+_FEWEST_IN_A_CLASS = 0.5
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -83,7 +85,7 @@ class Fit:
         return pd.DataFrame(self.tables.probability.values, index=index, columns=list(self.layout.causes))
 
     def assignments(self) -> pd.DataFrame:
-        """Each unlabelled death's three likeliest causes: `id, domain, cause1, prob1, ..., prob3`."""
+        """Each unlabelled death's three likeliest causes: `id, domain, cause1, prob1, ..., prob3, n_answers`."""
         probability = self.tables.probability.values
         table = {"id": self.tables.death.values, "domain": _pick(self.layout.domains, self.tables.death_domain.values)}
         ranked = np.argsort(-probability, axis=1, kind="stable")
@@ -91,11 +93,21 @@ class Fit:
             exists = rank < probability.shape[1]
             table[f"cause{rank + 1}"] = _pick(self.layout.causes, ranked[:, rank]) if exists else None
             table[f"prob{rank + 1}"] = probability[np.arange(len(ranked)), ranked[:, rank]] if exists else np.nan
+        table["n_answers"] = self.tables.answer_count.values if "answer_count" in self.tables else np.nan
         return pd.DataFrame(table)
 
     def profiles(self) -> xr.DataArray:
-        """The probability of a yes (theta) by cause, class and symptom; NaN for a class that the cause lacks."""
-        return self._real_classes(self.tables.profile)
+        """The probability of a yes (theta) by cause, class and symptom; NaN for a class that the cause lacks.
+
+        So is a class that no death uses, unless its cause has no death at all.
+        """
+        profiles = self._real_classes(self.tables.profile)
+        if "class_deaths" not in self.tables:
+            return profiles
+        deaths = self.tables.class_deaths
+        return profiles.where(
+            (deaths >= _FEWEST_IN_A_CLASS) | (deaths == deaths.max("class")) | (deaths.sum("class") < 1)
+        )
 
     def class_weights(self) -> xr.DataArray:
         """The class weights (lambda) by cause, domain and class; NaN for a class that the cause lacks."""
@@ -137,7 +149,8 @@ class Fit:
         effects = self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
         if "slot" not in effects.dims:
             return effects
-        parents = [[*own, *[""] * (effects.sizes["slot"] - len(own))] for own in self.layout.parents]
+        named = dict(zip(self.layout.symptoms, self.layout.parents, strict=True))
+        parents = [[*named[own], *[""] * (effects.sizes["slot"] - len(named[own]))] for own in effects.symptom.values]
         return effects.assign_coords(parent=(("symptom", "slot"), parents))
 
     def elbo(self) -> pd.Series:
@@ -153,8 +166,9 @@ class Fit:
         device: str = "cpu",
         progress: Callable[[str], None] | None = None,
     ) -> Fit:
-        """Assign causes to new deaths, which take the place of the fit's unlabelled ones. Their labels are ignored.
+        """Assign causes to new deaths, which take the place of the fit's unlabelled ones.
 
+        Of their labels, only groups of the cause tree are used.
         `attach` names the inner node of the domain tree from which new domains hang, or maps each to its own.
         `keep_csmf` scores each death under the saved CSMFs, where they are otherwise estimated from the new deaths.
         """

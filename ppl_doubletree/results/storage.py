@@ -111,6 +111,7 @@ def _read(file: BinaryIO, path: str | PathLike[str]) -> Fit:
         raise ValueError("its checksum does not match")
     if attributes["format_version"] == 1:
         groups["state"] = _state_from_version_1(groups["state"])
+        metadata["options"]["labelled"] = "random"
     layout = _tuples(metadata["layout"])
     for name in ("domain_tree", "cause_tree"):
         layout[name] = Tree(**layout[name])

@@ -9,17 +9,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
 import xarray as xr
 
 from ppl_doubletree.cavi.method import run_cavi
 from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Progress, Schedule, with_classes
+from ppl_doubletree.checks.labels import resolve_labels
+from ppl_doubletree.checks.reference import learn_reference
+from ppl_doubletree.data.covariates import survey_weights
 from ppl_doubletree.data.deaths import Deaths, check_deaths
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.limits import check_memory
+from ppl_doubletree.data.rules import suggested_rules
 from ppl_doubletree.data.tree import Tree
-from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.errors import InputError
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
 from ppl_doubletree.model.problem import Problem, build_spec, learn_layout
@@ -29,7 +31,9 @@ from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.robust.layer import calibrate
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.checkpoint import CheckpointFile
+from ppl_doubletree.workflows.findings import data_warnings, unlearned_causes, unused_classes, with_selection
 from ppl_doubletree.workflows.labelling import to_fit
+from ppl_doubletree.workflows.populations import for_whole_domains, labelled_sums, with_exact_zeros
 from ppl_doubletree.workflows.warm_start import warm_start
 
 
@@ -141,12 +145,19 @@ class DoubleTree:
             return _finish(problem, chosen, run_gibbs(problem, chosen, guess, progress, saved))
         return _finish(problem, chosen, run_pyro(problem, chosen, guess, self.pyro_model, progress))
 
+    def resolve_labels(self, deaths: Deaths) -> Deaths:
+        """The deaths as a fit takes them: a group of the cause tree, or a word for no cause, is not a label."""
+        check_deaths(deaths)
+        return resolve_labels(deaths, self.cause_tree, self.options.keep_labels)
+
     def check_method(self, chosen: Settings) -> None:
         """Refuse a method that cannot honour this model, whatever the deaths."""
         if self.pyro_model is not None and chosen.method not in ("svi", "nuts"):
             raise InputError(
                 f'The method {chosen.method} has closed forms for the built-in model alone. Use method="svi" or "nuts".'
             )
+        if self.options.weight_column is not None and chosen.method != "cavi":
+            raise InputError("Survey weights give an estimator, and no posterior to draw from. Use --method cavi.")
         if self.likelihoods and chosen.method not in ("cavi", "svi", "nuts"):
             raise InputError(
                 f'The method {chosen.method} cannot fit likelihood terms. Use method="cavi", "svi" or "nuts".'
@@ -181,10 +192,13 @@ class DoubleTree:
         return f"DoubleTree({', '.join(f'{name}={value!r}' for name, value in chosen.items())})"
 
     def _problem(self, deaths: Deaths, settings: Settings) -> Problem:
-        check_deaths(deaths)
         device, dtype = devices.resolve(settings.device, settings.dtype)
         options = self.options_for(settings.method)
+        deaths = self.resolve_labels(deaths)
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
+        deaths, layout = with_selection(deaths, layout, options.labelled)
+        if options.weight_column is not None:
+            survey_weights(deaths, options.weight_column)
         check_memory(_memory(deaths, layout, options, settings), "Use fewer classes, restarts, causes or deaths.")
         problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods)
         if self._chosen.get("joint_indicators") and problem.spec.slab_patterns is None:
@@ -206,6 +220,7 @@ def _can_join(batch: list[Problem], problem: Problem) -> bool:
     first = batch[0]
     return (
         first.has_layout(problem.layout)
+        and first.spec.allowed is problem.spec.allowed is None
         and first.deaths.labelled.all() == problem.deaths.labelled.all()
         and (len(batch) + 1) * problem.deaths.answers.size <= BATCH_ANSWERS
     )
@@ -230,22 +245,17 @@ def _memory(deaths: Deaths, layout: Layout, options: Options, settings: Settings
 def _finish(problem: Problem, settings: Settings, summary: PosteriorSummary, progress: Progress | None = None) -> Fit:
     if problem.options.calibrate:
         summary = calibrate(problem, Schedule(problem.options, settings, progress), summary)
-    summary = replace(summary, warnings=[*_data_warnings(problem), *summary.warnings])
+    reference, sums = learn_reference(problem.deaths), labelled_sums(problem)
+    summary = for_whole_domains(problem, with_exact_zeros(problem, summary), sums, [*range(len(sums))], settings.seed)
+    summary = replace(
+        summary,
+        groups=summary.groups
+        | {"reference": reference.assign(labelled=(("domain", "stratum", "cause", "power"), sums))},
+        warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings],
+    )
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=3)
-    return to_fit(problem, settings, summary)
-
-
-def _data_warnings(problem: Problem) -> list[Warning]:
-    cause, found = problem.observations.cause, list[Warning]()
-    counts = torch.bincount(cause[cause >= 0], minlength=problem.spec.n_causes).cpu().numpy()
-    if (counts == 0).any():
-        found.append(
-            FitWarning(
-                f"No labelled death has the cause {', '.join(np.array(problem.layout.causes)[counts == 0])}. "
-                "Its profile is only a guess from its neighbours in the cause tree, so its fraction and its "
-                "probabilities cannot be trusted: its deaths will mostly go to other causes. "
-                "Add labelled deaths, or merge it with a neighbour in the tree."
-            )
-        )
-    return found + problem.covariate_warnings()
+    fit = to_fit(problem, settings, summary)
+    return replace(
+        fit, notes=(*fit.notes, *suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit))
+    )

@@ -85,9 +85,12 @@ def evaluate(
     Dask cluster at `scheduler`. `settings` are those of `DoubleTree.fit`.
     """
     chosen = Settings.choose(**settings)
+    if model.options.weight_column is not None:
+        raise InputError("evaluate scores the deaths as they are, with no weights. Leave out --weight-column.")
     if not 0 <= reveal < 1 or resamples < 0:
         raise InputError("reveal must be a share from 0 to below 1, and resamples must be 0 or more.")
-    notes = list(deaths.notes)
+    deaths = model.resolve_labels(deaths)
+    notes, about_labels, deaths = list(deaths.notes), deaths.findings, replace(deaths, findings=())
     if not deaths.labelled.all():
         notes.append(
             f"{counted(int((~deaths.labelled).sum()), 'unlabelled death')} cannot be scored, and took no part."
@@ -132,7 +135,7 @@ def evaluate(
         probabilities={name: np.concatenate(parts) for name, parts in probabilities.items()},
         options={**options, "resamples": resamples, "reveal": reveal, **asdict(chosen)},
         notes=tuple(notes),
-        warnings=tuple(found),
+        warnings=(*about_labels, *found),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,12 @@ def death_tables(problem: Problem) -> dict[str, Any]:
     """The counts of deaths, and the unlabelled ones' ids and domains."""
     domain, cause = to_numpy(problem.observations.domain), to_numpy(problem.observations.cause)
     counts = np.zeros((problem.spec.n_domains, problem.spec.n_causes + 1), dtype=np.int64)
-    np.add.at(counts, (domain, cause), 1)
+    np.add.at(counts, (domain, cause.clip(-1)), 1)
     return {
         "labelled_count": (("domain", "cause"), counts[:, :-1]),
         "unlabelled_count": ("domain", counts[:, -1]),
         "death_domain": ("death", domain[cause < 0]),
+        "answer_count": ("death", np.count_nonzero(to_numpy(problem.observations.answers), axis=1)[cause < 0]),
         "death": ("death", problem.deaths.ids[cause < 0].astype(object)),
     }
 
@@ -40,8 +42,8 @@ def notes_of(problem: Problem) -> tuple[str, ...]:
     return notes
 
 
-def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
-    """Label a summary."""
+def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary, order: Sequence[str] = ()) -> Fit:
+    """Label a summary. Symptoms stand in the `order` given, or in that of the deaths' file."""
     tensors = {name: value for name, value in vars(summary).items() if isinstance(value, Tensor)}
     tensors.pop("log_likelihood", None)
     for name, (mean, sd) in summary.effects.items():
@@ -52,8 +54,9 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
     }
     tables = xr.Dataset(variables | death_tables(problem))
     labels = axis_labels(problem.layout, summary.profile.shape[1])
+    tables = tables.assign_coords({name: values for name, values in labels.items() if name in tables.dims})
     return Fit(
-        tables=tables.assign_coords({name: values for name, values in labels.items() if name in tables.dims}),
+        tables=tables.sel(symptom=list(order or problem.deaths.symptoms)),
         layout=problem.layout,
         options=problem.options,
         settings=settings,

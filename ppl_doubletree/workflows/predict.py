@@ -10,16 +10,21 @@ import numpy as np
 import xarray as xr
 
 from ppl_doubletree.cavi.stages import Progress
+from ppl_doubletree.checks.labels import with_groups
+from ppl_doubletree.checks.reference import reference_from_profiles
 from ppl_doubletree.data.deaths import Deaths, check_deaths
-from ppl_doubletree.data.matching import counted, find, fold, listing
+from ppl_doubletree.data.matching import counted, find, fold, leaf_codes, listing
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.robust.layer import recalibrate
+from ppl_doubletree.workflows.findings import data_warnings
 from ppl_doubletree.workflows.labelling import death_tables, to_fit
+from ppl_doubletree.workflows.populations import for_whole_domains, with_exact_zeros
 from ppl_doubletree.workflows.resume import resume
 
 _CSMF_TABLES = ("csmf_mean", "csmf_covariance", "csmf_raw_covariance")
@@ -37,15 +42,21 @@ def predict(
     check_deaths(deaths)
     if not len(deaths):
         raise InputError("There are no deaths to assign causes to.")
-    deaths, found = _match_symptoms(fit, _without_labels(deaths))
+    deaths, found = _match_symptoms(fit, _without_labels(with_groups(deaths, fit.layout.cause_tree)))
     layout = replace(fit.layout, domain_tree=_grown_tree(fit.layout.domain_tree, deaths, attach))
     from_draws = fit.settings.method != "cavi"
     if (keep_csmf or from_draws) and layout != fit.layout:
         new = listing(name for name in layout.domains if name not in fit.layout.domains)
         mend = "Fit by CAVI, or fit again with these deaths." if from_draws else "Leave out --keep-csmf."
         raise InputError(f"The fit has no CSMF for {new}. {mend}")
+    if fit.options.labelled == "selected" and not (keep_csmf or from_draws):
+        new_deaths = leaf_codes(deaths.domains, layout.domain_tree, "domain", deaths)
+        layout = replace(
+            layout, selected=tuple(sorted({*layout.selected, *(layout.domains[n] for n in set(new_deaths))}))
+        )
     problem = Problem.of(fit.options, layout, deaths, *devices.resolve(device, fit.settings.dtype), fit.likelihoods)
-    found += problem.covariate_warnings()
+    reference = fit.groups["reference"] if "reference" in fit.groups else reference_from_profiles(fit.profiles())
+    found[:0] = data_warnings(problem, reference)
 
     if from_draws:
         from ppl_doubletree.sampling.draws import cause_probabilities, read_draws
@@ -63,7 +74,8 @@ def predict(
                     diagnostics={"shift": fit.diagnostics["shift"] | summary.diagnostics["shift"]}
                 )
         found += summary.warnings
-        result = to_fit(problem, replace(fit.settings, device=str(device)), summary)
+        summary = _for_whole_domains(fit, problem, with_exact_zeros(problem, summary), keep_csmf)
+        result = to_fit(problem, replace(fit.settings, device=str(device)), summary, fit.tables.symptom.values.tolist())
     for warning in found:
         warnings.warn(warning, stacklevel=3)
 
@@ -78,6 +90,18 @@ def predict(
         warnings=tuple(dict.fromkeys([*fit.warnings, *map(str, found)])),
         notes=tuple(notes),
     )
+
+
+def _for_whole_domains(fit: Fit, problem: Problem, summary: PosteriorSummary, keep_csmf: bool) -> PosteriorSummary:
+    if "reference" not in fit.groups:
+        return summary
+    saved = fit.groups["reference"].assign_coords(domain=list(fit.layout.domains))
+    saved = saved.reindex(domain=list(problem.layout.domains), fill_value=0.0).drop_vars("domain")
+    summary = summary.extended(groups={"reference": saved})
+    if keep_csmf:
+        return summary
+    domains = problem.observations.domain.unique().tolist()
+    return for_whole_domains(problem, summary, saved.labelled.values, domains, fit.settings.seed)
 
 
 def _without_labels(deaths: Deaths) -> Deaths:
@@ -135,4 +159,5 @@ def _with_saved_rows(tables: xr.Dataset, saved: xr.Dataset, kept: list[str]) -> 
         tables[name] = tables[name].copy()
         tables[name].loc[{"domain": kept}] = saved[name].sel(domain=kept)
     counts = saved.labelled_count.reindex(domain=tables.domain, fill_value=np.int64(0))
-    return tables.assign(labelled_count=counts, class_count_probability=saved.class_count_probability, elbo=saved.elbo)
+    names = [name for name in ("class_count_probability", "class_deaths", "elbo") if name in saved]
+    return tables.assign({"labelled_count": counts} | {name: saved[name] for name in names})

@@ -10,6 +10,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ppl_doubletree.cavi.stages import with_classes
+from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.deaths import Deaths, check_deaths
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import InputError
@@ -72,6 +73,7 @@ def death_groups(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> dict[str, x
 
 def _problem(fit: Fit, deaths: Deaths) -> Problem:
     check_deaths(deaths)
+    deaths = resolve_labels(deaths, fit.layout.cause_tree, fit.options.keep_labels)
     problem = Problem.of(fit.options, fit.layout, deaths, *devices.resolve("cpu", "float64"), fit.likelihoods)
     spec = with_classes(problem.spec, fit.tables.sizes["class"]) if fit.options.n_classes == "auto" else problem.spec
     fitted = Variances(*(unpack(fit.tables, f"{name}_variance", spec) for name in Variances._fields))

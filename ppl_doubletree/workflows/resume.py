@@ -30,11 +30,12 @@ _SETTLING_PASSES = 10
 def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
     """With the profiles, effects and variances fixed, the new deaths replace the unlabelled ones of their domains."""
     saved, grow = fit.groups["state"], Growth(fit.layout, problem)
+    in_order = fit.tables.sel(symptom=list(fit.layout.symptoms))
     spec = replace(
         with_classes(problem.spec, fit.tables.sizes["class"]),
         class_count=unpack(fit.tables, "class_count", problem.spec).long()[None],
         likelihoods=tuple(
-            bound._replace(values={name: unpack(fit.tables, f"{name}_mean", problem.spec) for name in bound.axes})
+            bound._replace(values={name: unpack(in_order, f"{name}_mean", problem.spec) for name in bound.axes})
             for bound in problem.spec.likelihoods
         ),
     )
@@ -43,6 +44,8 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     information = grow.information(
         unpack(saved, "information", spec, EffectQuadratic if spec.has_solved_effects else Quadratic)
     )
+    if spec.selected is not None:
+        labelled = labelled._replace(counts=labelled.counts * ~spec.selected[:, None, None])
     stays = torch.bincount(problem.observations.domain, minlength=spec.n_domains)[:, None, None] == 0
     others = Background(earlier.counts * stays, Quadratic(*(part * stays for part in earlier.sticks)))
     background = add_backgrounds(labelled, others)

@@ -38,6 +38,8 @@ def likelihoods(spec: Spec, chains: Chains, chunks: Sequence[Chunk]) -> list[ByC
         else:
             scores = block_product(chunk.pick(weights), chunk.design().mT).contiguous()
         scores += chunk.pick(spec.class_used.to(spec.dtype).log()[None, ..., None])  # -inf where it cannot be
+        if spec.allowed is not None and not chunk.labelled:
+            scores += chunk.log_allowed(spec)
         ratios = scores.sub_(scores.amax((2, 3), keepdim=True)).clamp_(min=lowest).exp_()
         found.append(torch.threshold_(ratios, 1.01 * math.exp(lowest), 0.0))
     return found
@@ -54,7 +56,7 @@ def draw_causes(
     causes, by_cause = [chunk.candidates[:, :1].expand(len(csmf), *chunk.rows.shape[1:]) for chunk in chunks], {}
     for place, chunk in enumerate(chunks):
         if chunk.labelled:
-            tally(known, chunk.population * spec.n_causes + causes[place], chunk.weight)
+            tally(known, chunk.population * spec.n_causes + causes[place], chunk.weight * spec.from_csmf(chunk))
         else:
             by_cause[place] = (likelihood[place] * _weights_by_candidate(spec, chains, chunk)).sum(3)
     for repeat in range(CSMF_REPEATS if by_cause else 0):

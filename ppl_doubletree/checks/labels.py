@@ -1,0 +1,133 @@
+"""Labels that name no single cause: words for "no cause found", and groups of the cause tree."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from ppl_doubletree.checks.selection import is_random_sample
+from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.data.matching import counted, find, fold, listing
+from ppl_doubletree.data.tree import Tree
+
+_NOTHING_FOUND = re.compile(
+    r"(un ?known|unk|un ?determin(ed|able)|in ?determinate|ill ?defined|un ?specified|un ?classifi(ed|able)"
+    r"|un ?assigned|un ?certain|un ?clear|un ?coded|un ?labell?ed|un ?diagnosed|un ?explained|un ?available"
+    r"|inconclusive|pending|tb[ad]"
+    r"|(not|no|cannot be|could not be|to be|unable to) (known|determined?|specified|classif(ied|y)|assign(ed)?|coded"
+    r"|available|found|stated|recorded|established|given|diagnosis|consensus|data|information|applicable)"
+    r"|insufficient (data|information)|no|none|missing|blank|r9[5-9]|vas ?9[89]|9{2,4}"
+    r"|inconnue?|indeterminee?|non determinee?|desconocid[ao]|desconhecid[ao]|indeterminad[ao]|mal definid[ao]"
+    r"|ignorad[ao]|unbekannt|haijulikani)"
+)
+_FILLER = re.compile(r"\b(causes?|causa|cod|of|de|death|deces|muerte|morte|and|or|[er]?tiology)\b")
+_SOURCE_SHARE = 0.9  # of a domain's deaths have a label, if it is a source
+_FEWEST_ALIKE = 5
+
+
+def resolve_labels(deaths: Deaths, cause_tree: Tree | None, keep: Sequence[str] = ()) -> Deaths:
+    """Deaths whose `causes` are single causes, with the rest in `groups` or `findings`. A second call does nothing."""
+    if deaths.groups is not None:
+        return deaths
+    kept = {find(name, deaths.causes.categories, "cause to keep") for name in keep}
+    deaths = with_groups(deaths, cause_tree)
+    table, sizes = _counts(deaths)
+    words = np.array([means_no_cause(name) and name not in kept for name in deaths.causes.categories], dtype=bool)
+    mostly_words = 2 * table[:, words].sum(1) > table.sum(1)
+    sources = (table.sum(1) >= _SOURCE_SHARE * sizes) & ~mostly_words
+    in_sources = (table[sources] > 0).sum(0)
+    is_cause = (in_sources > 0) & (in_sources >= min(2, sources.sum() / 2))
+    dropped = words & (mostly_words[:, None] | ~is_cause) & (table > 0)
+    deaths = _drop(deaths, dropped, "says that no cause was found")
+    deaths = _drop(deaths, _placeholders(deaths, kept), "is in no other domain, and seems to stand for no cause there")
+    return replace(deaths, findings=(*deaths.findings, *_only_in_targets(deaths, kept)))
+
+
+def with_groups(deaths: Deaths, cause_tree: Tree | None) -> Deaths:
+    """Move the labels that name an inner node of the tree from `causes` to `groups`."""
+    if deaths.groups is not None:
+        return deaths
+    leaves = () if cause_tree is None else cause_tree.leaves
+    inner = (
+        {}
+        if cause_tree is None
+        else {fold(node.replace("_", " ")): node for node in cause_tree.nodes if node not in leaves}
+    )
+    taken = {fold(leaf.replace("_", " ")) for leaf in leaves}
+    keys = [fold(name.replace("_", " ")) for name in deaths.causes.categories]
+    nodes = np.array([*(None if key in taken else inner.get(key) for key in keys), None], dtype=object)
+    groups = pd.Categorical(nodes).take(deaths.causes.codes % len(nodes))
+    if not (count := int(groups.notna().sum())):
+        return replace(deaths, groups=groups)
+    note = (
+        f"{counted(count, 'death')} with a group as the cause, {listing(groups.categories)}, may have any cause in it."
+    )
+    return replace(deaths.hide(groups.notna()), groups=groups, notes=(*deaths.notes, note))
+
+
+def means_no_cause(label: str) -> bool:
+    plain = "".join(own for own in unicodedata.normalize("NFKD", fold(label)) if not unicodedata.combining(own))
+    text = " ".join(_FILLER.sub(" ", re.sub(r"[\W_]+", " ", plain)).split())
+    return not re.search(r"\w", plain) or bool(
+        re.fullmatch(rf"{_NOTHING_FOUND.pattern}( {_NOTHING_FOUND.pattern})*", text)
+    )
+
+
+def _counts(deaths: Deaths) -> tuple[Int[np.ndarray, "domain label"], Int[np.ndarray, "domain"]]:
+    table = np.zeros((len(deaths.domains.categories), len(deaths.causes.categories) + 1), dtype=int)
+    np.add.at(table, (deaths.domains.codes, deaths.causes.codes), 1)
+    return table[:, :-1], table.sum(1)
+
+
+def _placeholders(deaths: Deaths, kept: set[str]) -> Bool[np.ndarray, "domain label"]:
+    """A label of any wording that is most of one domain's labels, and is on all its deaths or on a random part.
+
+    A true new cause sets its deaths apart from the others.
+    """
+    table, sizes = _counts(deaths)
+    alone = (table == table.sum(0)) & (table >= _FEWEST_ALIKE) & (2 * table > table.sum(1, keepdims=True))
+    for domain, label in np.argwhere(alone):
+        if deaths.causes.categories[label] in kept or (np.delete(table, domain, 0).sum(0) > 0).sum() < 2:
+            alone[domain, label] = False
+        elif table[domain, label] < sizes[domain]:
+            inside, marked = deaths.domains.codes == domain, deaths.causes.codes == label
+            is_target = table[domain].sum() < _SOURCE_SHARE * sizes[domain]
+            alone[domain, label] = is_target and is_random_sample(deaths, inside, marked)
+    return alone
+
+
+def _drop(deaths: Deaths, cells: Bool[np.ndarray, "domain label"], reason: str) -> Deaths:
+    if not cells.any():
+        return deaths
+    rows, findings = cells[deaths.domains.codes, deaths.causes.codes] & deaths.labelled, []
+    for label in np.flatnonzero(cells.any(0)):
+        name, count = deaths.causes.categories[label], int((rows & (deaths.causes.codes == label)).sum())
+        findings.append(
+            f"The label {name!r} {reason}, so its {counted(count, 'death')} in "
+            f"{listing(deaths.domains.categories[cells[:, label]])} count as unlabelled. "
+            f"If it is a cause, give --keep-label {name!r}."
+        )
+    return replace(deaths.hide(rows), findings=(*deaths.findings, *findings))
+
+
+def _only_in_targets(deaths: Deaths, kept: set[str]) -> list[str]:
+    table, sizes = _counts(deaths)
+    targets = table.sum(1) < _SOURCE_SHARE * sizes
+    names = [
+        name
+        for name, n in zip(deaths.causes.categories, table[~targets].sum(0), strict=True)
+        if not n and name not in kept
+    ]
+    if not names or targets.all():
+        return []
+    return [
+        f"No source has the label {listing(names)}, which only a target has. It is taken as a cause, and may draw in "
+        "deaths that are merely reported in that target's way. If it is a misspelling or means no cause, mend or "
+        "empty it. If it is a cause, --keep-label says so."
+    ]

@@ -1,0 +1,70 @@
+"""Whether a domain's labelled deaths are a random sample of it.
+
+If they are, they and its unlabelled deaths are exchangeable, however the domain reports its symptoms. So a permutation
+test of their answers is exact, and needs no model to be right.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ppl_doubletree.checks.naive_bayes import cause_shares, posterior, spread_rows
+from ppl_doubletree.data.deaths import MISSING, YES, Deaths
+from ppl_doubletree.data.matching import counted
+
+LEVEL = 0.005
+_PERMUTATIONS, _FIRST_LOOK, _MOST_DEATHS = 1999, 200, 3000
+
+
+def selected_domains(deaths: Deaths, how: str) -> tuple[list[str], list[str]]:
+    """The domains whose labelled deaths are to count only as themselves, and the findings."""
+    selected, findings = [], []
+    for code in np.intersect1d(deaths.domains.codes[deaths.labelled], deaths.domains.codes[~deaths.labelled]):
+        name, inside = deaths.domains.categories[code], deaths.domains.codes == code
+        if how != "selected" and is_random_sample(deaths, inside, deaths.labelled):
+            continue
+        selected += [name] * (how != "random")
+        start = (
+            f"The {counted(int((inside & deaths.labelled).sum()), 'labelled death')} in {name} are not a random sample "
+            "of it: their answers differ from those of its unlabelled deaths."
+        )
+        if how == "auto":
+            findings.append(
+                f"{start} So they count only as themselves, and say nothing of the others' mix of causes. "
+                "If you know that they were chosen, --labelled selected says so."
+            )
+        elif how == "random":
+            findings.append(f"{start} --labelled random pools them all the same, which biases its CSMF. Leave it out.")
+    return selected, findings
+
+
+def is_random_sample(deaths: Deaths, inside: Bool[np.ndarray, "death"], marked: Bool[np.ndarray, "death"]) -> bool:
+    """Whether the `marked` deaths `inside` a domain answer as the others there do, at the `LEVEL` of the test."""
+    columns = np.argsort(deaths.symptoms)
+    first, second = (spread_rows(deaths, inside & own, _MOST_DEATHS) for own in (marked, ~marked))
+    answers = deaths.answers[np.concatenate([first, second])][:, columns]
+    families = [np.hstack([answers == YES, answers == MISSING]).astype(float)]
+    if len(others := spread_rows(deaths, deaths.labelled & ~inside, 10 * _MOST_DEATHS)):
+        shares, _ = cause_shares(deaths.answers[others][:, columns], deaths.causes.codes[others])
+        families.append(posterior(shares, answers, temper=True))
+    features = [_standardised(own) for own in families]
+
+    def statistics(members: Float[np.ndarray, "trial death"]) -> Float[np.ndarray, "trial statistic"]:
+        """Selection may show in one feature, or a little in many."""
+        squares = [np.square(members @ own) for own in features]
+        return np.column_stack([total(own, axis=1, initial=0) for own in squares for total in (np.sum, np.max)])
+
+    generator, members = np.random.default_rng(0), (np.arange(len(answers)) < len(first)).astype(np.float32)
+    table = statistics(members[None])
+    while len(table) <= _PERMUTATIONS:
+        table = np.vstack([table, statistics(generator.permuted(np.tile(members, (_FIRST_LOOK, 1)), axis=1))])
+        combined = ((table - table.mean(0)) / (table.std(0) + 1e-9)).max(1)
+        if (combined >= combined[0] - 1e-4).sum() > LEVEL * (_PERMUTATIONS + 1):
+            return True
+    return False
+
+
+def _standardised(features: Float[np.ndarray, "death feature"]) -> Float[np.ndarray, "death feature"]:
+    """A feature that hardly varies is not blown up, or a single death could decide the test."""
+    return ((features - features.mean(0)) / np.sqrt(features.var(0) + 0.01)).astype(np.float32)
