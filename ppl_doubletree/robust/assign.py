@@ -14,7 +14,7 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.model.packing import pack
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import DEPENDENCE as DEPENDENCE_VARIANCE
-from ppl_doubletree.model.spec import OFFSET, Observations
+from ppl_doubletree.model.spec import OFFSET, Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import ReportingOffsets
 from ppl_doubletree.robust import adaptation
@@ -85,17 +85,21 @@ def assign(calibration: Calibration, problem: Problem, summary: PosteriorSummary
     unlabelled = problem.observations.take(problem.observations.cause < 0)
     probability = torch.empty_like(summary.probability)
     order = torch.tensor(canonical_order(unlabelled), device=problem.spec.device) if len(probability) else None
+    # Selected deaths say nothing of a mix of causes, their own domain's or the usual one.
+    selected, response = problem.spec.selected, [1.0] * problem.spec.n_domains
+    random = calibration.labelled if selected is None else calibration.labelled * ~selected[:, None, None]
+    sources = random if bool(random.any()) else calibration.labelled
     for domain in unlabelled.domain.unique().tolist():
         assert summary.log_likelihood is not None and order is not None
         rows = order[unlabelled.domain[order] == domain]
         deaths = unlabelled.take(rows)
-        scores = members.log_likelihood(deaths, summary.log_likelihood[rows])
+        scores = members.log_likelihood(deaths, summary.log_likelihood[rows]) + _limits(problem.spec, deaths)
         if keep_csmf:
             scores += members.offset_effect(deaths, domain, calibration.offset[domain, 0])
         else:
-            shift, counts = measure(calibration.reference, deaths), calibration.labelled
+            shift = measure(calibration.reference, deaths)
             error = likelihood_error(shift.excess)
-            target = Target(problem.spec, problem.options, domain, deaths.stratum, error, counts, counts[domain])
+            target = Target(problem.spec, problem.options, domain, deaths.stratum, error, sources, random[domain])
             calibration.offset[domain] = _own_offsets(members, target, deaths, scores)
             scores += members.offset_effect(deaths, domain, calibration.offset[domain, 0])
             *found, calibration.prior[domain] = target.fractions(
@@ -103,11 +107,18 @@ def assign(calibration: Calibration, problem: Problem, summary: PosteriorSummary
             )
             for table, row in zip(tables.values(), found, strict=True):
                 table[domain] = row
+            response[domain] = 1 - target.trust(len(rows)).shrinkage
             shifts[problem.layout.domains[domain]] = _record(shift, target, problem.layout.symptoms)
         probability[rows] = posterior(scores, calibration.prior[domain, deaths.stratum])
     saved = pack(**{name: own for name, own in calibration._asdict().items() if own is not None})
-    summary = _with_effects(replace(summary, probability=probability, **tables), calibration, members)
+    summary = _with_effects(
+        replace(summary, probability=probability, response=response, **tables), calibration, members
+    )
     return summary.extended(groups={"calibration": saved}, diagnostics={} if keep_csmf else {"shift": shifts})
+
+
+def _limits(spec: Spec, deaths: Observations) -> Float[Tensor, "#death #cause"]:
+    return spec.csmf_prior.new_zeros(1, 1) if spec.allowed is None else spec.log_allowed(deaths.cause)
 
 
 def _own_offsets(
@@ -149,7 +160,11 @@ def _profiles_effect(
     variance = summary.profile_logit_sd.square() / (1 + len(scores) * target.error)
     offset = calibration.offset[target.domain, 0]
     logits = logits._replace(profile=logits.profile + offset)
-    return adaptation.with_learned_profiles(logits, deaths.answers, variance, target.priors) - scores
+    limits = _limits(target.spec, deaths)
+    learned = adaptation.with_learned_profiles(
+        logits, deaths.answers, variance, lambda own: target.priors(own + limits) * limits.exp()
+    )
+    return learned + limits - scores
 
 
 def _with_effects(summary: PosteriorSummary, calibration: Calibration, members: Members) -> PosteriorSummary:
