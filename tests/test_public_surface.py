@@ -57,7 +57,10 @@ class Version:
         self.sets, self.columns, homes = json.loads(subprocess.check_output([sys.executable, "-c", DESCRIBE], **how))
         package = griffe.load("ppl_doubletree", search_paths=[folder], try_relative_path=False)
         self.objects = {name: package.modules_collection[path] for name, path in homes.items()}
-        self.objects |= {own.name: own for own in classes_in(package) if own.name in RETURNED}
+        # The readers have a private class called Options.
+        self.objects |= {
+            own.name: own for own in classes_in(package) if own.name in RETURNED and own.module.name != "columns"
+        }
 
     def module(self):
         """The public objects side by side, wherever their files are."""

@@ -94,6 +94,7 @@ class Replicates:
                 covariates=design.covariates[rows],
                 weight=(rows >= 0).to(spec.dtype),
                 rows=rows,
+                cause=design.cause[rows],
             )
             chunks.append(chunk._replace(cached_design=chunk.design()))
         return Kernel.of(spec, chunks, self._prior)

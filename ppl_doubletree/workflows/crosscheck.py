@@ -101,6 +101,7 @@ def crosscheck(
     """
     if not isinstance(model, DoubleTree):
         raise InputError(f"model must be a DoubleTree, such as DoubleTree(domain_tree, cause_tree), not {model!r}.")
+    deaths = model.resolve_labels(deaths)
     chosen = plan(model, deaths, reduce, reference, {key: own for key, own in settings.items() if own is not None})
     fits, seconds, notes = dict[str, Fit](), {}, list(chosen.notes)
     for name, (estimator, how, start) in chosen.runs.items():

@@ -12,6 +12,7 @@ import pandas as pd
 from ppl_doubletree.data.deaths import MISSING, YES, Deaths
 from ppl_doubletree.data.matching import fold, listing
 from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.indicators import free_paths
 from ppl_doubletree.model.marginal import count_parameters, size
 from ppl_doubletree.model.problem import Problem
@@ -86,6 +87,8 @@ def _fewer_causes(case: Case, problem: Problem) -> Case:
         count -= 1
     if count == len(names):
         return case
+    if problem.spec.allowed is not None or problem.options.rule_out:
+        raise InputError("Causes cannot be merged for NUTS where groups or rules limit them. Use --reference gibbs.")
     commonest = np.argsort(-np.bincount(cause[cause >= 0], minlength=len(names)), kind="stable")[: count - 1]
     merged = MERGED
     while fold(merged) in map(fold, tree.nodes):
