@@ -25,6 +25,11 @@ RETURNED = [
     "Observations",
     "Spec",
 ]
+PRIVATE = ["ppl_doubletree.data.columns.Options", "ppl_doubletree.readers.reading_options.Options"]
+# A large problem is now cross-checked whole. Both released values of the argument mean what they did.
+AGREED = [
+    "ppl_doubletree.workflows.crosscheck.crosscheck: Parameter default was changed, [keyword-only] reduce: bool = True"
+]
 DESCRIBE = """
 import inspect, json, typer, ppl_doubletree as dt
 from ppl_doubletree.cli.main import app
@@ -35,7 +40,7 @@ found = {
     name: sorted(flag for own in command.params for flag in own.opts + own.secondary_opts)
     for name, command in commands.items()
 }
-model, deaths = make_model("two-stage", strata=["sex"]), make_deaths(48, 3, hide=())
+model, deaths = make_model("two-stage", strata=["sex"]), make_deaths(48, 3, hide=(), domains=("d0", "d1"))
 fit = quiet_fit(model, deaths.hide("d0"), max_sweeps=2)
 scored = dt.evaluate(model, deaths, baselines=False, resamples=0, jobs=1, max_sweeps=1, restarts=1)
 tables = [fit.csmf(), fit.csmf(by_stratum=True), fit.assignments(), fit.dissimilarity(), scored.scores, scored.csmf]
@@ -57,9 +62,8 @@ class Version:
         self.sets, self.columns, homes = json.loads(subprocess.check_output([sys.executable, "-c", DESCRIBE], **how))
         package = griffe.load("ppl_doubletree", search_paths=[folder], try_relative_path=False)
         self.objects = {name: package.modules_collection[path] for name, path in homes.items()}
-        # The readers have a private class called Options.
         self.objects |= {
-            own.name: own for own in classes_in(package) if own.name in RETURNED and own.module.name != "columns"
+            own.name: own for own in classes_in(package) if own.name in RETURNED and own.path not in PRIVATE
         }
 
     def module(self):
@@ -80,7 +84,8 @@ def breaks(old, new):
     """A constant may change its value, and a class the names that it inherits from."""
     harmless = (griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE, griffe.BreakageKind.CLASS_REMOVED_BASE)
     found = griffe.find_breaking_changes(old.module(), new.module())
-    return [f"{own.obj.path}: {own.kind.value}, {own.old_value}" for own in found if own.kind not in harmless]
+    named = [f"{own.obj.path}: {own.kind.value}, {own.old_value}" for own in found if own.kind not in harmless]
+    return [text for text in named if text not in AGREED]
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +101,7 @@ def versions(tmp_path_factory):
 
 def test_what_was_released_is_still_there_and_the_check_can_fail(versions):
     old, new = versions
-    assert not breaks(old, new)
+    assert not "\n".join(breaks(old, new))
     for name, released in old.sets.items():
         assert set(released) <= set(new.sets[name]), name
     assert old.sets["fields"] == new.sets["fields"]

@@ -43,7 +43,7 @@ def test_fit_then_predict(run, tmp_path):
     headers = {
         "csmf": "domain cause mean sd lower upper",
         "probabilities": "id domain a b c",
-        "assignments": "id domain cause1 prob1 cause2 prob2 cause3 prob3",
+        "assignments": "id domain cause1 prob1 cause2 prob2 cause3 prob3 n_answers",
         "dissimilarity": "cause target source distance",
     }
     for name, header in headers.items():

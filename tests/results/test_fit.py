@@ -52,7 +52,7 @@ def test_strata_must_have_been_fitted(fit):
 
 def test_assignments_rank_the_probabilities(fit):
     table, probabilities = fit.assignments(), fit.probabilities()
-    assert list(table) == ["id", "domain", "cause1", "prob1", "cause2", "prob2", "cause3", "prob3"]
+    assert list(table) == ["id", "domain", "cause1", "prob1", "cause2", "prob2", "cause3", "prob3", "n_answers"]
     assert list(table.id) == list(probabilities.index) == list(DEATHS.ids[~DEATHS.labelled])
     assert list(table.domain) == list(DEATHS.domains[~DEATHS.labelled])
     for row in table.itertuples(index=False):
