@@ -32,8 +32,10 @@ _STRAY_RATIO = 20
 
 
 def spelling(text: str) -> str:
-    """The form in which values are compared: folded, with a plain apostrophe, and "9" for "9.0"."""
+    """The form in which values are compared: folded, with a plain apostrophe, and "9" for "9.0" or "9E+00"."""
     text = re.sub("[\u2018\u2019`]", "'", fold(text))
+    if scientific := re.fullmatch(r"(-?\d)([.,]0+)?e\+00", text):
+        return scientific[1]
     return re.sub(r"[.,]0{1,2}$|\.0+$", "", text) if is_number(text) else text
 
 
@@ -99,10 +101,14 @@ class Coding:
         """The number of cells with any of these meanings."""
         return sum(self.seen[meaning].total() for meaning in meanings if meaning in self.seen)
 
+    def spellings(self, meaning: int) -> set[str]:
+        """The folded spellings that were seen with a meaning."""
+        return set(map(spelling, self.seen.get(meaning, ())))
+
     @property
     def yes_words(self) -> set[str]:
         """The folded spellings of yes."""
-        return set(map(spelling, self.seen.get(YES, ())))
+        return self.spellings(YES)
 
     def separate_nulls(self, answers: Int8[np.ndarray, "row symptom"]) -> None:
         """Settle the nulls: they are the empty cells, unless the table has empty texts as well.

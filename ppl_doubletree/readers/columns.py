@@ -15,7 +15,7 @@ from ppl_doubletree.readers.answers import UNKNOWN, WORDS, Coding, spelling
 from ppl_doubletree.readers.cells import Table, as_texts, check_size
 from ppl_doubletree.readers.error_cells import error_in, is_error, refuse_errors
 from ppl_doubletree.readers.patterns import matching
-from ppl_doubletree.readers.reading_options import USUAL_NAMES, Options
+from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
 from ppl_doubletree.readers.stray_values import Strays
 
 # Once a value is found that is no answer, reading goes on this far, so that the message can speak for the whole file.
@@ -42,7 +42,7 @@ class Part:
         return self.table.place(int(self.rows[position]), column)
 
 
-def _roles(table: Table, position: dict[str, int], options: Options) -> dict[str, int]:
+def _roles(table: Table, position: dict[str, int], options: ReadingOptions) -> dict[str, int]:
     """Which columns hold the id, the domain and the cause. A file without the named column may use the usual name."""
     roles = {role: position[fold(name)] for role, name in options.named.items() if fold(name) in position}
     taken = {*map(fold, options.named.values()), *map(fold, options.covariates)}
@@ -65,14 +65,14 @@ def _with_labels(codes: Mapping[str, int], labels: Mapping[str, str]) -> dict[st
     return {label: codes[code] for code, label in pairs if code in codes and label not in WORDS} | dict(codes)
 
 
-def missing_words(table: Table, column: int, options: Options, general: Callable[[str], bool]) -> set[str]:
+def missing_words(table: Table, column: int, options: ReadingOptions, general: Callable[[str], bool]) -> set[str]:
     """The spellings given as missing in a cause or covariate: its own, and the file's for which `general` holds."""
     codes = {word: meaning for word, meaning in options.codes_in_file(table.name).items() if general(word)}
     codes = _with_labels(codes | options.codes_in_column(table.header[column], False), table.labels.get(column, {}))
     return {word for word, meaning in codes.items() if meaning == MISSING}
 
 
-def _by_codes(table: Table, columns: list[int], options: Options) -> list[tuple[dict[str, int], list[int]]]:
+def _by_codes(table: Table, columns: list[int], options: ReadingOptions) -> list[tuple[dict[str, int], list[int]]]:
     """The symptoms, as positions in `columns`, in groups for which the same codes were given."""
     general, groups = options.codes_in_file(table.name), dict[tuple[tuple[str, int], ...], list[int]]()
     for index, column in enumerate(columns):
@@ -81,7 +81,7 @@ def _by_codes(table: Table, columns: list[int], options: Options) -> list[tuple[
     return [(dict(codes), own) for codes, own in groups.items()]
 
 
-def _matched_by_accident(table: Table, columns: list[int], options: Options) -> list[int]:
+def _matched_by_accident(table: Table, columns: list[int], options: ReadingOptions) -> list[int]:
     """The columns that --symptoms matches only in another letter case, and that start with long texts, not answers."""
     doubtful = options.symptoms_in_another_case(table.header)
     if not doubtful or (first := next(table.blocks, None)) is None:
@@ -106,13 +106,13 @@ def _check_header(table: Table, left_out: Mapping[str, str]) -> None:
     table.check_header(left_out)
 
 
-def _absent_columns(table: Table, options: Options) -> str:
+def _absent_columns(table: Table, options: ReadingOptions) -> str:
     present = set(map(fold, table.header))
     absent = [(flag, name) for flag, name in options.columns_among(table.header) if not matching(name, present)]
     return "".join(f"\n{flag}: there is no column {name!r} in this file." for flag, name in absent[:3])
 
 
-def read_part(table: Table, options: Options, progress: Callable[[str], None] | None = None) -> Part:
+def read_part(table: Table, options: ReadingOptions, progress: Callable[[str], None] | None = None) -> Part:
     """Read a table's blocks into coded answers and columns of text. The empty cell is left undecided."""
     left_out = options.left_out(table.header)
     _check_header(table, left_out)

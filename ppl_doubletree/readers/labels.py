@@ -17,7 +17,7 @@ from ppl_doubletree.readers.answers import MISSING_WORDS, spelling
 from ppl_doubletree.readers.cells import as_numbers, is_number
 from ppl_doubletree.readers.columns import Part, missing_words
 from ppl_doubletree.readers.error_cells import refuse_errors
-from ppl_doubletree.readers.reading_options import Options
+from ppl_doubletree.readers.reading_options import ReadingOptions
 
 Texts = Shaped[np.ndarray, "death"]
 _FEWEST_COPIES = 5
@@ -128,7 +128,7 @@ def join_domains(parts: Sequence[Part], titles: Sequence[str], notes: list[str])
     return domains
 
 
-def _without_missing(part: Part, column: int, options: Options) -> Texts:
+def _without_missing(part: Part, column: int, options: ReadingOptions) -> Texts:
     """A cause or covariate column with its missing values emptied.
 
     A number in --missing-values counts here only as COLUMN=VALUE: 9 may be a missing answer, and also an age.
@@ -151,7 +151,7 @@ def _without_missing(part: Part, column: int, options: Options) -> Texts:
     return np.where(missing, "", distinct)[codes]
 
 
-def join_causes(parts: Sequence[Part], options: Options, notes: list[str]) -> pd.Categorical:
+def join_causes(parts: Sequence[Part], options: ReadingOptions, notes: list[str]) -> pd.Categorical:
     """The causes, NaN where unknown."""
     pieces = []
     for part in parts:
@@ -180,7 +180,9 @@ def first_places(parts: Sequence[Part], labels: pd.Categorical, kind: str) -> di
     }
 
 
-def join_covariate(parts: Sequence[Part], name: str, options: Options, notes: list[str]) -> np.ndarray | pd.Categorical:
+def join_covariate(
+    parts: Sequence[Part], name: str, options: ReadingOptions, notes: list[str]
+) -> np.ndarray | pd.Categorical:
     """A covariate as floats if it is numeric, and otherwise as categories."""
     pieces = []
     for part in parts:

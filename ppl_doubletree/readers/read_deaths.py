@@ -18,7 +18,7 @@ from ppl_doubletree.readers.answers import BLANK_READINGS, EMPTY, FLAGS, decide_
 from ppl_doubletree.readers.columns import Part, read_part
 from ppl_doubletree.readers.formats import open_table
 from ppl_doubletree.readers.patterns import is_pattern, matching
-from ppl_doubletree.readers.reading_options import Options, Values, make_options, names_file
+from ppl_doubletree.readers.reading_options import ReadingOptions, Values, make_options, names_file
 from ppl_doubletree.readers.sources import FilePath, Source, reading
 
 
@@ -86,7 +86,7 @@ def read_deaths(
     return join_parts(parts, labels.file_titles([part.table.name for part in parts]), options)
 
 
-def _check_named_columns(parts: Sequence[Part], options: Options) -> None:
+def _check_named_columns(parts: Sequence[Part], options: ReadingOptions) -> None:
     """Refuse an option that names a column which no file has, or which another option names."""
     header = [name for part in parts for name in part.table.header if name]
     present = set(map(fold, header))
@@ -117,7 +117,7 @@ def _check_named_columns(parts: Sequence[Part], options: Options) -> None:
             raise InputError(f"{flags[-1]}: the column {scope!r} is not a symptom, so it has no yes and no.")
 
 
-def _settle_blanks(parts: Sequence[Part], options: Options) -> None:
+def _settle_blanks(parts: Sequence[Part], options: ReadingOptions) -> None:
     """Give each file's empty answers their meaning, and note the reading."""
     files = {Path(part.table.name).name: part.table.name for part in parts}
     files |= {part.table.name: part.table.name for part in parts}
@@ -166,7 +166,7 @@ def _join_answers(parts: Sequence[Part]) -> tuple[tuple[str, ...], Int8[np.ndarr
     return tuple(names.values()), answers
 
 
-def join_parts(parts: Sequence[Part], titles: Sequence[str], options: Options) -> Deaths:
+def join_parts(parts: Sequence[Part], titles: Sequence[str], options: ReadingOptions) -> Deaths:
     """Join tables by column name. `titles` name the domain of a table that has no domain column."""
     _check_named_columns(parts, options)
     notes: list[str] = []

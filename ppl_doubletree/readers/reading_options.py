@@ -28,7 +28,7 @@ def names_file(scope: str, file: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """`named` maps "id", "domain" and "cause" to a column, where given.
 
     `codes` maps a scope, which is a column, a file or "" for all, to the meaning of each spelling given for it.
@@ -109,11 +109,11 @@ def make_options(
     yes: Values | None = (),
     no: Values | None = (),
     symptoms: Values | None = (),
-) -> Options:
+) -> ReadingOptions:
     """Gather the reading options, each as a list of text."""
     given = {"id": id_column, "domain": domain_column, "cause": cause_column}
     named = {role: str(name) for role, name in given.items() if name is not None}
-    options = Options(named, as_list(covariates), as_list(ignore), as_list(symptoms), as_list(blank))
+    options = ReadingOptions(named, as_list(covariates), as_list(ignore), as_list(symptoms), as_list(blank))
     for entry in options.blank:
         if fold(entry.rpartition("=")[2]) not in BLANK_READINGS:
             raise InputError(f"--blank takes no, missing, FILE=no or FILE=missing, not {entry!r}.")

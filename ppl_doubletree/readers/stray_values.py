@@ -4,6 +4,8 @@ A flag is advised only where it could be right. A code that stands where no shou
 column of answers in other codes is never offered to --ignore.
 """
 
+import re
+import string
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,11 +17,12 @@ from jaxtyping import Int, Int8, Shaped
 from ppl_doubletree.data.deaths import NO, YES
 from ppl_doubletree.data.matching import clip, counted, fold, listing
 from ppl_doubletree.readers.answers import EMPTY, LIKE_MISSING, NULL, UNKNOWN, Coding, spelling
-from ppl_doubletree.readers.cells import Table, as_texts
+from ppl_doubletree.readers.cells import Table, as_texts, is_number
 from ppl_doubletree.readers.error_cells import error_in, is_error
 from ppl_doubletree.readers.patterns import covering, flag_with
 
 _MOST_CODES = 5  # in a column of answers, beside those that are understood
+_LIKE_WEIGHT = re.compile(r"weight|poids|peso|(?<![a-z])p?(wt|wgt|wght)s?(?![a-z])")
 # Used only to word advice. French, Spanish, Portuguese, German, Swahili and REDCap's checkboxes.
 _LIKE_YES = {"oui", "si", "s\xed", "sim", "ja", "ndiyo", "ndio", "checked", "vrai", "wahr", "verdadero", "t", "o", "s"}
 _LIKE_NO = {"non", "n\xe3o", "nao", "nein", "hapana", "unchecked", "faux", "falsch", "falso", "f"}
@@ -37,6 +40,18 @@ class _Column:
     @property
     def has_answers(self) -> bool:
         return self.meanings[YES] + self.meanings[NO] > 0
+
+    @property
+    def is_numeric(self) -> bool:
+        return all(is_number(value) and not value.startswith("-") for value in self.values)
+
+    @property
+    def is_like_weights(self) -> bool:
+        """A weight of 1 reads as a yes, so weights may pass for answers. A symptom such as weight_loss has noes."""
+        fractions = sum(count for value, count in self.values.items() if not value.isdigit())
+        return (
+            self.is_numeric and not self.meanings[NO] and (fractions > 2 or bool(_LIKE_WEIGHT.search(fold(self.name))))
+        )
 
 
 def _if_no_symptom(name: str) -> str:
@@ -87,6 +102,9 @@ class Strays:
         advice = [self._about_codes(coded, coding)] if coded else []
         if others:
             advice.append(self._about_columns(others, absent_roles))
+        values = {value for own in found for value in own.values if not LIKE_MISSING.fullmatch(value)}
+        if len(values) > 1 and len(answers) > 2 and (answers == UNKNOWN).any(axis=1).sum() == 1:
+            advice = ["This row alone has such values. Remove it if it holds totals or headings, or else mend it."]
         fault = f"{self.table.place(row, column)}: {clip(text)!r} is not a yes, a no or a missing answer."
         return " ".join([fault, *advice])
 
@@ -96,9 +114,11 @@ class Strays:
         uses = Counter(value for own in few for value in own.values)
         shared = {value for value, count in uses.items() if 2 * count > len(self.columns) or value.isdigit()}
         shared |= _LIKE_YES | _LIKE_NO - {"f"}
+        common = {value for value, count in uses.items() if count > 1}
         return [
             own
             for own in found
+            if not own.is_like_weights or own.values.keys() <= common
             if own.meanings[YES] + own.meanings[NO] >= own.meanings[UNKNOWN]
             or (len(own.values) <= _MOST_CODES and (own.has_answers or own.values.keys() & shared))
         ]
@@ -118,6 +138,11 @@ class Strays:
         answers = [value for value, _ in values.most_common() if is_answer(value)]
         if not answers:
             value = coded[0].first[2]
+            if (
+                spelling(value).strip(string.punctuation) in coding.spellings(YES) | coding.spellings(NO)
+                and value[0] != "-"
+            ):
+                return "It looks like a slip in typing an answer. Mend the cell."
             missing = [value, *sorted(filter(LIKE_MISSING.fullmatch, values.keys() - {spelling(value)}))[:4]]
             means = "it means" if len(missing) == 1 else f"{listing(missing)} mean"
             also = f"Other columns with such values: {listing(own.name for own in coded[1:])}."
@@ -156,6 +181,9 @@ class Strays:
             flags.append(flag_with("--symptoms", covering(rest, names)))
         roles = [f"--{role}-column" for role in absent_roles]
         first = f" If one is the {' or the '.join(absent_roles)}, name it with {' or '.join(roles)}." if roles else ""
+        if numeric := sorted((own for own in others if own.is_numeric), key=lambda own: not own.is_like_weights):
+            weight = numeric[0].name
+            first += f" If {weight!r} holds survey weights, give {flag_with('--weight-column', [weight])}."
         return (
             f"{counted(len(names), 'column').capitalize()} {'holds' if len(names) == 1 else 'hold'} something other "
             f"than answers: {listing(names, 4)}.{first} Keep any that you need with --covariate, "

@@ -58,6 +58,23 @@ def test_a_code_for_yes_or_no_is_never_offered_as_missing(frame):
     assert "--yes" in message and "--no" in message and "--missing-values" not in message
 
 
+def test_survey_weights_are_offered_as_weights(cases):
+    assert "give --weight-column weight." in refusal(read_deaths, cases / "weights.csv")
+    for name, values in {"pweight": [1, 2], "w": [1, 1, 1, 0.5], "n": range(10, 50)}.items():
+        message = refusal(Deaths.from_frame, coded(**{name: np.resize(values, 40)}))
+        assert f"give --weight-column {name}." in message and "--missing-values" not in message
+    assert "--weight" not in refusal(Deaths.from_frame, coded("1", "2").rename(columns={"a": "weight_loss"}))
+
+
+def test_neither_a_row_of_totals_nor_a_slip_is_offered_as_missing():
+    totals = pd.concat([coded(), pd.DataFrame([ANSWERS.sum(0)], columns=list("abcd"))])
+    slip = coded("yes", "no")
+    slip.iloc[3, 1] = "no."
+    for frame, words in [(totals, "totals"), (slip, "Mend the cell")]:
+        message = refusal(Deaths.from_frame, frame)
+        assert words in message and "--" not in message
+
+
 @pytest.mark.parametrize("code", ["2", "9", "NSP"])
 def test_a_third_code_is_offered_as_missing(code):
     frame = coded()

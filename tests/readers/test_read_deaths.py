@@ -18,7 +18,7 @@ def said(deaths):
     return "\n".join(deaths.notes)
 
 
-@pytest.mark.parametrize("pair", ["1,0", "1.0,0.0", "y,n", "Yes,NO", "TRUE,false"])
+@pytest.mark.parametrize("pair", ["1,0", "1.0,0.0", "1.00E+00,0E+00", "y,n", "Yes,NO", "TRUE,false"])
 @pytest.mark.parametrize("missing", ["", ".", "-", "NA", "dk", "Ref", "Don't know", "don\u2019t know"])
 def test_spellings_of_answers(read, pair, missing):
     assert read(f"a,b,c / {pair},{missing}").answers.tolist() == [[1, 0, -1]]
