@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -8,9 +9,11 @@ from distributed import Client, LocalCluster
 
 import ppl_doubletree as dt
 from ppl_doubletree import parallel
+from ppl_doubletree.sampling import whitening
 from tests.helpers import make_deaths, make_model
 
 HOW = {"presets": ["two-stage"], "resamples": 2, "restarts": 1, "tolerance": 1e-6}
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 def scores(**how):
@@ -27,9 +30,8 @@ def test_local_processes_give_the_serial_results(serial):
 
 
 def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(serial):
-    where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         pd.testing.assert_frame_equal(scores(scheduler=cluster.scheduler_address), serial, rtol=1e-9)
@@ -44,6 +46,24 @@ def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(serial):
         after = scores(scheduler=cluster.scheduler_address, progress=kill_a_busy_worker)
         assert killed and killed[0] not in client.run(os.getpid).values()
     pd.testing.assert_frame_equal(after, serial, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"method": "svi", "steps": 10, "draws": 10},
+        {"method": "nuts", "chains": 1, "warmup": 3, "draws": 4, "max_tree_depth": 2},
+    ],
+    ids=["svi", "nuts"],
+)
+def test_pyros_methods_run_side_by_side_on_a_workers_threads(settings, monkeypatch):
+    monkeypatch.setattr(whitening, "compiled", lambda function, *_: function)  # which takes longer than these fits
+    fit = partial(dt.DoubleTree(preset="paper", n_classes=1).fit, restarts=1, max_sweeps=2, **settings)
+    twice = [(make_deaths(24, 2, domains=("d0", "d1"), causes=("a", "b")),)] * 2
+    with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **LOOPBACK) as cluster:
+        first, second = parallel.run_all(fit, twice, None, cluster.scheduler_address)
+    assert first is not second and first.groups["posterior"].equals(second.groups["posterior"])
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
