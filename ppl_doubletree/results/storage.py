@@ -9,8 +9,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import h5netcdf
 import numpy as np
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from ppl_doubletree import __version__
 from ppl_doubletree.data.covariates import Covariate
@@ -62,10 +64,10 @@ def write(fit: Fit, path: Path) -> None:
         checksum=_checksum(metadata, [fit.tables, *fit.groups.values()]),
     )
     image = io.BytesIO()
-    root.to_netcdf(image, engine="h5netcdf")  # type: ignore[call-overload]
-    for name, group in fit.groups.items():
-        image.seek(0)
-        group.drop_encoding().to_netcdf(image, mode="a", group=name, engine="h5netcdf")  # type: ignore[call-overload]
+    with h5netcdf.File(image, "w") as netcdf:
+        root.dump_to_store(H5NetCDFStore(netcdf, mode="w"))
+        for name, group in fit.groups.items():
+            group.drop_encoding().dump_to_store(H5NetCDFStore(netcdf.create_group(name), mode="w"))
     with replacing(path) as temporary, temporary.open("wb") as file, image.getbuffer() as content:
         file.write(content)
         file.write(seal_of(content))
