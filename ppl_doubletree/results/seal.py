@@ -7,6 +7,7 @@ import hashlib
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import BinaryIO
 
 from ppl_doubletree.results import hdf5_probe
@@ -14,6 +15,7 @@ from ppl_doubletree.results import hdf5_probe
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MARK = b"\nppl-doubletree sha256 "
 _LENGTH = len(_MARK) + 64 + 1
+_FLAGS = slice(20, 24)  # in a superblock of version 0. HDF5 sets them while it has the file open to write
 _CHUNK = 2**22
 _PROBE_SECONDS, _PROBE_BYTES_A_SECOND = 3.0, 5e6
 
@@ -32,7 +34,10 @@ def verify(file: BinaryIO) -> None:
     seal = file.read()
     file.seek(0)
     if seal.startswith(_MARK):
-        digest = hashlib.sha256()
+        head = bytearray(file.read(_FLAGS.stop))
+        if head[len(_HDF5)] == 0:
+            head[_FLAGS] = bytes(4)
+        digest, left = hashlib.sha256(head), max(left - len(head), 0)
         while chunk := file.read(min(left, _CHUNK)):
             digest.update(chunk)
             left -= len(chunk)
@@ -41,6 +46,20 @@ def verify(file: BinaryIO) -> None:
     else:
         _probe(file, _PROBE_SECONDS + size / _PROBE_BYTES_A_SECOND)
     file.seek(0)
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether another program holds the lock that HDF5 takes to write. Windows refuses to read such a file at all."""
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def _line(digest: str) -> bytes:

@@ -22,7 +22,7 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.options import Options
 from ppl_doubletree.results.atomic import replacing
 from ppl_doubletree.results.fit import Fit
-from ppl_doubletree.results.seal import seal_of, verify
+from ppl_doubletree.results.seal import is_being_written, seal_of, verify
 from ppl_doubletree.settings import Settings
 
 FORMAT = "ppl-doubletree fit"
@@ -88,6 +88,8 @@ def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:
             f"{path}: cannot be opened ({error.strerror}). Check its permissions, and close any program that locks it."
         ) from error
     except Exception as error:  # HDF5 reports damage through almost any exception type
+        if is_being_written(place):
+            raise InputError(f"{path}: another program has locked this file to write to it. Close it there.") from error
         raise InputError(
             f"{path}: this is damaged, or is not a saved fit. Restore it from a copy, or fit again. ({error})"
         ) from error

@@ -124,11 +124,14 @@ def test_a_sealed_file_is_ordinary_netcdf(fit, path):
         assert stored.equals(fit.tables)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows refuses to read a locked file")
 def test_a_locked_file_is_not_called_damaged(fit, path, monkeypatch):
-    with path.open("rb") as holder:
-        fcntl = pytest.importorskip("fcntl")
-        fcntl.flock(holder, fcntl.LOCK_EX)  # the lock that HDF5 takes to write
+    with h5py.File(path, "r+") as holder:
         assert load(path) == fit
+        holder["probability"][0, 0] = 2
+        holder.flush()
+        with pytest.raises(InputError, match="another program has locked"):
+            load(path)
 
     def refuse(*_, **__):  # as Windows does
         raise PermissionError(13, "Permission denied")
