@@ -110,7 +110,7 @@ class Oracle:
 
     def read(self, state, member=0):
         """The engine's state as entries of `q`."""
-        q = {name: value[member].clone() for name, value in state._asdict().items()}
+        q = {name: value[member].clone() for name, value in state._asdict().items() if value.shape[1:] != (0,)}
         return q | {"spike_sigma2": torch.stack([self.tau_w(q, u) for u in range(len(self.level))])}
 
     # Step 0: moments
