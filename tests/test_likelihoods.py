@@ -55,7 +55,9 @@ def test_cavi_and_svi_agree_with_nuts(example):
     model = dt.DoubleTree(n_classes=1, preset="paper", likelihoods=[example.TERM])
     deaths = example.simulate(0, 150).hide("target")
     nuts = model.fit(deaths, method="nuts", chains=1, warmup=30, draws=200, max_tree_depth=3, **QUICK)
-    for fit in (model.fit(deaths, **QUICK), model.fit(deaths, method="svi", steps=60, draws=100, **QUICK)):
+    cavi = model.fit(deaths, **QUICK)
+    assert_close(target(cavi).sd / target(nuts).sd, np.ones(3), 0.25)  # an sd from 200 draws errs by about 7%
+    for fit in (cavi, model.fit(deaths, method="svi", steps=60, draws=100, **QUICK)):
         assert_close(target(fit)["mean"], target(nuts)["mean"], 0.02)
         for name in example.TRUTH:
             mean, sd = (nuts.effects()[f"{name}_{part}"] for part in ("mean", "sd"))

@@ -25,7 +25,7 @@ RETURNED = [
     "Observations",
     "Spec",
 ]
-PRIVATE = ["ppl_doubletree.data.columns.Options", "ppl_doubletree.readers.reading_options.Options"]
+PRIVATE = ["ppl_doubletree.data.columns.Options"]
 # A large problem is now cross-checked whole. Both released values of the argument mean what they did.
 AGREED = [
     "ppl_doubletree.workflows.crosscheck.crosscheck: Parameter default was changed, [keyword-only] reduce: bool = True"

@@ -57,7 +57,7 @@ def test_assignments_rank_the_probabilities(fit):
     assert list(table.domain) == list(DEATHS.domains[~DEATHS.labelled])
     for row in table.itertuples(index=False):
         ranked = sorted(probabilities.loc[row.id].items(), key=lambda pair: -pair[1])
-        assert list(row[2:]) == [part for pair in ranked for part in pair]
+        assert list(row[2:-1]) == [part for pair in ranked for part in pair]
 
 
 def test_with_two_causes_the_third_rank_is_empty():
@@ -112,7 +112,7 @@ def test_the_trace_has_each_stage(fit):
 
 
 def test_the_tables_describe_the_saved_variational_state():
-    model = make_model("two-stage", **VARIANTS["everything"])
+    model = make_model("two-stage", **VARIANTS["everything"], joint_indicators=False)  # as the oracle has them
     fit, problem = quiet_fit(model, DEATHS, max_sweeps=5, correct_intervals=False), model.problem(DEATHS)
     oracle, effects = Oracle(problem), fit.effects()
     q = oracle.read(saved_state(fit, problem.spec))

@@ -114,7 +114,7 @@ def test_strata_and_two_causes(tmp_path):
     assert written(small_fits.uneven(), tmp_path) == set(FIT_FILES) - {"csmf_groups.csv"}
     assert rows_of(tmp_path / "csmf_by_stratum.csv")[0][:3] == ["domain", "stratum", "cause"]
     assert rows_of(tmp_path / "probabilities.csv")[0] == ["id", "domain", "a", "domain (cause)"]
-    assert {tuple(row[-2:]) for row in rows_of(tmp_path / "assignments.csv")[1:]} == {("", "")}
+    assert {tuple(row[-3:-1]) for row in rows_of(tmp_path / "assignments.csv")[1:]} == {("", "")}
 
 
 @pytest.mark.parametrize("name", ["probabilities.csv", "assignments.csv", "dissimilarity.csv"])
