@@ -99,7 +99,17 @@ def assign(calibration: Calibration, problem: Problem, summary: PosteriorSummary
         else:
             shift = measure(calibration.reference, deaths)
             error = likelihood_error(shift.excess)
-            target = Target(problem.spec, problem.options, domain, deaths.stratum, error, sources, random[domain])
+            taken = calibration.labelled[domain] - random[domain]
+            target = Target(
+                problem.spec,
+                problem.options,
+                domain,
+                deaths.stratum,
+                error,
+                sources,
+                random[domain],
+                taken if bool(taken.any()) else None,
+            )
             calibration.offset[domain] = _own_offsets(members, target, deaths, scores)
             scores += members.offset_effect(deaths, domain, calibration.offset[domain, 0])
             *found, calibration.prior[domain] = target.fractions(

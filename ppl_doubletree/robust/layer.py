@@ -22,7 +22,7 @@ from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.conditional import cause_counts
 from ppl_doubletree.model.packing import to_numpy, unpack
 from ppl_doubletree.model.problem import Problem
-from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.robust import released, shift
 from ppl_doubletree.robust.assign import Calibration, assign
@@ -45,6 +45,7 @@ def calibrate(problem: Problem, schedule: Schedule, summary: PosteriorSummary) -
     order = torch.tensor(canonical_order(observations), device=problem.spec.device)
     labelled = observations.take(order[observations.cause[order] >= 0])
     spec = replace(with_classes(problem.spec, summary.profile.shape[1]), class_count=summary.class_count)
+    counts, labelled = cause_counts(spec, labelled), _without_selected(spec, labelled)
     second, sample = dependence_spec(problem), _thinned(labelled, schedule.settings.seed)
 
     fixed = schedule._replace(options=replace(options, n_classes=spec.n_classes))
@@ -81,7 +82,6 @@ def calibrate(problem: Problem, schedule: Schedule, summary: PosteriorSummary) -
         summary = summary.extended(diagnostics={"calibration": record})
     else:
         summary = summary.extended(warnings=[_untuned_warning()])
-    counts = cause_counts(spec, labelled)
     calibration = Calibration(
         weights=weights,
         dependence=state,
@@ -112,6 +112,15 @@ def recalibrate(
         *(grow.by_domain(unpack(saved, name, spec)[None])[0] for name in ("labelled", "prior", "offset")),
     )
     return assign(calibration, problem, summary, keep_csmf)
+
+
+def _without_selected(spec: Spec, labelled: Observations) -> Observations:
+    """Selected deaths would tie their causes to their site's way of reporting. They teach only what no others can."""
+    if spec.selected is None:
+        return labelled
+    random = spec.from_csmf(labelled)
+    rare = torch.bincount(labelled.cause[random], minlength=spec.n_causes) < FEWEST_HELD_OUT
+    return labelled.take(random | rare[labelled.cause])
 
 
 def _thinned(labelled: Observations, seed: int) -> Observations:

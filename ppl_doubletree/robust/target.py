@@ -16,6 +16,7 @@ from ppl_doubletree.options import Options
 from ppl_doubletree.robust import fractions, intervals
 from ppl_doubletree.robust.fractions import Estimate, Trust, shares, smoothed_mix
 
+_SELECTION_ROUNDS = 6
 _ERROR_SCALE = 0.4  # from a shift's excess to the likelihood's error
 _LARGEST_EXCESS = 0.3  # a larger one comes from a few symptoms, which the offsets take care of
 
@@ -35,7 +36,8 @@ def likelihood_error(excess: float) -> float:
 
 @dataclass
 class Target:
-    """`sources` counts all labelled deaths, and `labelled` those that are a random sample of this domain."""
+    """`sources` counts the labelled deaths that show the usual mix, and `labelled` those that are a random sample of
+    this domain. `selected` are its labelled deaths, if they are not."""
 
     spec: Spec
     options: Options
@@ -44,6 +46,7 @@ class Target:
     error: float
     sources: Float[Tensor, "domain stratum cause"]
     labelled: Float[Tensor, "stratum cause"]
+    selected: Float[Tensor, "stratum cause"] | None = None
     _last: dict[int, Estimate] = field(default_factory=dict)
 
     @property
@@ -55,11 +58,26 @@ class Target:
         return Trust(deaths, self.error * self.options.shrink_csmf)
 
     def estimate(self, log_likelihood: Float[Tensor, "death cause"], stratum: int) -> Estimate:
-        """One stratum's. A call starts from where the last one ended."""
+        """One stratum's. A call starts from where the last one ended.
+
+        If each cause has its own chance of being labelled, the usual mix holds for all the deaths, and the unlabelled
+        ones have what was not taken. Those chances and the mix are found in turn.
+        """
+        mix = self._source_mix(stratum)
+        if self.selected is None or not self.options.shrink_csmf:
+            return self._estimate(log_likelihood, stratum, mix)
+        for _ in range(_SELECTION_ROUNDS):
+            left = (len(log_likelihood) + 1) * (self._last[stratum].mean if stratum in self._last else mix)
+            found = self._estimate(log_likelihood, stratum, shares(mix * left / (left + self.selected[stratum])))
+        return found
+
+    def _estimate(
+        self, log_likelihood: Float[Tensor, "death cause"], stratum: int, usual: Float[Tensor, "cause"]
+    ) -> Estimate:
         trust, plain = self.trust(len(log_likelihood)), self.spec.csmf_prior[self.domain, stratum]
         priors = Dirichlets.one(plain)
         if self.options.shrink_csmf:
-            priors = fractions.csmf_priors(plain, self._source_mix(stratum), self.n_sources, trust)
+            priors = fractions.csmf_priors(plain, usual, self.n_sources, trust)
         self._last[stratum] = fractions.estimate(
             trust.sharpness * log_likelihood, priors, trust.power, self.labelled[stratum], self._last.get(stratum)
         )

@@ -11,6 +11,7 @@ import pytest
 import ppl_doubletree as dt
 from tests.cli.test_commands import run  # noqa: F401
 from tests.helpers import assert_close, quiet_fit
+from validation.labels import INJURIES
 
 CASES = Path(__file__).parents[1] / "cases"
 TRUTH = pd.Series({"Injury": 0.13, "Maternal": 0.31, "Pneumonia": 0.56})
@@ -117,3 +118,13 @@ def test_the_flags_reach_the_fit_and_the_prediction(run, tmp_path):  # noqa: F81
     assert_close(target(again)["mean"], target(fit)["mean"], 1e-3)
     assert np.abs(target(fit)["mean"] - target(clean())["mean"]).max() > 0.005
     assert fit.profiles().symptom.values.tolist() == [f"s{number}" for number in range(12)]
+
+
+def test_on_phmrc_labelled_injuries_do_not_swamp_mexico(phmrc_folder):
+    deaths = dt.read_deaths(phmrc_folder / "deaths.csv")
+    injury, mexico = np.isin(deaths.causes, INJURIES), np.asarray(deaths.domains == "Mexico")
+    model = dt.DoubleTree(*(dt.read_tree(phmrc_folder / f"{kind}_tree.csv") for kind in ("domain", "cause")), 1)
+    fit = model.fit(deaths.hide(mexico & ~injury))
+    mean = fit.csmf().query("domain == 'Mexico'").set_index("cause")["mean"]
+    truth = pd.Series(deaths.causes[mexico]).value_counts(normalize=True)[mean.index]
+    assert fit.layout.selected == ("Mexico",) and dt.metrics.csmf_accuracy(mean, truth) > 0.746

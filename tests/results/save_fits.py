@@ -1,6 +1,6 @@
 """Save a release's small fits of simulated deaths, with what `predict` gives: `python -m tests.results.save_fits`.
 
-Run it once for each format version. It overwrites nothing.
+Run it once for each format version, before its release. It overwrites nothing.
 """
 
 import warnings
@@ -23,6 +23,8 @@ FITS = {
     "sparse": ("two-stage", {"n_classes": "sparse", "max_classes": 3}, {}),
     "paper": ("paper", {}, {}),
     "svi": ("paper", {"covariates": ["age"]}, {"method": "svi", **DRAWS}),
+    "gibbs": ("two-stage", {}, {"method": "gibbs", **DRAWS}),
+    "labels": ("robust", {"labelled": "selected", "rule_out": "a:age>100", "weight_column": "age"}, {}),
     "nuts": ("paper", {}, {"method": "nuts", **DRAWS}),
 }
 
