@@ -94,7 +94,7 @@ def test_groups_exclude_other_ways_of_pooling(other):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("method", "gibbs"),
+        ("method", "hmc"),
         ("dtype", "float16"),
         ("guide", "flow"),
         ("seed", -1),
