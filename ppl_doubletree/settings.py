@@ -36,7 +36,7 @@ class Settings:
     guide: str = "mean-field"
     steps: int = 3000
     thin: int = 1
-    inner_steps: int = 15
+    inner_steps: int = 10
     variance_prior: Sequence[float] | None = None
 
     @classmethod

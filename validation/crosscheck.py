@@ -66,9 +66,8 @@ def cross_check(name, cache, more):
 def other_quantities(fit, nuts):
     """Differences in what is not a CSMF, with the classes matched to NUTS's."""
     own, exact = fit.tables, nuts.tables
-    order = class_order(
-        *(torch.tensor(part) for part in (own.profile.values[None], own.class_count.values[None], exact.profile.values))
-    )
+    first, second = (torch.tensor(tables.profile.values, dtype=torch.float64) for tables in (own, exact))
+    order = class_order(first[None], torch.tensor(own.class_count.values[None]), second)
     order, real = order[0].numpy(), (own["class"] <= np.minimum(own.class_count, exact.class_count)).T.values
 
     def by_class(name):

@@ -7,6 +7,7 @@ import pandas as pd
 
 import ppl_doubletree as dt
 
+JOINT = {"joint": True, "joint_indicators": True}  # the variational family of two-stage and robust
 CAUSES = dt.Tree.star(["a", "b", "c"])
 # Simulation I's tree. Its class weights shift by -2 under A and by +2 under B.
 SIX = dt.Tree.from_edges(

@@ -34,7 +34,7 @@ class Computing:
     guide: Annotated[str | None, _run("SVI: mean-field (the default), low-rank or full-rank.", "NAME")] = None
     steps: Annotated[int | None, _run("SVI: gradient steps (3000).", "N")] = None
     thin: Annotated[int | None, _run("Gibbs: iterations for each draw that is kept (8).", "N")] = None
-    inner_steps: Annotated[int | None, _run("Gibbs: the inner chain's steps a draw, under the cut (15).", "N")] = None
+    inner_steps: Annotated[int | None, _run("Gibbs: the inner chain's steps a draw, under the cut (10).", "N")] = None
     variance_prior: Annotated[
         tuple[float, float] | None, _run("Gibbs: sample the variances, under this inverse gamma.", "SHAPE SCALE")
     ] = None

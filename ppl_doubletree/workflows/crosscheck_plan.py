@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ppl_doubletree.data.deaths import Deaths
@@ -14,6 +15,7 @@ from ppl_doubletree.workflows.crosscheck_reduction import Case, reduced
 from ppl_doubletree.workflows.estimator import DoubleTree
 
 _NUTS_WARMUP = 200  # enough, since the chains start beside CAVI's solution
+_CUT_THIN = 3  # enough, since profiles that the unlabelled deaths cannot move mix quickly
 _UNTUNED = dict.fromkeys(("conditional", "shrink_csmf", "transfer_error", "adapt"), False)
 
 
@@ -47,14 +49,19 @@ def plan(model: DoubleTree, deaths: Deaths, reduce: bool | None, reference: str 
     if for_gibbs:
         raise InputError(f"{for_gibbs[0]} is a setting of the Gibbs sampler. Use --reference gibbs, or leave it out.")
 
-    case = whole if reduce is False else reduced(whole, preset, seed)
-    with_nuts = _with_nuts(model, case, preset, given)
-    if reference or reduce or not (case.notes or _refusal(with_nuts)):
-        return _checked(with_nuts)
+    def with_nuts() -> Plan:
+        return _checked(_with_nuts(model, whole if reduce is False else reduced(whole, preset, seed), preset, given))
+
+    if reference or reduce:
+        return with_nuts()
+    with suppress(InputError):
+        if reduce is False or not reduced(whole, preset, seed).notes:
+            return with_nuts()
     with_gibbs = _with_gibbs(model, whole, given)
     if not (refusal := _refusal(with_gibbs)):
         return with_gibbs
-    return _checked(with_nuts)._replace(notes=(f"Gibbs cannot be the reference. {refusal}", *with_nuts.notes))
+    found = with_nuts()
+    return found._replace(notes=(f"Gibbs cannot be the reference. {refusal}", *found.notes))
 
 
 def _with_gibbs(model: DoubleTree, case: Case, given: dict[str, Any]) -> Plan:
@@ -63,7 +70,7 @@ def _with_gibbs(model: DoubleTree, case: Case, given: dict[str, Any]) -> Plan:
     runs = {"cavi": Run(plain, _settings(given, "cavi"))}
     if "guide" in given:
         runs[f"svi {given['guide']}"] = Run(plain, _settings(given, "svi"))
-    runs["gibbs"] = Run(plain, _settings(given, "gibbs"), start="cavi")
+    runs["gibbs"] = _gibbs(plain, given, "cavi")
     notes = list(case.notes)
     if own.calibrate:
         runs[_name_as_chosen(model)] = Run(case.model(own.preset), _settings(given, "cavi"))
@@ -96,9 +103,13 @@ def _with_nuts(model: DoubleTree, case: Case, preset: str, given: dict[str, Any]
 
     # The cut has an exact reference of its own.
     plain, name = _untuned(model, case), "cavi untuned" if own.calibrate else _name_as_chosen(model)
-    more = {name: Run(plain, _settings(given, "cavi")), "gibbs two-stage": Run(plain, _settings(given, "gibbs"), name)}
+    more = {name: Run(plain, _settings(given, "cavi")), "gibbs two-stage": _gibbs(plain, given, name)}
     with_cut = found._replace(runs=runs | more, judged=(name, "gibbs two-stage"))
     return found if _refusal(with_cut) else with_cut
+
+
+def _gibbs(model: DoubleTree, given: dict[str, Any], start: str) -> Run:
+    return Run(model, ({"thin": _CUT_THIN} if model.options.cut else {}) | _settings(given, "gibbs"), start)
 
 
 def _untuned(model: DoubleTree, case: Case) -> DoubleTree:

@@ -48,8 +48,8 @@ def results_of(fit: Fit) -> Results:
         table["sd"],
         tables.probability.values,
         tables.slab_probability.values[_open_indicators(fit)],
-        fit.profiles().values,
-        fit.class_weights().values,
+        tables.profile.where(_real_classes(fit)).values,
+        tables.class_weight.where(_real_classes(fit)).values,
     )
 
 
@@ -57,13 +57,13 @@ def results_by_chain(fit: Fit, deaths: Deaths) -> list[Results]:
     """The results that each of a sampler's chains would give alone."""
     found, unlabelled = [], deaths.take(~deaths.labelled)
     for chain in range(fit.groups["posterior"].sizes["chain"]):
-        draws = fit.groups["posterior"].isel(chain=chain)
+        draws = fit.groups["posterior"].isel(chain=chain).sel(symptom=fit.tables.symptom.values)
         some = slice(None, None, max(draws.sizes["draw"] // _DRAWS_FOR_DEATHS, 1))
         groups = {name: fit.groups[name].isel(chain=[chain], draw=some) for name in ("posterior", "as_sampled")}
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             scored = replace(fit, groups=groups).predict(unlabelled) if len(unlabelled) else fit
         csmf = draws.csmf.isel(stratum=0, drop=True).sel(domain=list(fit.targets or fit.layout.domains))
-        real = fit.tables["class"] <= fit.tables.class_count
+        real = _real_classes(fit)
         found.append(
             Results(
                 csmf.mean("draw"),
@@ -75,6 +75,11 @@ def results_by_chain(fit: Fit, deaths: Deaths) -> list[Results]:
             )
         )
     return found
+
+
+def _real_classes(fit: Fit) -> xr.DataArray:
+    """Those that a cause has. A class that one fit has left empty is compared like any other."""
+    return fit.tables["class"] <= fit.tables.class_count
 
 
 def _open_indicators(fit: Fit) -> np.ndarray:

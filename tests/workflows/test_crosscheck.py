@@ -8,7 +8,7 @@ import ppl_doubletree as dt
 from ppl_doubletree.model.marginal import count_parameters, size
 from ppl_doubletree.workflows.crosscheck_plan import plan
 from ppl_doubletree.workflows.crosscheck_reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
-from ppl_doubletree.workflows.crosscheck_verdicts import judge
+from ppl_doubletree.workflows.crosscheck_verdicts import judge, results_by_chain, results_of
 from tests.helpers import CAUSE_TREE, DOMAIN_TREE, assert_close, make_deaths, make_model
 
 
@@ -135,10 +135,19 @@ def test_the_reference_is_nuts_where_it_is_quick_and_gibbs_on_the_whole_data_oth
     assert any("Gibbs cannot" in note for note in found.notes) == ("reporting_offsets" in options)
 
 
+def test_causes_that_cannot_be_merged_for_nuts_go_to_gibbs():
+    deaths = make_deaths(300, causes="abcdefgh")
+    deaths = deaths.take((deaths.causes != "a") | (deaths.covariates.sex == "f").to_numpy())
+    model = dt.DoubleTree(DOMAIN_TREE, preset="paper", rule_out=["a:sex=m"])
+    assert plan(model, deaths, None, None, {}).reference == "gibbs"
+    with pytest.raises(dt.InputError, match="cannot be merged"):
+        plan(model, deaths, True, None, {})
+
+
 @pytest.fixture(scope="module")
 def by_gibbs():
     deaths = make_deaths(240, 8, classes=1)
-    deaths = replace(deaths, notes=("<b>read</b>",))
+    deaths = replace(deaths, notes=("<b>read</b>",), symptoms=deaths.symptoms[::-1])
     return dt.crosscheck(make_model("paper", n_classes=1), deaths, chains=8, warmup=30, draws=150, thin=1)
 
 
@@ -148,6 +157,12 @@ def test_a_good_fit_is_trusted_and_the_page_says_so(by_gibbs):
     assert len(verdicts) == 4 and set(verdicts.trusted) == {"yes"}  # one class has no weights and no slabs
     assert page.count(">Yes<") == 4 and "&lt;b&gt;read" in page and "<b>read" not in page
     assert "Cause fractions: yes" in str(by_gibbs)
+    gibbs = by_gibbs.fits["gibbs"]
+    chains = results_by_chain(gibbs, by_gibbs.deaths)
+    for name, tolerance in (("csmf", 1e-5), ("profile", 1e-5), ("probability", 1e-4)):
+        assert_close(
+            np.mean([getattr(own, name) for own in chains], axis=0), getattr(results_of(gibbs), name), tolerance
+        )
 
 
 def test_a_verdict_stands_only_if_every_unconverged_chain_would_give_it(by_gibbs):
