@@ -28,7 +28,7 @@ def profiles(
 
     `symptoms` names those to show, or is a number: that many, of those that vary most between the classes shown.
     """
-    chosen, names = choose(causes, fit.layout.causes, "cause"), fit.tables.symptom.values.tolist()
+    chosen, names = choose(causes, fit.layout.causes, "cause"), fit.profiles().symptom.values.tolist()
     table = fit.profiles().values[chosen]
     used = np.isfinite(table[:, :, 0])
     values, counts = table[used].T, used.sum(1).tolist()

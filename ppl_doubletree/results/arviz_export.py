@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,7 +42,6 @@ def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | Non
 
 def variational_draws(fit: Fit) -> xr.Dataset:
     """`settings.draws` draws from q, but with the CSMFs' corrected spread."""
-    fit = replace(fit, tables=fit.tables.sel(symptom=list(fit.layout.symptoms)))  # as the state has them
     tables, layout, generator = fit.tables, fit.layout, np.random.default_rng(fit.settings.seed)
     per_chain = -(-fit.settings.draws // _CHAINS)
     count = _CHAINS * per_chain
@@ -88,7 +86,7 @@ def variational_draws(fit: Fit) -> xr.Dataset:
         for name, own in effects.items()
         if own.size and f"{name}_mean" in tables
     }
-    for name, value in fit.effects().items():  # a likelihood term's parameters are points
+    for name, value in fit.effects().reindex_like(tables).items():  # a likelihood term's parameters are points
         if str(name).endswith("_mean") and name not in ("reporting_offset_mean", "dependence_effect_mean"):
             draws.setdefault(str(name)[:-5], (value.dims, np.broadcast_to(value.values, (count, *value.shape))))
 

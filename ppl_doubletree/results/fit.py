@@ -101,7 +101,7 @@ class Fit:
 
         So is a class that no death uses, unless its cause has no death at all.
         """
-        profiles = self._real_classes(self.tables.profile)
+        profiles = self._in_file_order(self._real_classes(self.tables.profile))
         if "class_deaths" not in self.tables:
             return profiles
         deaths = self.tables.class_deaths
@@ -146,7 +146,9 @@ class Fit:
     def effects(self) -> xr.Dataset:
         """Means and sds of the effects on the logits, and of the parameters of any likelihood terms."""
         kinds = {str(name)[:-3] for name in self.tables if str(name).endswith("_sd")} - {"profile_logit", "stick_logit"}
-        effects = self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
+        effects = self._in_file_order(
+            self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
+        )
         if "slot" not in effects.dims:
             return effects
         named = dict(zip(self.layout.symptoms, self.layout.parents, strict=True))
@@ -218,6 +220,12 @@ class Fit:
         from ppl_doubletree.results.display import as_html
 
         return as_html(self)
+
+    def _in_file_order(self, values: Any) -> Any:
+        """`tables` keeps the symptoms sorted by name, as `layout` has them."""
+        if "symptom_position" not in self.tables or "symptom" not in values.dims:
+            return values
+        return values.isel(symptom=self.tables.symptom_position.values.argsort())
 
     def _real_classes(self, values: xr.DataArray) -> xr.DataArray:
         return values.where(values["class"] <= self.tables.class_count)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from torch import Tensor
 
@@ -42,8 +42,8 @@ def notes_of(problem: Problem) -> tuple[str, ...]:
     return notes
 
 
-def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary, order: Sequence[str] = ()) -> Fit:
-    """Label a summary. Symptoms stand in the `order` given, or in that of the deaths' file."""
+def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
+    """Label a summary."""
     tensors = {name: value for name, value in vars(summary).items() if isinstance(value, Tensor)}
     tensors.pop("log_likelihood", None)
     for name, (mean, sd) in summary.effects.items():
@@ -52,11 +52,12 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary, orde
     variables: dict[str, Any] = {
         name: (result_axes(name, problem.spec), to_numpy(value)) for name, value in tensors.items()
     }
+    variables["symptom_position"] = ("symptom", pd.Index(problem.deaths.symptoms).get_indexer(problem.layout.symptoms))
     tables = xr.Dataset(variables | death_tables(problem))
     labels = axis_labels(problem.layout, summary.profile.shape[1])
     tables = tables.assign_coords({name: values for name, values in labels.items() if name in tables.dims})
     return Fit(
-        tables=tables.sel(symptom=list(order or problem.deaths.symptoms)),
+        tables=tables,
         layout=problem.layout,
         options=problem.options,
         settings=settings,

@@ -75,7 +75,7 @@ def predict(
                 )
         found += summary.warnings
         summary = _for_whole_domains(fit, problem, with_exact_zeros(problem, summary), keep_csmf)
-        result = to_fit(problem, replace(fit.settings, device=str(device)), summary, fit.tables.symptom.values.tolist())
+        result = to_fit(problem, replace(fit.settings, device=str(device)), summary)
     for warning in found:
         warnings.warn(warning, stacklevel=3)
 
@@ -154,10 +154,10 @@ def _grown_tree(tree: Tree, deaths: Deaths, attach: str | Mapping[str, str] | No
 
 def _with_saved_rows(tables: xr.Dataset, saved: xr.Dataset, kept: list[str]) -> xr.Dataset:
     """Carry over what the new deaths have no bearing on."""
-    tables = tables.drop_dims("sweep")
+    tables = tables.drop_dims("sweep").drop_vars("symptom_position")
     for name in _CSMF_TABLES:
         tables[name] = tables[name].copy()
         tables[name].loc[{"domain": kept}] = saved[name].sel(domain=kept)
     counts = saved.labelled_count.reindex(domain=tables.domain, fill_value=np.int64(0))
-    names = [name for name in ("class_count_probability", "class_deaths", "elbo") if name in saved]
+    names = [name for name in ("class_count_probability", "class_deaths", "elbo", "symptom_position") if name in saved]
     return tables.assign({"labelled_count": counts} | {name: saved[name] for name in names})

@@ -30,12 +30,11 @@ _SETTLING_PASSES = 10
 def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
     """With the profiles, effects and variances fixed, the new deaths replace the unlabelled ones of their domains."""
     saved, grow = fit.groups["state"], Growth(fit.layout, problem)
-    in_order = fit.tables.sel(symptom=list(fit.layout.symptoms))
     spec = replace(
         with_classes(problem.spec, fit.tables.sizes["class"]),
         class_count=unpack(fit.tables, "class_count", problem.spec).long()[None],
         likelihoods=tuple(
-            bound._replace(values={name: unpack(in_order, f"{name}_mean", problem.spec) for name in bound.axes})
+            bound._replace(values={name: unpack(fit.tables, f"{name}_mean", problem.spec) for name in bound.axes})
             for bound in problem.spec.likelihoods
         ),
     )
