@@ -68,7 +68,7 @@ class Options:
 
     @property
     def calibrate(self) -> bool:
-        """Whether the fit is tuned on held-out labelled deaths."""
+        """Whether the fit has the layer of the preset robust."""
         return self.conditional or self.shrink_csmf or self.transfer_error or self.adapt
 
     @property

@@ -1,3 +1,4 @@
+import os
 import runpy
 import sys
 from pathlib import Path
@@ -21,6 +22,8 @@ def start(monkeypatch, folder, *flags):
 def test_a_quick_study_writes_the_tables_that_are_committed(name, tmp_path, monkeypatch, request):
     if "phmrc(" in (CHECKOUT / "validation" / f"{name}.py").read_text() and name != "crosscheck":
         request.getfixturevalue("phmrc_folder")
+    if name == "real_data" and not os.environ.get("PPL_DOUBLETREE_DATA"):
+        pytest.skip("set PPL_DOUBLETREE_DATA to the folder of the real data sets")
     start(monkeypatch, tmp_path)
     runpy.run_path(str(CHECKOUT / "validation" / f"{name}.py"), run_name="__main__")
     tables = list(tmp_path.glob("*.csv"))
