@@ -250,7 +250,7 @@ def _finish(problem: Problem, settings: Settings, summary: PosteriorSummary, pro
     summary = replace(
         summary,
         groups=summary.groups
-        | {"reference": reference.assign(labelled=(("domain", "stratum", "cause", "power"), sums))},
+        | {"reference": reference.assign(labelled=(("domain", "own_stratum", "cause", "power"), sums))},
         warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings],
     )
     for warning in summary.warnings:

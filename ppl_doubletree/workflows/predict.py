@@ -154,7 +154,7 @@ def _grown_tree(tree: Tree, deaths: Deaths, attach: str | Mapping[str, str] | No
 
 def _with_saved_rows(tables: xr.Dataset, saved: xr.Dataset, kept: list[str]) -> xr.Dataset:
     """Carry over what the new deaths have no bearing on."""
-    tables = tables.drop_dims("sweep").drop_vars("symptom_position")
+    tables = tables.drop_dims("sweep").drop_vars("symptom_position", errors="ignore")
     for name in _CSMF_TABLES:
         tables[name] = tables[name].copy()
         tables[name].loc[{"domain": kept}] = saved[name].sel(domain=kept)
