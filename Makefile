@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Between them, these use every library that a user's install has. TESTS=tests runs all.
 TESTS ?= tests/readers tests/data tests/results tests/cli tests/test_parallel.py tests/sampling/test_nuts.py
 
-.PHONY: demo test lint test-lowest test-arviz
+.PHONY: demo test test-slow lint test-lowest test-arviz
 
 # torch goes in first, so that a build already at hand is not replaced by whichever one another package would pull.
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -18,7 +18,10 @@ demo: $(VENV)/.installed
 	$(BIN)/ppl-doubletree demo --out demo
 
 test: $(VENV)/.installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.installed
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 # Every lower bound in pyproject.toml at once, with the newest of whatever they bring in.
 test-lowest:

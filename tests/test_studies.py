@@ -18,6 +18,7 @@ def start(monkeypatch, folder, *flags):
     monkeypatch.setattr(sys, "argv", ["study", "--quick", "--jobs", "1", "--out", str(folder), *flags])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_quick_study_writes_the_tables_that_are_committed(name, tmp_path, monkeypatch, request):
     if "phmrc(" in (CHECKOUT / "validation" / f"{name}.py").read_text() and name != "crosscheck":
