@@ -73,7 +73,9 @@ def test_symptoms_are_matched_by_name_and_strays_are_reported():
     with pytest.warns(dt.FitWarning) as caught:
         result = fit.predict(other)
     assert_close(result.probabilities(), fit.predict(replace(TARGETS, answers=blanked)).probabilities())
-    assert [name in str(own.message) for name, own in zip(("s0000", "hiccups"), caught, strict=True)] == [True, True]
+    said = sorted(str(own.message) for own in caught)
+    expected = ("left out: 'hiccups'", "count as missing: 's0000'", "shares 9 of")
+    assert all(words in message for words, message in zip(expected, said, strict=True)), said
 
 
 def test_labels_of_new_deaths_are_not_used():
