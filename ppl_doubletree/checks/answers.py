@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float, Int8
 
 from ppl_doubletree.checks.naive_bayes import posterior, spread_rows, tallies
-from ppl_doubletree.checks.reference import Misfit, answers_by_name, misfit, pointed_to
+from ppl_doubletree.checks.reference import Misfit, misfit, pointed_to
 from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
 from ppl_doubletree.data.matching import counted, fold, listing
 
@@ -28,7 +28,7 @@ def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     hidden = deaths.domains.codes[~deaths.labelled]
     for code in np.flatnonzero(np.bincount(hidden) >= _FEWEST_DEATHS):
         rows = spread_rows(deaths, ~deaths.labelled & (deaths.domains.codes == code), _MOST_DEATHS)
-        name, answers = deaths.domains.categories[code], answers_by_name(deaths, rows, symptoms)
+        name, answers = deaths.domains.categories[code], deaths.answers_to(symptoms, rows)
         asked = [
             own
             for own, share in zip(deaths.symptoms, (deaths.answers[rows] != MISSING).mean(0), strict=True)
@@ -50,15 +50,15 @@ def answer_counts(deaths: Deaths, symptoms: Sequence[str]) -> np.ndarray:
     """How many of these symptoms each unlabelled death has an answer to."""
     rows = np.flatnonzero(~deaths.labelled)
     parts = [
-        (answers_by_name(deaths, some, symptoms) != MISSING).sum(1)
-        for some in np.array_split(rows, len(rows) // 2**15 + 1)
+        (deaths.answers_to(symptoms, some) != MISSING).sum(1) for some in np.array_split(rows, len(rows) // 2**15 + 1)
     ]
     return np.concatenate(parts)
 
 
 def _shared(domain: str, asked: list[str], answered: np.ndarray, reference: xr.Dataset) -> Iterator[str]:
     names, known = reference["item"].values, reference.answered.values
-    unused = [name for name in asked if name not in set(names[known > 0])]
+    usable = set(names[known > 0])
+    unused = [name for name in asked if name not in usable]
     absent, usual = names[(known > 0) & ~answered].tolist(), known >= 0.5
     few = 2 * (usual & answered).sum() < usual.sum()
     if not (unused or few):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +52,6 @@ def misfit(patterns: Float[np.ndarray, "pattern symptom"], counts: Float[np.ndar
     return Misfit(seen, mix @ patterns, np.where(usable, np.sqrt(middle * (1 - middle) / np.maximum(asked, 1)), np.nan))
 
 
-def answers_by_name(deaths: Deaths, rows: np.ndarray, symptoms: Sequence[str]) -> Int8[np.ndarray, "row symptom"]:
-    """A symptom that the deaths lack is missing."""
-    column = {name: index for index, name in enumerate(deaths.symptoms)}
-    picked = deaths.answers[rows][:, [column.get(name, 0) for name in symptoms]]
-    picked[:, [name not in column for name in symptoms]] = MISSING
-    return picked
-
-
 def learn_reference(deaths: Deaths) -> xr.Dataset:
     """`pattern` has two typical sets of answers for each cause, since domains may mix a cause's classes as they like.
 
@@ -69,7 +60,7 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     a symptom all but equals, and `agreement` is its share of yes where the other symptoms point to that cause.
     """
     rows, symptoms = spread_rows(deaths, deaths.labelled, MOST_DEATHS), sorted(deaths.symptoms)
-    answers, domain = answers_by_name(deaths, rows, symptoms), deaths.domains.codes[rows]
+    answers, domain = deaths.answers_to(symptoms, rows), deaths.domains.codes[rows]
     codes, cause = np.unique(deaths.causes.codes[rows], return_inverse=True)
     by_cause = tallies(answers, cause, len(codes))
     shares = smoothed(by_cause)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -140,6 +140,13 @@ class Deaths:
     def labelled(self) -> Shaped[np.ndarray, "death"]:
         """Whether each death's cause is known."""
         return self.causes.codes >= 0
+
+    def answers_to(self, symptoms: Sequence[str], rows: np.ndarray | slice) -> Int8[np.ndarray, "row symptom"]:
+        """Some deaths' answers, by name. A symptom that the deaths lack is missing."""
+        column = {name: index for index, name in enumerate(self.symptoms)}
+        picked = np.take(self.answers[rows], [column.get(name, 0) for name in symptoms], axis=1)
+        picked[:, [name not in column for name in symptoms]] = MISSING
+        return picked
 
     def take(self, rows: Shaped[np.ndarray, "row"]) -> Deaths:
         """Select deaths by position or by a mask."""

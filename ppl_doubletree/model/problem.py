@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Bool, Float, Int8
 
 from ppl_doubletree.data.covariates import Covariate, learn_strata, numeric_column, stratum_codes
-from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
+from ppl_doubletree.data.deaths import NO, YES, Deaths
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.matching import counted, find, leaf_codes
 from ppl_doubletree.data.rules import allowed_causes, learn_levels
@@ -189,9 +189,7 @@ def _with_likelihood(
 
 
 def _signed_answers(deaths: Deaths, symptoms: Sequence[str]) -> Int8[np.ndarray, "death symptom"]:
-    column = {name: index for index, name in enumerate(deaths.symptoms)}
-    picked = np.take(deaths.answers, [column.get(name, 0) for name in symptoms], axis=1)
-    picked[:, [name not in column for name in symptoms]] = MISSING
+    picked = deaths.answers_to(symptoms, slice(None))
     return (picked == YES).view(np.int8) - (picked == NO).view(np.int8)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.linear_response import dirichlet_covariance
-from ppl_doubletree.robust.fractions import Estimate, Trust, posterior, shares
+from ppl_doubletree.robust.fractions import Estimate, Trust, posterior, shares, smoothed_mix
 
 _SOURCES_POWER = 1.25  # several sources average out each one's own habits
 _LEAST_CONFUSION = 1e-6
@@ -50,7 +50,7 @@ def spread(
     transfer = own_mix(1 / (1 / n + noise + error)) - unknown
 
     # Shrinkage understates a cause that has risen. The priors disagree too, most of all about an outbreak.
-    rise = (mean - shares(sources + 0.5)).clamp(min=0)
+    rise = (mean - smoothed_mix(sources)).clamp(min=0)
     extra = (1 - trust.power) * (rise**2 * doubt.diag() / mean + found.chance @ (found.means - mean).square())
     # What one cause gains, those that it is mistaken for lose.
     confused = together - together.diag().diag() + _LEAST_CONFUSION * (mean.outer(mean) - mean.square().diag())

@@ -14,7 +14,7 @@ from torch.nn.functional import one_hot
 
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.model.spec import COVARIATE_TREE, Spec
-from ppl_doubletree.model.terms import terms_of
+from ppl_doubletree.model.terms import n_features, terms_of
 from ppl_doubletree.sampling.gibbs.gaussians import draw_dense, leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import logit_evidence
@@ -22,7 +22,7 @@ from ppl_doubletree.sampling.gibbs.variates import logit_evidence
 
 def coefficients_per_symptom(spec: Spec) -> int:
     on_tree = spec.sizes["cause_edge"] * spec.n_terms * (spec.symptom_effects == "tree")
-    return spec.n_causes * spec.n_classes + on_tree + sum(len(term.lengths()) for term in terms_of(spec, False))
+    return spec.n_causes * spec.n_classes + on_tree + n_features(spec)
 
 
 def death_logits(
