@@ -1,6 +1,6 @@
 """The Gibbs sampler at PHMRC's size: the default run on deaths simulated from a fit of PHMRC, and an iteration's cost.
 
-Times are processor time. Delete .cache/*-lasting to start afresh.
+Run it on an idle machine. Delete .cache/*-lasting to start afresh.
 """
 
 import time
@@ -42,11 +42,12 @@ def simulated(quick):
 
 
 def default_run(deaths, trees, quick):
-    began = time.process_time()
+    began = time.perf_counter()
     fit = dt.DoubleTree(*trees).fit(deaths, method="gibbs", **QUICK if quick else {}, **computing(quick))
-    seconds = time.process_time() - began
+    seconds = time.perf_counter() - began
     r_hat, ess = mixing(fit.groups["posterior"].csmf.sel(domain="AP").values)
-    return {"seconds": seconds, "r_hat": r_hat, "ess": ess}, gaps.results_of(fit), variances_of(fit)
+    figures = {"seconds": seconds, "threads": torch.get_num_threads(), "r_hat": r_hat, "ess": ess}
+    return figures, gaps.results_of(fit), variances_of(fit), fit.tables
 
 
 def iteration_costs(deaths, trees, quick):
@@ -72,14 +73,20 @@ def main():
     study, rows = Study(__doc__), []
     ((deaths, trees),) = study.map(simulated, [(study.quick,)], lasting=True)
     task = (deaths, trees, study.quick)
-    ((figures, exact, variances),) = study.map(default_run, [task], lasting=True, keys=[study.quick])
+    ((figures, exact, variances, means),) = study.map(default_run, [task], lasting=True, keys=[study.quick])
     study.save("gibbs_default_run", pd.DataFrame([figures]))
-    for name, options in (("paper", {}), ("joint", JOINT)):
-        fit = dt.DoubleTree(*trees, preset="paper", **options, **variances).fit(deaths, **computing(study.quick))
+    for name, options, start in (
+        ("paper", {}, None),
+        ("joint", JOINT, None),
+        ("joint, from the sampler", JOINT, means),
+    ):
+        model = dt.DoubleTree(*trees, preset="paper", **options, **variances)
+        fit = model.fit(deaths, start=start, **computing(study.quick))
         own = gaps.results_of(fit)
         ratio = (own.sd / exact.sd).values
         spread = dict(zip(("min_sd_ratio", "sd_ratio", "max_sd_ratio"), np.quantile(ratio, [0, 0.5, 1]), strict=True))
-        rows.append({"cavi": name} | distances(own, exact) | spread | {"slab_bias": (own.slab - exact.slab).mean()})
+        more = {"slab_bias": (own.slab - exact.slab).mean(), "elbo": fit.elbo().iloc[-1]}
+        rows.append({"cavi": name} | distances(own, exact) | spread | more)
     study.save("gibbs_full_size", pd.DataFrame(rows).drop(columns=["profile", "class_weight"], errors="ignore"))
     study.save("gibbs_iteration", pd.DataFrame(iteration_costs(deaths, trees, study.quick)))
 

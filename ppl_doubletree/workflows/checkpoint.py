@@ -23,7 +23,7 @@ class CheckpointFile:
     """It belongs to one problem and one set of settings, of which only `draws` may grow. No other file is replaced."""
 
     def __init__(self, path: str | os.PathLike[str], problem: Problem, settings: Settings) -> None:
-        self._path = Path(path)
+        self._path = Path(path).expanduser()
         digest = hashlib.sha256(repr((problem.options, problem.layout, replace(settings, draws=1))).encode())
         for column in problem.observations:
             digest.update(to_numpy(column).tobytes())

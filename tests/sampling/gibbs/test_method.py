@@ -123,6 +123,8 @@ def test_fully_labelled_deaths_and_the_sparse_prior():
 def test_an_interrupted_run_resumes_to_the_same_draws(preset, tmp_path, monkeypatch):
     model, deaths, path = make_model(preset), make_deaths(48, 4), tmp_path / "run.pt"
     whole = quiet_fit(model, deaths, **BRIEF)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
 
     def interrupt(line):
         if "draw 2 of" in line:
@@ -130,7 +132,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(preset, tmp_path, monkeypa
 
     monkeypatch.setattr(run, "_REPORT_EVERY", -1)
     with pytest.raises(KeyboardInterrupt):
-        quiet_fit(model, deaths, **BRIEF | {"draws": 4}, checkpoint=path, progress=interrupt)
+        quiet_fit(model, deaths, **BRIEF | {"draws": 4}, checkpoint="~/run.pt", progress=interrupt)
     lines = []
     resumed = quiet_fit(model, deaths, **BRIEF, checkpoint=path, progress=lines.append)
     assert next(line for line in lines if "Gibbs" in line).startswith("Gibbs: draw 3 of 6")
