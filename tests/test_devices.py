@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 from ppl_doubletree import InputError
 from ppl_doubletree.cavi import sweep as sweeps
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import with_fixed_profiles
-from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.loop import Ascent
 from ppl_doubletree.cavi.state import blank_state
 from ppl_doubletree.cavi.sweep import Stage

@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.loop import Ascent
 from ppl_doubletree.cavi.starts import jittered, one_class_anchor
 from ppl_doubletree.cavi.sweep import Stage

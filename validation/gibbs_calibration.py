@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.method import run_cavi
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.model.randomness import seeded

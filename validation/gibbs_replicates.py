@@ -5,7 +5,7 @@ import torch
 from pyro import poutine
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.cavi.chunks import Band, Chunk
 from ppl_doubletree.model.axes import site_shape
 from ppl_doubletree.model.spec import COVARIATE_TREE, EFFECT_NAMES, WEIGHT, Variances
 from ppl_doubletree.model.terms import terms_of
@@ -87,7 +87,10 @@ class Replicates:
         for rows, candidates in ((labelled, causes[:, None]), (unlabelled, causes[None])):
             chunk = Chunk(
                 labelled=rows is labelled,
+                uniform=False,
+                band=Band(0, spec.n_domains, spec.n_domains),
                 candidates=candidates,
+                owners=(causes[:, None] == candidates[:, 0]).to(spec.dtype),
                 answers=answers[torch.arange(self.count)[:, None, None], rows],
                 domain=design.domain[rows],
                 population=design.domain[rows] * spec.n_strata + design.stratum[rows],

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.sampling.gibbs.kernel import Kernel

@@ -7,7 +7,8 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.chunks import CACHE_ELEMENTS, Chunk
+from ppl_doubletree.cavi.arrange import cache_elements
+from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.class_weights import WeightQuadratic, WeightScores
 from ppl_doubletree.cavi.dense_effects import DenseAnswerScores, Slopes
 from ppl_doubletree.cavi.divergences import expected_log, wide
@@ -73,7 +74,7 @@ def answer_scores(spec: Spec, state: State) -> AnswerScores:
 def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk]) -> list[Chunk]:
     """Score the answers once, for sweeps that leave the profiles alone, if memory allows."""
     deaths_by_candidates = sum(chunk.rows[0].numel() * chunk.candidates.shape[1] for chunk in chunks)
-    if deaths_by_candidates * spec.n_classes * len(state.csmf) > 4 * CACHE_ELEMENTS:
+    if deaths_by_candidates * spec.n_classes * len(state.csmf) > 4 * cache_elements(spec):
         return list(chunks)
     terms = answer_scores(spec, state)
     return [chunk._replace(cached_scores=terms(chunk)[0].contiguous()) for chunk in chunks]
@@ -100,7 +101,7 @@ class Scorer:
         if scores is None:
             self._answers = self._answers or answer_scores(self._spec, self._state)
             scores, for_profiles = self._answers(chunk)
-        scores = chunk.look_up(self._for_labelled if chunk.labelled else self._table, chunk.population).add_(scores)
+        scores = scores + chunk.look_up(self._for_labelled if chunk.labelled else self._table)
         if self._spec.allowed is not None and not chunk.labelled:
             scores += chunk.log_allowed(self._spec)
         if self._spec.weight_effects:
@@ -140,10 +141,10 @@ def pass_over_deaths(
         remembered.append(own)
         by_block = (bound * chunk.weight).sum(-1, dtype=labelled.dtype)
         if chunk.labelled:
-            labelled.index_add_(1, chunk.candidates[:, 0], by_block)
+            labelled += chunk.pool(by_block[:, :, None])
         else:
             unlabelled += by_block[:, 0]
-        tallied = chunk.tally(responsibility, chunk.population, spec.n_causes, counts.shape[-1])
+        tallied = chunk.tally(responsibility, counts.shape[-1])
         counts += tallied
         if chunk.labelled and spec.selected is not None:
             apart = apart + tallied.unflatten(3, (spec.n_domains, spec.n_strata)) * spec.selected[:, None]

@@ -58,9 +58,13 @@ def death_sticks(
     effect: Float[Tensor, "batch cause stick term"],
 ) -> Float[Tensor, "batch block candidate stick death"]:
     """Each death's stick logits. Given variances and squared covariates, it is their variance."""
-    logit = chunk.look_up(by_domain.permute(0, 2, 3, 1), chunk.domain)
+    logit = chunk.look_up(by_domain.permute(0, 2, 3, 1))
     terms = effect.shape[-1]
-    return logit + chunk.pick(effect) @ covariates[..., :terms].mT[:, :, None] if terms else logit
+    return (
+        logit + chunk.pick(effect) @ covariates[..., :terms].mT[:, :, None]
+        if terms
+        else logit.expand(*logit.shape[:-1], chunk.rows.shape[-1])
+    )
 
 
 def collect_evidence(
@@ -73,7 +77,7 @@ def collect_evidence(
     covariates = chunk.covariates[:, :, None, :, : spec.n_terms * spec.weight_effects]
 
     def by_domain(values: Tensor) -> Tensor:
-        return chunk.tally(values, chunk.domain, spec.n_causes, spec.n_domains).permute(0, 3, 1, 2)
+        return chunk.tally(values, spec.n_domains).permute(0, 3, 1, 2)
 
     shape = (precision.shape[3], covariates.shape[-1])
     weighted = (precision[..., None, :] * covariates.transpose(-1, -2)[:, :, :, None]).flatten(3, 4)
@@ -81,8 +85,8 @@ def collect_evidence(
         precision=by_domain(precision),
         linear=by_domain(linear),
         cross=by_domain(weighted).unflatten(3, shape),
-        gram=chunk.pool(weighted @ covariates, spec.n_causes).unflatten(2, shape),
-        effect_linear=chunk.pool(linear @ covariates, spec.n_causes),
+        gram=chunk.pool(weighted @ covariates).unflatten(2, shape),
+        effect_linear=chunk.pool(linear @ covariates),
     )
 
 
@@ -94,7 +98,7 @@ class WeightScores:
         self._logit = stick_logits(spec, state)
         self._signs = class_design(spec, len(state.csmf))
         self._asked = self._signs.abs()
-        self.table: Float[Tensor, "batch cause klass #domain"] = spec.class_used.to(spec.dtype).log()[..., None]
+        self.table: Float[Tensor, "batch cause klass #domain"] = spec.log_class_used[..., None]
         if not spec.weight_effects:
             logit = Moments(*(part.permute(0, 2, 3, 1) for part in self._logit))
             level, self._curvature = tangent(logit)

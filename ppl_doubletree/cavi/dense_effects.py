@@ -41,6 +41,8 @@ class Design:
         self._terms = terms_of(spec, on_sticks=False)
 
     def __call__(self, chunk: Chunk) -> Float[Tensor, "data block death column"]:
+        if chunk.cached_features is not None:
+            return chunk.cached_features
         return torch.cat([term.design(chunk) for term in self._terms], dim=-1)
 
     def to_columns(self, values: Float[Tensor, "*batch symptom feature"]) -> Float[Tensor, "*batch symptom column"]:
@@ -56,7 +58,7 @@ class DenseAnswerScores:
     """The answers' part of F_ik^(c), where each death has its own logits."""
 
     def __init__(self, spec: Spec, state: State) -> None:
-        self._n_causes, self._design, self._profile = spec.n_causes, Design(spec), profile_logits(spec, state)
+        self._design, self._profile = Design(spec), profile_logits(spec, state)
         self._effect = Moments(*map(self._design.to_columns, (state.shared_effect_mean, state.shared_effect_sigma2)))
 
     def mean_logits(self, chunk: Chunk) -> Float[Tensor, "batch block candidate klass death symptom"]:
@@ -79,7 +81,7 @@ class DenseAnswerScores:
             precision, yes = curvature * share, mean.sigmoid()
             slope = (share * signs).mul_(0.5).addcmul_(precision, mean, value=-1)
             information = yes.addcmul_(yes, yes, value=-1).mul_(share)
-            by_cause = (chunk.pool(own.sum(4), self._n_causes) for own in (slope, precision, information))
+            by_cause = (chunk.pool(own.sum(4)) for own in (slope, precision, information))
             return Slopes(*by_cause, by_feature(slope, design), by_feature(precision, squares))  # type: ignore[call-arg]
 
         return level.mul_(observed).addcmul_(mean, signs, value=0.5).sum(-1), collect

@@ -42,7 +42,7 @@ class Linearised:
         total = torch.zeros_like(self.state.csmf)
         for chunk, share in self._parts():
             share = share * self.spec.from_csmf(chunk)[:, :, None, None]
-            counts = chunk.tally(share, chunk.population, self.spec.n_causes, total[0, ..., 0].numel())
+            counts = chunk.tally(share, total[0, ..., 0].numel())
             total += counts.sum(2).transpose(1, 2).reshape(total.shape)
         return total
 
@@ -61,14 +61,14 @@ class Linearised:
             if self.spec.dense:
                 signs, slope = self._dense_slope(chunk)
                 by_block = einsum("btckn,btcknj->btckj", share, (0.25 - slope**2) * signs.abs())
-                precision = chunk.pool(by_block, self.spec.n_causes)
+                precision = chunk.pool(by_block)
                 part = Quadratic(precision, precision * 0)
             elif self.spec.has_symptom_effects:
-                design, signs, slope = self._answer_slope(chunk)
-                precision = (0.25 - slope**2) * signs.abs() * share[:, None]
-                part = symptom_effects.collect_evidence(self.spec, chunk, design, precision, precision * 0)
+                design, slope = self._answer_slope(chunk)
+                precision = (0.25 - slope**2) * symptom_effects.Answers(chunk).weighed(share)[1]
+                part = symptom_effects.collect_evidence(self.spec, chunk, design, precision)
             else:
-                observed = chunk.pool(block_product(share, chunk.design()), self.spec.n_causes).chunk(2, dim=-1)[1]
+                observed = chunk.pool(block_product(share, chunk.design())).chunk(2, dim=-1)[1]
                 part = Quadratic(observed * (0.25 - _slope(self._profile) ** 2), observed * 0)
             total = add_evidence(total, part)
         return total
@@ -85,7 +85,7 @@ class Linearised:
             with torch.enable_grad():
                 probed = self._score_change(chunk, probe)
             flux = share * (self._score_change(chunk, direction) if onto else probed.detach())
-            flux -= share * flux.sum((2, 3), keepdim=True)
+            flux -= share * (flux.sum((2, 3), keepdim=True) / chunk.weight.clamp(min=1)[:, :, None, None])
             parts = torch.autograd.grad(probed, list(probe.values()), flux.sum_to_size(probed.shape), allow_unused=True)
             for name, part in zip(probe, parts, strict=True):
                 total[name] += 0 if part is None else part
@@ -108,14 +108,12 @@ class Linearised:
     def _stick_slope(self, chunk: Chunk) -> Float[Tensor, "1 block candidate stick death"]:
         return _slope(class_weights.death_sticks(chunk, chunk.covariates, self._stick, self.state.weight_effect_mean))
 
-    def _answer_slope(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
-        design, own = symptom_effects.features(self.spec, chunk), self.state.tree_effect_mean
-        means = (self._profile, self.state.shared_effect_mean, SymptomCovariates(self.spec).departures(own))
-        return (
-            design,
-            symptom_effects.signed_answers(chunk),
-            _slope(symptom_effects.death_logits(chunk, design, *means)),
+    def _answer_slope(self, chunk: Chunk) -> tuple[symptom_effects.Features, symptom_effects.Logits]:
+        design, means = (
+            symptom_effects.features(self.spec, chunk),
+            symptom_effects.effect_parts(self.spec, self.state)[0],
         )
+        return design, _slope(symptom_effects.death_logits(chunk, design, *means))
 
     def _dense_slope(self, chunk: Chunk) -> tuple[Tensor, Float[Tensor, "1 block candidate klass death symptom"]]:
         logit = DenseAnswerScores(self.spec, self.state).mean_logits(chunk)
@@ -124,7 +122,7 @@ class Linearised:
     def _score_change(self, chunk: Chunk, direction: Direction) -> Float[Tensor, "batch block candidate #klass death"]:
         change: Any = 0
         if "csmf" in direction:
-            change = chunk.look_up(direction["csmf"].flatten(1, 2).transpose(1, 2)[:, :, None], chunk.population)
+            change = chunk.look_up(direction["csmf"].flatten(1, 2).transpose(1, 2)[:, :, None])
         if "stick" in direction and self.spec.n_classes > 1:
             signs = chunk.pick(self._signs)[..., None]
             residual = signs / 2 - signs.abs() * self._stick_slope(chunk)[:, :, :, None]
@@ -139,12 +137,20 @@ class Linearised:
         if not self.spec.has_symptom_effects:
             weights = torch.cat([direction["profile"] / 2, -direction["profile"] * _slope(self._profile)], dim=-1)
             return change + block_product(chunk.pick(weights), chunk.design().transpose(-1, -2))
-        design, signs, slope = self._answer_slope(chunk)
-        design, residual = design[0], (signs / 2 - signs.abs() * slope)[0]
-        change = change + einsum("btckj,jtckn->btckn", chunk.pick(direction["profile"]), residual)
-        change = change + einsum("bjtn,jtckn->btckn", einsum("bjp,jtpn->bjtn", direction["shared"], design), residual)
+        design, slope = self._answer_slope(chunk)
+        if chunk.uniform:
+            moved = symptom_effects.death_logits(
+                chunk, design, *map(direction.__getitem__, ("profile", "shared", "own"))
+            )
+            return change + symptom_effects.Answers(chunk).total(moved, -moved * slope)
+        signs = chunk.answers.mT.to(slope.dtype)[0, :, :, None, None]
+        residual = signs / 2 - signs.abs() * slope[0]
+        change = change + einsum("btckj,tjckn->btckn", chunk.pick(direction["profile"]), residual)
+        change = change + einsum(
+            "btjn,tjckn->btckn", einsum("bjp,tjpn->btjn", direction["shared"], design[0]), residual
+        )
         for term, own in enumerate(chunk.pick(direction["own"]).unbind(-1)):
-            change = change + einsum("btcj,jtckn->btckn", own, residual) * design[0, :, term, None, None]
+            change = change + einsum("btcj,tjckn->btckn", own, residual) * design[0, :, 0, term, None, None]
         return change
 
 

@@ -6,11 +6,9 @@ evidence about the leaves. Given a pattern of indicators that is a Gaussian tree
 """
 
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from ppl_doubletree.cavi.state import JOINT_FIELDS, State
-from ppl_doubletree.model.diffusion import Moments, Quadratic, posterior
+from ppl_doubletree.model.diffusion import Quadratic, expectations, log_evidence, upward
 from ppl_doubletree.model.spec import Spec
 
 _LEAST = 1e-12  # extrapolation takes the logs of precisions and variances
@@ -35,17 +33,15 @@ def settled(spec: Spec, state: State) -> State:
     on = patterns.T[:, None, None]  # the axes are (batch, node or leaf, cause, stick, pattern)
     prior = tree.node_variance(state.stick_tau)[:, :, None, None]
     tilt = Quadratic(state.tilt_precision, state.tilt_linear)
-    log_evidence, increments, leaves = posterior(
-        tree, prior[..., None] * on, Quadratic(*(own[..., None] for own in tilt))
+    messages = upward(tree, prior[..., None] * on, Quadratic(*(own[..., None] for own in tilt)))
+    log_weight = log_evidence(messages).sum(2) + spec.pattern_log_prior
+    weight = log_weight.softmax(-1)
+    mean, square, leaf_mean, leaf_square = expectations(
+        tree, messages, lambda own: (own * weight[:, None, :, None]).sum(-1)
     )
-    log_weight = log_evidence.sum(2) + _log_prior(spec, patterns)
-    weight = log_weight.softmax(-1)[:, None, :, :, None]
-
-    def average(own: Moments) -> tuple[Tensor, Tensor]:
-        return (own.mean @ weight)[..., 0], (torch.addcmul(own.variance, own.mean, own.mean) @ weight)[..., 0]
-
-    (mean, square), (leaf_mean, leaf_square) = average(increments), average(leaves)
-    slab, spike = ((own @ weight)[..., 0].clamp(min=torch.finfo(spec.dtype).tiny ** 0.5) for own in (on, 1 - on))
+    slab, spike = (
+        (weight @ own).mT[..., None].clamp(min=torch.finfo(spec.dtype).tiny ** 0.5) for own in (patterns, 1 - patterns)
+    )
     mean = mean / slab
     expected_tilt = (tilt.linear * leaf_mean - tilt.precision * leaf_square / 2).sum((1, 3))
     return state._replace(
@@ -55,14 +51,3 @@ def settled(spec: Spec, state: State) -> State:
         stick_logit_sigma2=(leaf_square - leaf_mean * leaf_mean).clamp(min=_LEAST),
         stick_kl=expected_tilt - log_weight.logsumexp(-1),
     )
-
-
-def _log_prior(spec: Spec, patterns: Float[Tensor, "pattern node"]) -> Float[Tensor, "pattern"]:
-    """With each level's rho integrated out."""
-    free = spec.domain_tree.in_level * spec.slab_free[:, None]
-    counts = torch.stack([patterns @ free, (1 - patterns) @ free], dim=-1)
-    return (_log_beta(spec.slab_prior + counts) - _log_beta(spec.slab_prior)).sum(-1)
-
-
-def _log_beta(pair: Float[Tensor, "*batch 2"]) -> Float[Tensor, "*batch"]:
-    return pair.lgamma().sum(-1) - pair.sum(-1).lgamma()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.linear_response import DIRECTIONS, Response
 from ppl_doubletree.cavi.saved_state import for_resuming
 from ppl_doubletree.cavi.stages import FittedBatch, Progress, Schedule, solve

@@ -30,14 +30,13 @@ class SharedAnswerScores:
         logit = profile_logits(spec, state)
         level, self._curvature = tangent(logit)
         self._weights = torch.cat([logit.mean / 2, level], dim=-1)
-        self._n_causes = spec.n_causes
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], Quadratic]]:
         """The scores (batch, block, candidate, klass, death), and a function from responsibilities to evidence."""
         design = chunk.design()
 
         def collect(responsibility: Tensor) -> Quadratic:
-            signed, observed = chunk.pool(block_product(responsibility, design), self._n_causes).chunk(2, dim=-1)
+            signed, observed = chunk.pool(block_product(responsibility, design)).chunk(2, dim=-1)
             return Quadratic(self._curvature * observed, signed / 2)
 
         return block_product(chunk.pick(self._weights), design.transpose(-1, -2)), collect

@@ -121,7 +121,7 @@ class QuasiNewton:
             if chunk.labelled:
                 design, weight = self._design(chunk), chunk.weight[..., None]
                 moments = torch.stack([torch.ones_like(design), design, design * design], dim=3) * weight[..., None]
-                sums.append(chunk.pool(moments.sum(2)[:, :, None], spec.n_causes).sum(0))
+                sums.append(chunk.pool(moments.sum(2)[:, :, None]).sum(0))
         count, total, squares = torch.stack(sums).sum(0).unbind(1)
         centre = total / count.clamp(min=1)
         within = (1 - (centre * total).sum(0) / squares.sum(0)).nan_to_num(1.0).clamp(min=1e-3)

@@ -12,8 +12,9 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi import starts
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths, with_fixed_profiles
-from ppl_doubletree.cavi.chunks import Chunk, make_chunks
+from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.class_weights import stick_evidence
 from ppl_doubletree.cavi.joint_indicators import separate, settled, tilted
 from ppl_doubletree.cavi.likelihood_step import log_prior, update_likelihoods

@@ -43,7 +43,7 @@ def jittered(spec: Spec, anchor: State, copies: int, seed: int) -> State:
     shape = (copies, spec.n_causes, spec.n_classes, spec.n_symptoms)
     noise = torch.tensor(np.random.default_rng(seed).normal(0, _JITTER, shape), dtype=spec.dtype, device=spec.device)
     state = _widen(spec, anchor.map(lambda field: field.repeat_interleave(copies, 0)))
-    state.profile_mean.index_add_(1, spec.cause_tree.leaves, noise.repeat(len(anchor.csmf), 1, 1, 1))
+    state.profile_mean[:, spec.cause_tree.leaves] += noise.repeat(len(anchor.csmf), 1, 1, 1)
     return state
 
 

@@ -74,9 +74,7 @@ def class_deaths(stage: Stage, state: State, classes: Classes, cut: bool) -> Flo
     """The expected number of deaths from which each class's profile was learned."""
     chunks = [chunk for chunk in stage.chunks if chunk.labelled or not cut]
     assigned = assignments(stage.spec, state, chunks, stage.joint, classes[: len(chunks)])
-    parts = [
-        chunk.pool(own.responsibility.sum(-1), stage.spec.n_causes) for chunk, own in zip(chunks, assigned, strict=True)
-    ]
+    parts = [chunk.pool(own.responsibility.sum(-1)) for chunk, own in zip(chunks, assigned, strict=True)]
     return torch.cat(parts).sum(0)
 
 

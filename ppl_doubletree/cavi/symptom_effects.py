@@ -1,4 +1,4 @@
-"""Step 1e under terms that shift the symptoms' logits, where each death has its own bound.
+"""Step 1e under terms that shift the symptoms' logits, where each row of the design has its own bound.
 
 The terms are linear in their features, so one Gaussian update serves them all.
 """
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor, einsum
+from torch.nn.functional import pad
 
 from ppl_doubletree.cavi.bound import tangent
-from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.cavi.divergences import gaussian_kl, wide
 from ppl_doubletree.cavi.profiles import prior_variance, profile_logits, update_profiles
 from ppl_doubletree.cavi.state import State
@@ -32,80 +33,119 @@ class EffectQuadratic(NamedTuple):
     tree_linear: Float[Tensor, "batch cause symptom term"]
 
 
-def features(spec: Spec, chunk: Chunk) -> Float[Tensor, "data symptom block feature death"]:
-    parts = [term.features(chunk).permute(0, 3, 1, 4, 2) for term in terms_of(spec, on_sticks=False)]
-    return torch.cat([part.expand(-1, spec.n_symptoms, -1, -1, -1) for part in parts], dim=3)
+Features = Float[Tensor, "data block #symptom feature #death"]
+Logits = Float[Tensor, "batch block symptom candidate klass #death"]
+
+
+def features(spec: Spec, chunk: Chunk) -> Features:
+    """In a uniform chunk, a block's first death stands for them all."""
+    if chunk.cached_features is not None:
+        return chunk.cached_features
+    if chunk.uniform:
+        chunk = chunk._replace(domain=chunk.domain[:, :, :1], covariates=chunk.covariates[:, :, :1])
+    parts = [term.features(chunk).movedim(2, -1) for term in terms_of(spec, on_sticks=False)]
+    return torch.cat([part.expand(-1, -1, max(own.shape[2] for own in parts), -1, -1) for part in parts], dim=3)
 
 
 def death_logits(
     chunk: Chunk,
-    design: Float[Tensor, "data symptom block feature death"],
+    design: Features,
     profile: Float[Tensor, "batch cause klass symptom"],
     shared: Float[Tensor, "batch symptom feature"],
     own: Float[Tensor, "batch cause symptom term"],
-) -> Float[Tensor, "batch symptom block candidate klass death"]:
+) -> Logits:
     """The linear predictor. Given variances and the squared design, it is the predictor's variance."""
-    offset = (shared[:, :, None, None] @ design)[:, :, :, :, None]
     if own.shape[-1]:
-        offset = offset + (chunk.pick(own).permute(0, 3, 1, 2, 4) @ design[:, :, :, : own.shape[-1]])[:, :, :, :, None]
-    return chunk.pick(profile).permute(0, 4, 1, 2, 3).contiguous()[..., None] + offset
+        effects = pad(chunk.pick(own), (0, shared.shape[-1] - own.shape[-1])).transpose(2, 3) + shared[:, None, :, None]
+    else:
+        effects = shared[:, None, :, None].expand(-1, design.shape[1], -1, -1, -1)
+    return chunk.pick(profile).movedim(-1, 2).contiguous()[..., None] + _product(effects, design)[:, :, :, :, None]
 
 
 def collect_evidence(
-    spec: Spec,
-    chunk: Chunk,
-    design: Float[Tensor, "data symptom block feature death"],
-    precision: Float[Tensor, "batch symptom block candidate klass death"],
-    signed: Float[Tensor, "batch symptom block candidate klass death"],
+    spec: Spec, chunk: Chunk, design: Features, precision: Logits, signed: Logits | None = None
 ) -> EffectQuadratic:
-    """Sum each death's evidence about its own logits into evidence about the parameters."""
-    terms = spec.n_terms * (spec.symptom_effects == "tree")
-    rows = design.transpose(-1, -2)
+    """Sum each death's evidence about its own logits into evidence about the parameters. No `signed` stands for 0."""
+    terms, count, rows = spec.n_terms * (spec.symptom_effects == "tree"), design.shape[3], design.mT
 
     def by_cause(values: Tensor, position: int) -> Tensor:
-        return chunk.pool(values.movedim(1, position), spec.n_causes)
+        return chunk.pool(values.movedim(2, position))
 
-    by_candidate, signed_by_candidate = precision.sum(4), signed.sum(4)
+    by_candidate = precision.sum(4)
+    if design.shape[2] == 1:
+        pairs = (rows[:, :, 0, :, :, None] * rows[:, :, 0, :, None]).flatten(3)
+        gram = einsum("btjn,btnp->bjp", by_candidate.sum(3), pairs).unflatten(2, (count, count))
+    else:
+        gram = ((design * by_candidate.sum(3, keepdim=True)) @ rows).sum(1)
     weighted = (by_candidate[:, :, :, :, None] * design[:, :, :, None, :terms]).flatten(3, 4)
+    total = by_cause(precision.sum(-1), 4)
+    linear, by_feature = torch.zeros_like(total), total.new_zeros(*total.shape[:2], total.shape[3], count)
+    if signed is not None:
+        linear, by_feature = by_cause(signed.sum(-1), 4), by_cause(_product(signed.sum(4), rows), 3)
     return EffectQuadratic(
-        precision=by_cause(precision.sum(-1), 4),
-        linear=by_cause(signed.sum(-1), 4),
-        cross=by_cause((precision.flatten(3, 4) @ rows).unflatten(3, precision.shape[3:5]), 4),
-        gram=((design * by_candidate.sum(3, keepdim=True)) @ rows).sum(2),
-        shared_linear=(signed_by_candidate.sum(3, keepdim=True) @ rows).sum((2, 3)),
-        tree_gram=by_cause((weighted @ rows).unflatten(3, (precision.shape[3], terms)), 3),
-        tree_linear=by_cause(signed_by_candidate @ rows[..., :terms], 3),
+        precision=total,
+        linear=linear,
+        cross=by_cause(_product(precision.flatten(3, 4), rows).unflatten(3, precision.shape[3:5]), 4),
+        gram=gram,
+        shared_linear=by_feature.sum(1),
+        tree_gram=by_cause(_product(weighted, rows).unflatten(3, (precision.shape[3], terms)), 3),
+        tree_linear=by_feature[..., :terms],
     )
 
 
-def signed_answers(chunk: Chunk) -> Float[Tensor, "data symptom block 1 1 death"]:
-    return chunk.answers.permute(0, 3, 1, 2).contiguous().to(chunk.weight.dtype)[:, :, :, None, None]
+def _product(left: Float[Tensor, "batch block symptom row inner"], right: Tensor) -> Tensor:
+    """Where the symptoms share their features, a block takes one product for them all."""
+    return block_product(left, right[:, :, 0]) if right.shape[2] == 1 else left @ right
+
+
+class Answers:
+    """A chunk's answers against logits that differ by death or, if it is uniform, only by block."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self._design = chunk.design() if chunk.uniform else None
+        if not chunk.uniform:
+            self._signs = chunk.answers.mT.contiguous().to(chunk.weight.dtype)[:, :, :, None, None]
+            self._asked = self._signs.abs()
+
+    def total(self, on_signs: Logits, on_asked: Logits) -> Float[Tensor, "batch block candidate klass death"]:
+        """The sum over symptoms of `on_signs` S / 2 + `on_asked` M. It overwrites `on_asked`."""
+        if self._design is None:
+            return on_asked.mul_(self._asked).addcmul_(on_signs, self._signs, value=0.5).sum(2)
+        return block_product(torch.cat([on_signs / 2, on_asked], dim=2)[..., 0].movedim(2, -1), self._design.mT)
+
+    def weighed(self, share: Float[Tensor, "batch block candidate klass death"]) -> tuple[Logits, Logits]:
+        """The transpose of `total`: each logit's share of S / 2, and of M."""
+        if self._design is None:
+            return (share / 2)[:, :, None] * self._signs, share[:, :, None] * self._asked
+        signed, asked = block_product(share, self._design).movedim(-1, 2)[..., None].chunk(2, dim=2)
+        return signed.contiguous() / 2, asked.contiguous()
+
+
+def effect_parts(spec: Spec, state: State) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """The arguments of `death_logits` that give the logits' means, and those that give their variances."""
+    logit, departures = profile_logits(spec, state), SymptomCovariates(spec).departures
+    return (
+        (logit.mean, state.shared_effect_mean, departures(state.tree_effect_mean)),
+        (logit.variance, state.shared_effect_sigma2, departures(state.tree_effect_sigma2)),
+    )
 
 
 class OwnAnswerScores:
-    """The answers' part of F_ik^(c), where each death has its own logits."""
+    """The answers' part of F_ik^(c), where each row of the design has its own logits."""
 
     def __init__(self, spec: Spec, state: State) -> None:
-        logit = profile_logits(spec, state)
-        self._spec = spec
-        self._mean = (logit.mean, state.shared_effect_mean, SymptomCovariates(spec).departures(state.tree_effect_mean))
-        self._variance = (
-            logit.variance,
-            state.shared_effect_sigma2,
-            SymptomCovariates(spec).departures(state.tree_effect_sigma2),
-        )
+        self._spec, (self._mean, self._variance) = spec, effect_parts(spec, state)
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], EffectQuadratic]]:
-        design, signs = features(self._spec, chunk), signed_answers(chunk)
-        observed = signs.abs()
+        design, answers = features(self._spec, chunk), Answers(chunk)
         mean = death_logits(chunk, design, *self._mean)
         level, curvature = tangent(Moments(mean, death_logits(chunk, design * design, *self._variance)))
 
         def collect(responsibility: Tensor) -> EffectQuadratic:
-            share = responsibility[:, None]
-            return collect_evidence(self._spec, chunk, design, curvature * observed * share, share * (signs / 2))
+            signed, asked = answers.weighed(responsibility)
+            return collect_evidence(self._spec, chunk, design, asked.mul_(curvature), signed)
 
-        return level.mul_(observed).addcmul_(mean, signs, value=0.5).sum(1), collect
+        return answers.total(mean, level), collect
 
 
 def shared_groups(spec: Spec) -> tuple[Float[Tensor, "feature 5"], Float[Tensor, "feature"]]:

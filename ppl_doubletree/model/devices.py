@@ -1,8 +1,15 @@
 """Where a fit runs, and in what precision."""
 
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+
 import torch
 
 from ppl_doubletree.errors import InputError
+
+Record = TypeVar("Record")
+CPU_ELEMENTS = 2**21
+_BYTES_AN_ELEMENT = 512  # of a GPU's memory, for the float64 arrays that a sweep holds at once and for its caches
 
 
 def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
@@ -22,3 +29,24 @@ def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
     if kind == "mps" and dtype == "float64":
         raise InputError("The device 'mps' has no float64. Add --dtype float32.")
     return torch.device(device), getattr(torch, dtype)
+
+
+def working_elements(device: torch.device) -> int:
+    """The size of a chunk's largest array: what a CPU's cache holds, or as much as a GPU has room for."""
+    if device.type == "cuda":
+        memory = torch.cuda.get_device_properties(device).total_memory
+    else:
+        memory = torch.mps.recommended_max_memory() if device.type == "mps" else 0
+    return max(CPU_ELEMENTS, memory // _BYTES_AN_ELEMENT)
+
+
+def converted(record: Record, dtype: torch.dtype) -> Record:
+    """A tensor, or a nest of dataclasses, tuples and lists of them, with its floats in another precision."""
+    value: Any = record
+    if torch.is_tensor(value):
+        value = value.to(dtype) if value.is_floating_point() else value
+    elif isinstance(value, tuple | list):
+        value = getattr(value, "_make", type(value))(converted(part, dtype) for part in value)
+    elif is_dataclass(value) and not isinstance(value, type):
+        value = replace(value, **{own.name: converted(getattr(value, own.name), dtype) for own in fields(value)})
+    return value

@@ -1,5 +1,6 @@
 """Gaussian increments that add up along a tree. Tensors have the axes (batch, node or leaf, anything)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,12 +26,43 @@ class Quadratic(NamedTuple):
 
 def path_sum(tree: TreeTensors, on_nodes: Float[Tensor, "batch node *rest"]) -> Float[Tensor, "batch leaf *rest"]:
     """For each leaf, the sum over its ancestors."""
-    return _apply(tree.ancestry, on_nodes)
+    return along_second_axis(tree.ancestry, on_nodes)
 
 
 def clade_sum(tree: TreeTensors, on_leaves: Float[Tensor, "batch leaf *rest"]) -> Float[Tensor, "batch node *rest"]:
     """For each node, the sum over the leaves below it."""
-    return _apply(tree.ancestry.T, on_leaves)
+    return along_second_axis(tree.ancestry.T, on_leaves)
+
+
+class Message(NamedTuple):
+    """What one generation's clades say about their parents' values, once their own increments are integrated out.
+
+    Given its parent's value x, a node's value has the mean `keep` * x + `variance` * `linear`.
+    """
+
+    precision: Tensor
+    linear: Tensor
+    keep: Tensor
+    variance: Tensor
+
+
+def upward(tree: TreeTensors, variance: Float[Tensor, "batch node *#rest"], leaves: Quadratic) -> list[Message]:
+    """Each generation's message, the root's first, where the increments have N(0, variance) priors."""
+    sizes = [1, *(len(own.parents) for own in tree.generations)]
+    variances = variance.index_select(1, tree.by_depth).split(sizes, 1)
+    precisions, linears = (
+        torch.cat([part, torch.zeros_like(part[:, :1])], 1).index_select(1, tree.own_leaf).split(sizes, 1)
+        for part in leaves
+    )
+    messages: list[Message] = []
+    for depth in reversed(range(len(sizes))):
+        precision, linear = precisions[depth], linears[depth]
+        if messages:
+            precision = along_second_axis(tree.generations[depth].family, messages[-1].precision).add_(precision)
+            linear = along_second_axis(tree.generations[depth].family, messages[-1].linear).add_(linear)
+        keep = (precision * variances[depth]).add_(1).reciprocal_()
+        messages.append(Message(precision * keep, linear * keep, keep, variances[depth]))
+    return messages[::-1]
 
 
 def solve(tree: TreeTensors, variance: Float[Tensor, "batch node *#rest"], leaves: Quadratic) -> Tensor:
@@ -38,64 +70,44 @@ def solve(tree: TreeTensors, variance: Float[Tensor, "batch node *#rest"], leave
 
     Returns each increment divided by its variance, which stays defined where a variance is zero.
     """
-    precision, linear = (
-        part.new_zeros(len(part), len(tree.length), *part.shape[2:]).index_copy_(1, tree.leaves, part)
-        for part in leaves
+    root, *messages = upward(tree, variance, leaves)
+    pulls, value = [root.linear], root.linear * root.variance
+    for generation, message in zip(tree.generations, messages, strict=True):
+        value = value.index_select(1, generation.parents)
+        pulls.append(torch.addcmul(message.linear, message.precision, value, value=-1))
+        if message is not messages[-1]:
+            value.addcmul_(pulls[-1], message.variance)
+    return torch.cat(pulls, 1).index_select(1, tree.places)
+
+
+def log_evidence(messages: list[Message]) -> Float[Tensor, "batch *rest"]:
+    """The log of the leaves' evidence, averaged over the prior."""
+    first, *others = (
+        own.keep.log().addcdiv_(own.linear.square().mul_(own.variance), own.keep).sum(1) for own in messages
     )
-    messages = []
-    for nodes, parents in reversed(tree.generations):
-        own = precision.index_select(1, nodes)
-        damping = (own * variance.index_select(1, nodes)).add_(1)
-        message = Quadratic(own / damping, linear.index_select(1, nodes) / damping)
-        precision.index_add_(1, parents, message.precision)
-        linear.index_add_(1, parents, message.linear)
-        messages.append(message)
-    pull = torch.zeros_like(linear)
-    pull[:, 0] = linear[:, 0] / (1 + precision[:, 0] * variance[:, 0])
-    value = pull * variance
-    for (nodes, parents), message in zip(tree.generations, reversed(messages), strict=True):
-        above = value.index_select(1, parents)
-        own = torch.addcmul(message.linear, message.precision, above, value=-1)
-        pull.index_copy_(1, nodes, own)
-        value.index_copy_(1, nodes, above.addcmul_(own, variance.index_select(1, nodes)))
-    return pull
+    return sum(others, first) / 2
 
 
-def posterior(
-    tree: TreeTensors, variance: Float[Tensor, "batch node *#rest"], leaves: Quadratic
-) -> tuple[Float[Tensor, "batch *rest"], Moments, Moments]:
-    """The log evidence, and the exact margins of the increments and of the leaves' values."""
-    shape = torch.broadcast_shapes(variance.shape[2:], leaves.linear.shape[2:])
-    precision, linear = (
-        part.new_zeros(len(part), len(tree.length), *shape).index_copy_(1, tree.leaves, part.expand(-1, -1, *shape))
-        for part in leaves
-    )
-    for nodes, parents in reversed(tree.generations):
-        own = precision.index_select(1, nodes)
-        damping = (own * variance.index_select(1, nodes)).add_(1)
-        precision.index_add_(1, parents, own.div_(damping))
-        linear.index_add_(1, parents, linear.index_select(1, nodes).div_(damping))
-    # Given its parent's value x, a node's value has the mean keep * x + shift, and the variance spread.
-    keep = (precision * variance).add_(1).reciprocal_()
-    spread = variance * keep
-    shift = linear * spread
-    log_evidence = torch.addcmul(keep.log(), linear, shift).sum(1) / 2
-    above = Moments(torch.zeros_like(keep), torch.zeros_like(keep))
-    for nodes, parents in tree.generations:
-        factor = keep.index_select(1, parents)
-        above.mean.index_copy_(
-            1, nodes, shift.index_select(1, parents).addcmul_(factor, above.mean.index_select(1, parents))
-        )
-        inherited = above.variance.index_select(1, parents)
-        above.variance.index_copy_(1, nodes, spread.index_select(1, parents).addcmul_(factor.square_(), inherited))
-
-    def given(factor: Tensor, shift: Tensor, spread: Tensor, mean: Tensor, variance: Tensor) -> Moments:
-        return Moments(torch.addcmul(shift, factor, mean), torch.addcmul(spread, factor * factor, variance))
-
-    at_leaves = (own.index_select(1, tree.leaves) for own in (keep, shift, spread, *above))
-    return log_evidence, given(keep - 1, shift, spread, *above), given(*at_leaves)
+def expectations(
+    tree: TreeTensors, messages: list[Message], average: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The `average` of the posterior mean and mean square of each increment, and then of each leaf's value."""
+    root = messages[0]
+    value = increment = Moments(root.linear * root.variance, root.variance * root.keep)
+    found = []
+    for generation, own in zip((None, *tree.generations), messages, strict=True):
+        if generation is not None:
+            above = Moments(*(part.index_select(1, generation.parents) for part in value))
+            mean = torch.addcmul(own.linear, own.precision, above.mean, value=-1).mul_(own.variance)
+            spread = own.variance * own.keep
+            increment = Moments(mean, torch.addcmul(spread, (1 - own.keep).square_(), above.variance))
+            value = Moments(above.mean + mean, spread.addcmul_(own.keep.square(), above.variance))
+        parts = (part for m in (increment, value) for part in (m.mean, torch.addcmul(m.variance, m.mean, m.mean)))
+        found.append(torch.stack([average(part) for part in parts]))
+    mean, square, leaf_mean, leaf_square = torch.cat(found, 2).index_select(2, tree.places)
+    return mean, square, leaf_mean.index_select(1, tree.leaves), leaf_square.index_select(1, tree.leaves)
 
 
-def _apply(matrix: Float[Tensor, "out in"], values: Float[Tensor, "batch in *rest"]) -> Tensor:
-    product = torch.bmm(matrix.expand(len(values), -1, -1), values.flatten(2))
+def along_second_axis(matrix: Float[Tensor, "out in"], values: Float[Tensor, "batch in *rest"]) -> Tensor:
+    product = torch.bmm(matrix.expand(len(values), -1, -1), values[..., None].flatten(2))
     return product.view(len(values), len(matrix), *values.shape[2:])

@@ -14,8 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.model.scores import IMPOSSIBLE
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import IMPOSSIBLE, Observations, Spec
 
 Model = Callable[[Spec, Observations], Any]
 SUMMED_SITES = ("slab", "extra_classes")

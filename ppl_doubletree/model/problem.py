@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -260,11 +259,4 @@ def _group_indicators(groups: Sequence[Sequence[str]], tree: Tree) -> Float[np.n
 def _dependence(layout: Layout, device: torch.device, dtype: torch.dtype) -> Dependence:
     position = {name: index for index, name in enumerate(layout.symptoms)}
     parents = [[position[name] for name in own] for own in layout.parents]
-    slots = max(map(len, parents))
-    padded = torch.tensor([own + [-1] * (slots - len(own)) for own in parents], device=device)
-    return Dependence(
-        parents=padded.clamp(min=0),
-        used=padded >= 0,
-        centre=torch.tensor(layout.answer_means, dtype=dtype, device=device),
-        order=tuple(TopologicalSorter(dict(enumerate(parents))).static_order()),
-    )
+    return Dependence.of(parents, torch.tensor(layout.answer_means, dtype=dtype, device=device))

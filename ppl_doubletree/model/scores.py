@@ -9,11 +9,10 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import IMPOSSIBLE, Observations, Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.model.terms import terms_of
 
-IMPOSSIBLE = -1e30  # stands for log 0, which would give 0 * inf in expectations and gradients
 _BLOCKS_PER_CAUSE = 4
 
 

@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from graphlib import TopologicalSorter
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int, Int8
 from torch import Tensor
@@ -21,19 +24,24 @@ EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
 # The least variance of an increment on an edge of average length. Empirical Bayes on the quadratic bound errs towards
 # zero, where a slab is the same as its spike, and where all causes have the same profiles.
 _STICK_FLOOR, _PROFILE_FLOOR, _EFFECT_FLOOR = 0.25, 0.1, 1e-6
-_RULED_OUT = -1e6  # stands for log 0, which would give 0 * inf in expectations
+IMPOSSIBLE = -1e30  # stands for log 0, which would give 0 * inf in expectations and gradients
+_RULED_OUT = -1e6  # the same, for a cause
 
 
 class Generation(NamedTuple):
-    """The nodes at one depth below the root, with their parents."""
+    """The nodes at one depth below the root. `parents` are places in the generation above, which `family` marks."""
 
-    nodes: Int[Tensor, "member"]
     parents: Int[Tensor, "member"]
+    family: Float[Tensor, "parent member"]
 
 
 @dataclass(frozen=True)
 class TreeTensors:
-    """A `Tree` on a device. Node 0 is the root."""
+    """A `Tree` on a device. Node 0 is the root.
+
+    `by_depth` lists the nodes a generation after another, and `places` is its inverse. In that order, `own_leaf` is
+    each node's number among the leaves, or one more than the last.
+    """
 
     ancestry: Float[Tensor, "leaf node"]
     leaves: Int[Tensor, "leaf"]
@@ -42,13 +50,21 @@ class TreeTensors:
     in_level: Float[Tensor, "node level"]
     at_depth: Bool[Tensor, "depth node"]
     generations: tuple[Generation, ...]
+    by_depth: Int[Tensor, "node"]
+    places: Int[Tensor, "node"]
+    own_leaf: Int[Tensor, "node"]
 
     @classmethod
     def of(cls, tree: Tree, device: torch.device, dtype: torch.dtype) -> TreeTensors:
         def index(values: list[int]) -> Tensor:
             return torch.tensor(values, dtype=torch.long, device=device)
 
-        by_depth = [[u for u, d in enumerate(tree.depths) if d == depth] for depth in range(1, max(tree.depths) + 1)]
+        def generation(above: list[int], nodes: list[int]) -> Generation:
+            parents = index([above.index(tree.parents[u]) for u in nodes])
+            return Generation(parents, (torch.arange(len(above), device=device)[:, None] == parents).to(dtype))
+
+        layers = [[u for u, d in enumerate(tree.depths) if d == depth] for depth in range(max(tree.depths) + 1)]
+        order, leaf = list(chain(*layers)), {name: number for number, name in enumerate(tree.leaves)}
         level = index([tree.level_names.index(name) for name in tree.levels])
         return cls(
             ancestry=torch.tensor(tree.ancestry, dtype=dtype, device=device),
@@ -56,8 +72,11 @@ class TreeTensors:
             length=torch.tensor(tree.lengths, dtype=dtype, device=device),
             level=level,
             in_level=torch.eye(len(tree.level_names), dtype=dtype, device=device)[level],
-            at_depth=index(list(tree.depths)) == index(list(range(len(by_depth) + 1)))[:, None],
-            generations=tuple(Generation(index(us), index([tree.parents[u] for u in us])) for us in by_depth),
+            at_depth=index(list(tree.depths)) == index(list(range(len(layers))))[:, None],
+            generations=tuple(generation(*pair) for pair in pairwise(layers)),
+            by_depth=index(order),
+            places=index(sorted(range(len(order)), key=order.__getitem__)),
+            own_leaf=index([leaf.get(tree.nodes[u], len(leaf)) for u in order]),
         )
 
     def node_variance(self, by_level: Float[Tensor, "*batch level"]) -> Float[Tensor, "*batch node"]:
@@ -77,16 +96,31 @@ def centred_answers(
     answers: Int8[Tensor, "*death symptom"], centre: Float[Tensor, "symptom"]
 ) -> Float[Tensor, "*death symptom"]:
     """1 for yes or 0 for no, less the centre; and 0 for a missing answer."""
-    return ((answers > 0).to(centre.dtype) - centre) * (answers != 0)
+    signs = answers.to(centre.dtype)
+    return torch.addcmul(signs.clamp(min=0), signs.abs_(), centre, value=-1)
 
 
 class Dependence(NamedTuple):
-    """Which answers enter each symptom's logit. `order` lists the symptoms with parents before their children."""
+    """Which answers enter each symptom's logit. `order` lists the symptoms with parents before their children.
+
+    `slots` is the inverse of `parents`, with one past the last slot for an answer that is no parent.
+    """
 
     parents: Int[Tensor, "symptom slot"]
     used: Bool[Tensor, "symptom slot"]
     centre: Float[Tensor, "symptom"]
     order: tuple[int, ...]
+    slots: Int[Tensor, "symptom symptom"]
+
+    @classmethod
+    def of(cls, parents: list[list[int]], centre: Float[Tensor, "symptom"]) -> Dependence:
+        count = max(map(len, parents))
+        padded, slots = np.full((len(parents), count), -1), np.full((len(parents),) * 2, count)
+        for symptom, own in enumerate(parents):
+            padded[symptom, : len(own)], slots[symptom, own] = own, range(len(own))
+        first, inverse = (torch.tensor(own, device=centre.device) for own in (padded, slots))
+        order = tuple(TopologicalSorter(dict(enumerate(parents))).static_order())
+        return cls(first.clamp(min=0), first >= 0, centre, order, inverse)
 
 
 @dataclass(frozen=True)
@@ -196,6 +230,11 @@ class Spec:
 
     @cached_property
     @torch.inference_mode(False)
+    def log_class_used(self) -> Float[Tensor, "*batch cause klass"]:
+        return (~self.class_used).to(self.dtype) * IMPOSSIBLE
+
+    @cached_property
+    @torch.inference_mode(False)
     def smallest(self) -> Variances:
         """The floors of the learned variances."""
         stick, profile = (
@@ -203,6 +242,18 @@ class Spec:
             for floor, tree in ((_STICK_FLOOR, self.domain_tree), (_PROFILE_FLOOR, self.cause_tree))
         )
         return Variances(stick, profile, torch.full_like(self.variances.effect, _EFFECT_FLOOR))
+
+    @cached_property
+    @torch.inference_mode(False)
+    def pattern_log_prior(self) -> Float[Tensor, "pattern"]:
+        """Of the `slab_patterns`, with each level's rho integrated out."""
+        assert self.slab_patterns is not None
+        free = self.domain_tree.in_level * self.slab_free[:, None]
+        counts = torch.stack([self.slab_patterns @ free, (1 - self.slab_patterns) @ free], dim=-1)
+        after, before = (
+            own.lgamma().sum(-1) - own.sum(-1).lgamma() for own in (self.slab_prior + counts, self.slab_prior)
+        )
+        return (after - before).sum(-1)
 
     def feasible(self, variances: Variances) -> Variances:
         """These variances, lifted to their floors where they are learned, and replaced where they are fixed."""

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from ppl_doubletree.cavi.chunks import canonical_order
+from ppl_doubletree.cavi.arrange import canonical_order
 from ppl_doubletree.cavi.method import not_converged
 from ppl_doubletree.cavi.saved_state import Growth
 from ppl_doubletree.cavi.stages import Schedule, with_classes

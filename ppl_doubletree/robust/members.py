@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import logsigmoid, one_hot
 
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.profiles import profile_logits
 from ppl_doubletree.cavi.stages import Schedule, with_classes
 from ppl_doubletree.cavi.starts import one_class_anchor, with_effects, without_effects

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import Classes, assignments, with_fixed_profiles
-from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.linear_response import DIRECTIONS, Response
 from ppl_doubletree.cavi.saved_state import Growth, add_backgrounds, pack_state, said_by, unpack_background
 from ppl_doubletree.cavi.stages import Progress, Schedule, with_classes

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 
 from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import assignments, pass_over_deaths
-from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.sweep import Stage, update_csmf
 from ppl_doubletree.model.spec import WEIGHT
 from tests.cavi.oracle import Oracle

@@ -5,10 +5,12 @@ from dataclasses import replace
 import pytest
 import torch
 
-from ppl_doubletree.cavi import chunks as chunking
+from ppl_doubletree.cavi import arrange
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import with_fixed_profiles
-from ppl_doubletree.cavi.chunks import in_input_order, make_chunks
+from ppl_doubletree.cavi.chunks import in_input_order
 from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.model import devices
 from tests.cavi.bench import variant_problem
 from tests.helpers import VARIANTS, assert_close, random_state
 
@@ -30,8 +32,8 @@ def test_chunk_size_and_caching(variant, monkeypatch):
     spec, state = problem.spec, random_state(problem.spec)
     whole = Stage(spec, make_chunks(spec, [problem.observations]), problem.options.joint)
     scored = replace(whole, chunks=with_fixed_profiles(spec, state, whole.chunks), profiles="none")
-    monkeypatch.setattr(chunking, "CHUNK_ELEMENTS", 1)
-    monkeypatch.setattr(chunking, "CACHE_ELEMENTS", 0)
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", 1)
+    monkeypatch.setattr(arrange, "CACHED_CHUNKS", 0)
     small = replace(whole, chunks=make_chunks(spec, [problem.observations]))
     assert sum(not chunk.labelled for chunk in small.chunks) > 1
     assert sum(chunk.labelled for chunk in small.chunks) > 3
@@ -54,7 +56,7 @@ def test_a_batch_of_unequal_data_sets_each_with_restarts(variant):
 
 
 def test_each_death_stands_once_and_returns_to_its_row(monkeypatch):
-    monkeypatch.setattr(chunking, "CHUNK_ELEMENTS", 1)
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", 1)
     problem = variant_problem("base", n=90)
     datasets = [problem.observations.take(torch.arange(40)), problem.observations]
     chunks = make_chunks(problem.spec, datasets)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.information import Linearised
 from ppl_doubletree.cavi.loop import ascend
 from ppl_doubletree.cavi.state import blank_state

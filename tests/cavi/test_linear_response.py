@@ -5,11 +5,11 @@ import pytest
 import torch
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.cavi import chunks as chunking
-from ppl_doubletree.cavi import linear_response
+from ppl_doubletree.cavi import arrange, linear_response
 from ppl_doubletree.cavi.linear_response import Response, dirichlet_covariance
 from ppl_doubletree.cavi.loop import ascend
 from ppl_doubletree.cavi.sweep import update_csmf
+from ppl_doubletree.model import devices
 from tests.cavi.bench import Bench, variant_problem
 from tests.helpers import (
     DOMAIN_TREE,
@@ -128,9 +128,9 @@ def test_chunks_and_batches_of_directions_change_nothing(cut, monkeypatch):
     bench, state = settled("everything")
     monkeypatch.setattr(linear_response, "_TOLERANCE", 1e-16)
     whole = Response(bench.spec, state, bench.chunks, cut).covariance(1)
-    monkeypatch.setattr(chunking, "CHUNK_ELEMENTS", 1)
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", 1)
     monkeypatch.setattr(linear_response, "DIRECTIONS", 4)
-    chunks = chunking.make_chunks(bench.spec, [problem.observations])
+    chunks = arrange.make_chunks(bench.spec, [problem.observations])
     assert_close(Response(bench.spec, state, chunks, cut).covariance(1), whole)
 
 

@@ -6,8 +6,8 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import Scorer
-from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.loop import ascend
 from ppl_doubletree.cavi.summaries import summarise
 from ppl_doubletree.cavi.sweep import Stage, sweep

@@ -7,7 +7,7 @@ import torch
 
 from ppl_doubletree import DoubleTree
 from ppl_doubletree.cavi import starts
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from tests.cavi.bench import Bench, variant_problem

@@ -9,8 +9,8 @@ from pyro.infer import Trace_ELBO
 from scipy.special import expit, log_expit, logsumexp
 
 from ppl_doubletree import DoubleTree, Tree, generative_model
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import assignments
-from ppl_doubletree.cavi.chunks import make_chunks
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.guides import MeanFieldGuide

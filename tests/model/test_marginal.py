@@ -50,9 +50,8 @@ def tiny_problem(options, targets):
     )
     spec = problem.spec
     if "dependence" in options:
-        parents, centre = torch.tensor([[2, 1], [0, 0], [1, 0]]), torch.tensor([0.3, 0.5, 0.6], dtype=spec.dtype)
-        used = torch.tensor([[True, True], [False, False], [True, False]])
-        spec = replace(spec, dependence=Dependence(parents, used, centre, (1, 2, 0)))
+        centre = torch.tensor([0.3, 0.5, 0.6], dtype=spec.dtype)
+        spec = replace(spec, dependence=Dependence.of([[2, 1], [], [1]], centre))
     return spec, problem.observations
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from jaxtyping import Float, Int, Int8
 from torch import Tensor, einsum
+from torch.nn.functional import pad
 
 from ppl_doubletree.model.spec import DEPENDENCE, Dependence, centred_answers
 from ppl_doubletree.model.terms.base import Term
@@ -44,8 +45,7 @@ class SymptomDependence(Term):
         return self.spec.n_symptoms
 
     def to_columns(self, values: Float[Tensor, "*batch symptom slot"]) -> Float[Tensor, "*batch symptom column"]:
-        blank = values.new_zeros(*values.shape[:-1], self.n_columns())
-        return blank.scatter_add(-1, self.graph.parents.expand(values.shape), values * self.graph.used)
+        return pad(values, (0, 1)).take_along_dim(self.graph.slots.expand(*values.shape[:-1], -1), dim=-1)
 
     def to_features(self, values: Float[Tensor, "*batch symptom column"]) -> Float[Tensor, "*batch symptom slot"]:
         return values.gather(-1, self.graph.parents.expand(*values.shape[:-1], -1)) * self.graph.used

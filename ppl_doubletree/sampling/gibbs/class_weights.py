@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor, einsum
 
 from ppl_doubletree.cavi.chunks import Chunk
-from ppl_doubletree.model.diffusion import Quadratic, posterior
+from ppl_doubletree.model.diffusion import Quadratic, log_evidence, upward
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.sampling.gibbs.deaths import ByClass, ByDeath, class_weights_given, tally
@@ -82,7 +82,7 @@ def draw_indicators(spec: Spec, chains: Chains, evidence: Quadratic, free: Int[T
     for block in order.split(size)[: min(-(-len(free) // _NODES_PER_BLOCK), _MOST_BLOCKS)]:
         patterns = slab[:, :, None].repeat(1, 1, 2**size, 1)
         patterns[:, block] = bits[:, :, None]
-        log_weight = posterior(tree, (variance * patterns)[:, :, None], leaves)[0].sum(1)
+        log_weight = log_evidence(upward(tree, (variance * patterns)[:, :, None], leaves)).sum(1)
         outcomes = _rate_posterior(spec, patterns)
         log_weight += outcomes.lgamma().sum((1, 4))
         chosen = categorical(log_weight.softmax(1))

@@ -63,7 +63,7 @@ def draw_causes(
         counts, table = known.clone(), csmf.clamp(min=math.exp(_LOWEST_LOG[spec.dtype])).flatten(1, 2).mT[:, :, None]
         for place, own in by_cause.items():
             chunk = chunks[place]
-            causes[place] = categorical(chunk.look_up(table, chunk.population)[:, :, :, 0] * own)[:, :, 0]
+            causes[place] = categorical(chunk.look_up(table)[:, :, :, 0] * own)[:, :, 0]
             tally(counts, chunk.population * spec.n_causes + causes[place], chunk.weight)
         # The first draw is a plain one, since an overrelaxed step is refused from far out in a tail.
         csmf = overrelaxed_dirichlet(counts.view_as(csmf), csmf) if repeat else dirichlet(counts.view_as(csmf))
@@ -106,7 +106,7 @@ def tally(sums: Float[Tensor, "chain cell"], cell: ByDeath, values: Float[Tensor
 def _weights_by_candidate(spec: Spec, chains: Chains, chunk: Chunk) -> ByCandidate:
     logit = chains.stick_logit(spec)
     if not spec.weight_effects:
-        return chunk.look_up(_weights(logit, spec.class_used).permute(0, 2, 3, 1), chunk.domain)
+        return chunk.look_up(_weights(logit, spec.class_used).permute(0, 2, 3, 1))
     logit = death_sticks(chunk, chunk.covariates, logit, chains.weight_effect)
     return _weights(logit.mT, spec.class_used[:, None]).mT
 

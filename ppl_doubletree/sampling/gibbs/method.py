@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from ppl_doubletree.cavi.chunks import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.method import CaviFit
 from ppl_doubletree.cavi.stages import Progress
 from ppl_doubletree.data.limits import check_memory

@@ -34,7 +34,7 @@ def _answer_counts(spec: Spec, chunk: Chunk, assigned: Assigned) -> Float[Tensor
     design, count = chunk.design(), len(assigned.klass)
     if chunk.labelled:
         member = assigned.klass[:, :, None, None] == torch.arange(spec.n_classes, device=spec.device)[:, None]
-        return chunk.pool(block_product(member * chunk.weight[:, :, None, None], design), spec.n_causes)
+        return chunk.pool(block_product(member * chunk.weight[:, :, None, None], design))
     # Sorting by cell saves a product with a matrix that is nearly all zeros. Padding has cell -1, and is dropped.
     cells, chain = spec.n_causes * spec.n_classes, torch.arange(count, device=spec.device)[:, None, None]
     cell = (chain * cells + assigned.cause * spec.n_classes + assigned.klass).masked_fill_(chunk.rows < 0, -1)

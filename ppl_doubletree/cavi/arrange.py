@@ -1,0 +1,175 @@
+"""Sorting deaths into chunks and blocks, on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from ppl_doubletree.cavi.chunks import Band, Chunk
+from ppl_doubletree.cavi.dense_effects import Design
+from ppl_doubletree.cavi.symptom_effects import features
+from ppl_doubletree.model import devices
+from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.terms import n_features
+
+CACHED_CHUNKS = 8  # floats are kept between sweeps only if they would fill no more than this many chunks
+MOST_POPULATIONS = 128  # in one chunk, where each death is multiplied by a row of 0s and 1s over them
+_FEWEST_ALIKE = {
+    True: 8,
+    False: 64,
+}  # labelled and unlabelled deaths to a row of features, if they are to share bounds
+_WIDEST_BLOCK = 256
+
+Codes = Int[np.ndarray, "death"]
+
+
+def make_chunks(
+    spec: Spec, datasets: Sequence[Observations], batch: int = 1, weight: Float[np.ndarray, "death"] | None = None
+) -> list[Chunk]:
+    """Chunk one or more data sets, labelled deaths first. `batch` is how many members will read each.
+
+    With `weight`, each death of a single data set stands for so many.
+    """
+    hosts = [on_host(data) for data in datasets]
+    orders = [_order(data) for data in hosts]
+    weights = None if weight is None else spec.csmf_prior.new_tensor(weight)
+    chunks = []
+    for labelled in (True, False):
+        own = [order[(data.cause[order] >= 0) == labelled] for data, order in zip(hosts, orders, strict=True)]
+        for uniform, causes, rows in _pieces(spec, hosts, own, labelled, batch):
+            domains = np.concatenate([data.domain[some[some >= 0]] for data, some in zip(hosts, rows, strict=True)])
+            band = Band(int(domains.min()), int(domains.max()) + 1, spec.n_domains)
+            chunk = _gather(spec, datasets, labelled, uniform, band, causes, rows)
+            chunks.append(chunk if weights is None else chunk._replace(weight=chunk.weight * weights[chunk.rows]))
+    return with_caches(spec, chunks)
+
+
+def with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
+    """Work out once what every sweep needs as floats, if memory allows."""
+    answers, room = sum(chunk.answers.numel() for chunk in chunks), cache_elements(spec)
+    if 2 * answers <= room:
+        chunks = [chunk._replace(cached_design=chunk.design()) for chunk in chunks]
+    if spec.dense and answers <= room:
+        return [chunk._replace(cached_features=Design(spec)(chunk)) for chunk in chunks]
+    if spec.has_solved_effects and answers * n_features(spec) <= room:
+        return [chunk._replace(cached_features=features(spec, chunk)) for chunk in chunks]
+    return chunks
+
+
+def cache_elements(spec: Spec) -> int:
+    return CACHED_CHUNKS * devices.working_elements(spec.device)
+
+
+def canonical_order(data: Observations) -> Codes:
+    """An order by content, so that shuffling a file's rows cannot change even the rounding."""
+    return _order(on_host(data))
+
+
+def on_host(data: Observations) -> Observations:
+    """With NumPy arrays for tensors."""
+    codes = to_numpy(torch.stack([data.domain, data.stratum, data.cause]))
+    covariates = to_numpy(data.covariates) if data.covariates.numel() else np.zeros(data.covariates.shape)
+    return Observations(to_numpy(data.answers), *codes, covariates)  # type: ignore[arg-type,call-arg]
+
+
+def _order(host: Observations) -> Codes:
+    answers = np.ascontiguousarray(host.answers)
+    order = np.argsort(answers.view(f"V{answers.shape[1]}").ravel(), kind="stable")
+    return order[np.lexsort([key[order] for key in (*host.covariates.T, host.stratum, host.domain, host.cause)])]
+
+
+def _pieces(
+    spec: Spec, hosts: Sequence[Observations], rows: Sequence[Codes], labelled: bool, batch: int
+) -> Iterator[tuple[bool, Int[np.ndarray, "block candidate"], Int[np.ndarray, "data block death"]]]:
+    """For each chunk of the labelled deaths, or of the others: whether it is uniform, its candidates and its rows."""
+    largest = max(map(len, rows))
+    if not largest:
+        return
+    domain, cause, covariates = (
+        np.concatenate([getattr(data, name)[own] for data, own in zip(hosts, rows, strict=True)])
+        for name in ("domain", "cause", "covariates")
+    )
+    band, cause = domain // max(MOST_POPULATIONS // spec.n_strata, 1), cause.clip(min=0)
+    group, uniform = _numbered(band, cause), False
+    if spec.has_solved_effects and spec.dependence is None:
+        terms = spec.n_terms * (spec.symptom_effects != "none")
+        alike = _numbered(group, domain * spec.reporting_offsets, *covariates[:, :terms].T)
+        uniform = bool((alike.max() + 1) * _FEWEST_ALIKE[labelled] <= largest)
+        group = alike if uniform else group
+    most = _rows_per_chunk(spec, 1 if labelled else spec.n_causes, batch, len(hosts), uniform)
+    typical = largest // ((1 if uniform else 3) * (int(group.max()) + 1))
+    width = min(max(8, 8 * (typical // 8)), _WIDEST_BLOCK, most) if labelled else 1
+    blocks, owner = _blocks(rows, np.split(group, np.cumsum([len(own) for own in rows])[:-1]), width)
+    example = np.unique(group, return_index=True)[1][owner]
+    for start, stop in pairwise([0, *np.flatnonzero(np.diff(band[example] if labelled else owner)) + 1, len(owner)]):
+        edges = np.linspace(start, stop, -(-(stop - start) // (most // width)) + 1).round().astype(int)
+        for part in map(slice, edges, edges[1:]):
+            if labelled:
+                yield uniform, cause[example[part], None], blocks[:, part]
+            else:
+                yield uniform, np.arange(spec.n_causes)[None], blocks[:, part].transpose(0, 2, 1)
+
+
+def _numbered(*keys: np.ndarray) -> Codes:
+    """0, 1, 2 and so on for the distinct combinations of the keys, in their order."""
+    number = np.zeros(len(keys[0]), dtype=np.int64)
+    for key in keys:
+        distinct, code = np.unique(key, return_inverse=True)
+        number = np.unique(number * len(distinct) + code, return_inverse=True)[1]
+    return number
+
+
+def _blocks(
+    rows: Sequence[Codes], groups: Sequence[Codes], width: int
+) -> tuple[Int[np.ndarray, "data block death"], Int[np.ndarray, "block"]]:
+    """The rows in blocks of one group each, padded with -1, and each block's group."""
+    count = 1 + max(group.max(initial=0) for group in groups)
+    sizes = np.stack([np.bincount(group, minlength=count) for group in groups])
+    needed = -(-sizes.max(0) // width)
+    blocks, first = np.full((len(rows), needed.sum() * width), -1), (needed.cumsum() - needed) * width
+    for filled, own, group, size in zip(blocks, rows, groups, sizes, strict=True):
+        filled[np.arange(len(own)) + np.repeat(first + size - size.cumsum(), size)] = own[group.argsort(kind="stable")]
+    return blocks.reshape(len(rows), -1, width), np.repeat(np.arange(count), needed)
+
+
+def _rows_per_chunk(spec: Spec, candidates: int, batch: int, n_datasets: int, uniform: bool) -> int:
+    per_death = max(spec.n_symptoms, 2 * batch * candidates * spec.n_classes)
+    if spec.dense:  # the restarts are run without dense effects
+        per_death = max(per_death, 8 * spec.n_symptoms * candidates * spec.n_classes)
+    elif spec.has_symptom_effects:
+        own = 4 * spec.n_symptoms * max(batch * candidates * spec.n_classes, n_features(spec) // 2)
+        per_death = max(per_death, own // (4 * _FEWEST_ALIKE[True]) * (candidates == 1)) if uniform else own
+    return max(devices.working_elements(spec.device) // (per_death * n_datasets), 8)
+
+
+def _gather(
+    spec: Spec,
+    datasets: Sequence[Observations],
+    labelled: bool,
+    uniform: bool,
+    band: Band,
+    causes: np.ndarray,
+    positions: np.ndarray,
+) -> Chunk:
+    rows, candidates = (torch.tensor(own, device=spec.device) for own in (positions, causes))
+    taken = [data.take(own) for data, own in zip(datasets, rows, strict=True)]
+    answers, domain, stratum, cause, covariates = (torch.stack(column) for column in zip(*taken, strict=True))
+    return Chunk(
+        labelled=labelled,
+        uniform=uniform,
+        band=band,
+        candidates=candidates,
+        owners=(torch.arange(spec.n_causes, device=spec.device)[:, None] == candidates[:, 0]).to(spec.dtype),
+        answers=answers,
+        domain=domain,
+        population=domain * spec.n_strata + stratum,
+        covariates=covariates,
+        weight=(rows >= 0).to(spec.dtype),
+        rows=rows,
+        cause=cause,
+    )
