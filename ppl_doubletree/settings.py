@@ -38,6 +38,7 @@ class Settings:
     thin: int = 1
     inner_steps: int = 10
     variance_prior: Sequence[float] | None = None
+    compile: bool = False
 
     @classmethod
     def choose(cls, **chosen: Any) -> Settings:
@@ -71,5 +72,7 @@ class Settings:
         ):
             raise InputError(f"variance_prior is an inverse gamma's (shape, scale), such as (2, 1), not {prior!r}.")
         check_positive("variance_prior", prior)
+        if self.compile and self.method != "cavi":
+            raise InputError("Only CAVI's sweep can be compiled. Use --method cavi, or leave out --compile.")
         for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps", "thin", "inner_steps"):
             check_whole(name, getattr(self, name), 1, 10**7)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-import pyro
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -68,6 +67,8 @@ def _update(bound: BoundLikelihood, data: TermData, weight: Float[Tensor, "death
         value = -objective({name: transforms[name](own) for name, own in free.items()})
         value.backward()
         return value.detach()
+
+    import pyro
 
     with pyro.validation_enabled(False):  # the line search tries values at which a scale underflows
         optimiser.step(loss)

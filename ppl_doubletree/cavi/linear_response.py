@@ -3,23 +3,27 @@
 `docs/uncertainty.md` gives the method. Each solve is by conjugate gradients, so no matrix of all parameters is formed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.information import Complete, Direction, Linearised
 from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.subsample import sampled_chunks
 from ppl_doubletree.cavi.sweep import Background
 from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
 from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.diffusion import Quadratic
-from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.spec import Observations, Spec
 
 DIRECTIONS = 40  # solved at a time
+SAMPLE_DEATHS = 40_000  # labelled, and as many unlabelled, that stand for four times that or more
 _TOLERANCE = 1e-4  # on the squared residual, relative; a variance errs by about as much
 _MOST_STEPS = 100
 # Where the fit is not at a peak of the posterior, the profiles' information is raised by these factors in turn.
@@ -31,6 +35,17 @@ def dirichlet_covariance(concentration: Float[Tensor, "*batch cause"]) -> Float[
     total = concentration.sum(-1, keepdim=True)
     mean = concentration / total
     return (torch.diag_embed(mean) - mean[..., None] * mean[..., None, :]) / (total[..., None] + 1)
+
+
+def response_chunks(
+    spec: Spec, deaths: Observations, assigned: Callable[[], Float[Tensor, "death cause"]], seed: int
+) -> list[Chunk]:
+    """The deaths that a `Response` reads. Of very many it takes a sample, sparing those `assigned` a rare cause."""
+    batch, unlabelled = min(spec.n_causes, DIRECTIONS), deaths.cause < 0
+    if len(deaths.cause) < 4 * SAMPLE_DEATHS:
+        return make_chunks(spec, [deaths], batch)
+    kind = to_numpy(deaths.cause.masked_scatter(unlabelled, assigned().argmax(1)))
+    return sampled_chunks(spec, deaths, kind, SAMPLE_DEATHS, seed, batch)
 
 
 class Response:
@@ -136,7 +151,7 @@ def _conjugate_gradients(
     goal, rows = _TOLERANCE * size + torch.finfo(size.dtype).tiny, torch.arange(len(size), device=size.device)
     for _ in range(_MOST_STEPS):
         # A direction that has converged leaves the batch.
-        active = (size > goal[rows])[:, 0]
+        active = (size > goal[rows])[:, 0].nonzero()[:, 0]
         rows, size, residual, direction, stiff_part = (
             own[active] for own in (rows, size, residual, direction, stiff_part)
         )
@@ -147,7 +162,7 @@ def _conjugate_gradients(
         curvature = (direction * product).sum(1, keepdim=True)
         if bool((curvature <= 0).any()):
             return split(solution), None
-        solution.index_add_(0, rows, size / curvature * direction)
+        solution[rows] += size / curvature * direction
         residual = residual - size / curvature * product
         steepest = precondition(residual)
         size, last_size = (residual * steepest).sum(1, keepdim=True), size

@@ -1,5 +1,6 @@
 """Sweeps until the ELBO stops rising, with safeguarded extrapolation."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.assignments import Classes, kept_classes
+from ppl_doubletree.cavi.compiling import Sweep, compiled_sweep
 from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.joint_indicators import settled
 from ppl_doubletree.cavi.quasi_newton import QuasiNewton
@@ -15,7 +17,8 @@ from ppl_doubletree.cavi.state import N_SIGNED, State
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.model.spec import Variances
 
-CHECK_EVERY = 4  # sweeps between looks at the ELBO, which are the only times that the host waits for the device
+CHECK_EVERY = 4  # sweeps between tests of the ELBO's gain
+_MOST_UNSEEN = 4  # tests between looks at their result, which are the only times that the host waits for the device
 
 
 class StageTrace(NamedTuple):
@@ -34,8 +37,10 @@ class Ascent:
     and the next starts from the plain update with no momentum. So the ELBO of the kept states never falls.
     """
 
-    def __init__(self, stage: Stage, state: State, classes: Classes | None, accelerate: bool) -> None:
-        self._stage, self._accelerate = stage, accelerate
+    def __init__(
+        self, stage: Stage, state: State, classes: Classes | None, accelerate: bool, run: Sweep = sweep
+    ) -> None:
+        self._stage, self._accelerate, self._sweep = stage, accelerate, run
         self._start, self.classes = state, classes
         self._shapes = [field.shape for field in state]
         self._sizes = [field[0].numel() for field in state]
@@ -51,7 +56,7 @@ class Ascent:
         return self._unflatten(self._kept) if self._accelerate else self._start
 
     def step(self) -> None:
-        swept = sweep(self._stage, self._start, self.classes)
+        swept = self._sweep(self._stage, self._start, self.classes)
         if not self._accelerate:
             self._start, self.elbo, self.classes = swept.state, swept.elbo, swept.statistics.classes
             return
@@ -83,23 +88,29 @@ def ascend(
     accelerate: bool = True,
     classes: Classes | None = None,
     progress: Callable[[int], None] | None = None,
+    compiled: bool = False,
 ) -> StageTrace:
     """Sweep until every member's ELBO gains less than `tolerance` times its size in a sweep."""
     kind = QuasiNewton if stage.spec.dense and stage.profiles != "none" else Ascent
-    ascent, trace = kind(stage, state, classes, accelerate), []
+    ascent, trace = kind(stage, state, classes, accelerate, compiled_sweep() if compiled else sweep), []
     converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
     # With the joint factor, a slow direction can look settled for a few sweeps after its momentum is reset.
     window = CHECK_EVERY * (2 if state.is_joint and stage.profiles == "none" else 1)
+    next_look = 0
     for count in range(1, max_sweeps + 1):
         with torch.inference_mode():
             ascent.step()
         trace.append(ascent.elbo)
         if count % CHECK_EVERY == 1 and count > window:
-            converged |= trace[-1] - trace[-1 - window] <= window * tolerance * trace[-1].abs()
+            gain, enough = trace[-1] - trace[-1 - window], window * tolerance * trace[-1].abs()
+            converged |= gain <= enough
             if progress:
                 progress(count)
-            if bool(converged.all()):
-                break
+            if count >= next_look:
+                if not (excess := float(torch.where(converged, 0, gain / enough).max())) > 0:
+                    break
+                # The gain rarely falls more than tenfold from one test to the next.
+                next_look = count + CHECK_EVERY * int(min(math.log10(excess), _MOST_UNSEEN))
     # Copies made outside inference mode can take part in autograd.
     classes = ascent.classes and tuple(own if own is None else own.clone() for own in ascent.classes)
     return StageTrace(

@@ -1,26 +1,27 @@
 """The sweeps of a model with dense effects: L-BFGS for the profiles' and effects' means, closed forms for the rest."""
 
 from collections import deque
+from functools import partial
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, einsum
 
+from ppl_doubletree.cavi import lbfgs
 from ppl_doubletree.cavi.assignments import Classes, kept_classes
+from ppl_doubletree.cavi.compiling import Sweep
 from ppl_doubletree.cavi.dense_effects import Design, Slopes, update_sigma2
 from ppl_doubletree.cavi.divergences import wide
+from ppl_doubletree.cavi.lbfgs import Flat
 from ppl_doubletree.cavi.profiles import prior_variance
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.cavi.symptom_effects import shared_groups, shared_prior
 from ppl_doubletree.model.diffusion import Quadratic, clade_sum, path_sum, solve
 
-_MEMORY = 10
-_FIRST_STEP, _RETREAT = 0.3, 0.3
+_FIRST_STEP = 0.3
 _LEAST_CURVATURE = 0.05  # as a share of the bound's
 _LARGEST_TAU_FACTOR = 2.0
-
-Flat = Float[Tensor, "batch parameter"]
 
 
 class QuasiNewton:
@@ -29,17 +30,19 @@ class QuasiNewton:
     The next step is then shorter. A step of zero leaves only the closed-form updates, which cannot lower the ELBO.
     """
 
-    def __init__(self, stage: Stage, state: State, classes: Classes | None, accelerate: bool) -> None:
-        self._stage, self._design = stage, Design(stage.spec)
+    def __init__(
+        self, stage: Stage, state: State, classes: Classes | None, accelerate: bool, run: Sweep = sweep
+    ) -> None:
+        self._stage, self._design, self._sweep = stage, Design(stage.spec), run
         self.state, self._trial, self.classes = state, state, classes
         self._slopes: Slopes | None = None
-        self._pairs: deque[tuple[Flat, Flat]] = deque(maxlen=_MEMORY if accelerate else 0)
+        self._pairs: deque[tuple[Flat, Flat]] = deque(maxlen=lbfgs.MEMORY if accelerate else 0)
         self._step = state.csmf.new_ones(len(state.csmf), 1)
         self.elbo = torch.full_like(self._step[:, 0], -torch.inf, dtype=wide(state.csmf))
         self._centre, self._within = self._within_causes()
 
     def step(self) -> None:
-        swept = sweep(self._stage, self._trial, self.classes)
+        swept = self._sweep(self._stage, self._trial, self.classes)
         slopes, keep = swept.statistics.profiles, swept.elbo >= self.elbo
         assert isinstance(slopes, Slopes)
 
@@ -55,7 +58,7 @@ class QuasiNewton:
             kept(swept.elbo, self.elbo),
             kept_classes(keep, swept.statistics.classes, self.classes),
         )
-        self._step = kept((self._step / _RETREAT).clamp(max=1), self._step * _RETREAT)
+        self._step = lbfgs.next_length(self._step, keep)
 
         trial = update_sigma2(self._stage.spec, self._with_effect_tau(self.state, slopes), slopes)
         profile, shared = self._split(_means(trial) + self._step * self._direction(trial, slopes))
@@ -72,29 +75,14 @@ class QuasiNewton:
         return state.with_taus(spec.feasible(state.taus._replace(effect=tau)))
 
     def _direction(self, state: State, slopes: Slopes) -> Flat:
-        """The two-loop recursion. The pairs hold the deaths' curvature alone, since the priors' variances move."""
-        spec, tiny = self._stage.spec, torch.finfo(state.csmf.dtype).tiny
+        """The pairs hold the deaths' curvature alone, since the priors' variances move."""
         prior = _flat(
-            prior_variance(spec, state).expand_as(state.profile_mean),
-            shared_prior(spec, state).expand_as(state.shared_effect_mean),
+            prior_variance(self._stage.spec, state).expand_as(state.profile_mean),
+            shared_prior(self._stage.spec, state).expand_as(state.shared_effect_mean),
         )
-        direction, history = self._gradient(slopes) - _means(state) / prior, []
-        for moved, change in reversed(self._pairs):
-            change = torch.addcdiv(change, moved, prior)
-            curvature = _dot(moved, change)
-            weight = torch.where(curvature > tiny**0.5, 1 / curvature, 0)
-            amount = weight * _dot(moved, direction)
-            direction.addcmul_(amount, change, value=-1)
-            history.append((moved, change, weight, amount))
-        scale = torch.full_like(self._step, _FIRST_STEP)
-        if history:
-            _, change, weight, _ = history[0]
-            inverse = weight * _dot(change, self._precondition(state, slopes, change))
-            scale = torch.where(inverse > 0, 1 / inverse, scale)
-        direction = self._precondition(state, slopes, direction) * scale
-        for moved, change, weight, amount in reversed(history):
-            direction.addcmul_(amount - weight * _dot(change, direction), moved)
-        return direction
+        pairs = ((moved, torch.addcdiv(change, moved, prior)) for moved, change in reversed(self._pairs))
+        force = self._gradient(slopes) - _means(state) / prior
+        return lbfgs.direction(force, pairs, partial(self._precondition, state, slopes), _FIRST_STEP)
 
     def _precondition(self, state: State, slopes: Slopes, force: Flat) -> Flat:
         """Divide by the curvature: exactly on the cause tree, and by a diagonal for features centred within causes."""
@@ -142,7 +130,3 @@ def _means(state: State) -> Flat:
 
 def _flat(*parts: Tensor) -> Flat:
     return torch.cat([part.flatten(1) for part in parts], dim=1)
-
-
-def _dot(first: Flat, second: Flat) -> Float[Tensor, "batch 1"]:
-    return torch.linalg.vecdot(first, second)[:, None]

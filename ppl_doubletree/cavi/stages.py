@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,19 +17,23 @@ from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths, with_fixed_profiles
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.class_weights import stick_evidence
+from ppl_doubletree.cavi.cores import Progress, side_by_side
 from ppl_doubletree.cavi.joint_indicators import separate, settled, tilted
 from ppl_doubletree.cavi.likelihood_step import log_prior, update_likelihoods
 from ppl_doubletree.cavi.loop import StageTrace, ascend
 from ppl_doubletree.cavi.regroup import regroup
 from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.subsample import sampled_chunks
 from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.model.devices import LARGE
+from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.options import Options
 from ppl_doubletree.settings import Settings
 
-Progress = Callable[[str], None]
 BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
-_START_TOLERANCE = 1e-4
+SAMPLE_DEATHS = 20_000  # labelled, and as many unlabelled. A fit of four times that starts from such a sample
+_START_TOLERANCE, _SAMPLE_TOLERANCE = 1e-4, 1e-8
 _SWEEPS_A_TURN = 13
 
 
@@ -57,13 +62,17 @@ class Schedule(NamedTuple):
         return progress and (lambda count: progress(f"{task}: sweep {count}"))
 
     def loosened(self, tolerance: float) -> Schedule:
-        return self._replace(settings=replace(self.settings, tolerance=max(tolerance, self.settings.tolerance)))
+        """For a run that is too short to repay compiling."""
+        settings = replace(self.settings, tolerance=max(tolerance, self.settings.tolerance), compile=False)
+        return self._replace(settings=settings)
 
     def run(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> StageTrace:
         settings, report = self.settings, self.reporter(task)
         # With the profiles fixed, sweeps are cheap and every one of them bears on the CSMFs.
         tolerance = settings.tolerance / (100 if stage.profiles == "none" else 1)
-        return ascend(stage, state, tolerance, settings.max_sweeps, settings.accelerate, classes, report)
+        return ascend(
+            stage, state, tolerance, settings.max_sweeps, settings.accelerate, classes, report, settings.compile
+        )
 
     def learn(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> tuple[Stage, StageTrace]:
         """A run that learns the profiles. Any likelihood terms take turns with it, and are in the returned stage."""
@@ -91,52 +100,71 @@ def solve(
     copies = schedule.settings.restarts * (spec.n_classes if spec.class_count_prior is not None else 1)
     chunks = make_chunks(spec, datasets, copies)
     if start is not None:
-        return [_finish(start, chunks, schedule, warm=True)]
-    labelled = [chunk for chunk in chunks if chunk.labelled]
-    specs = [starts.without_effects(spec) if spec.dense else spec]
-    anchor = starts.one_class_anchor(specs[0], labelled, len(datasets))
-    if schedule.options.n_classes == "auto":
-        specs = [with_classes(specs[0], count) for count in range(1, spec.n_classes + 1)]
-    seed, report = schedule.settings.seed, schedule.reporter("Searching for classes")
-    found = (starts.search(own, labelled, anchor, schedule.settings.restarts, seed, report) for own in specs)
-    return [_finish(_with_effects(own, spec) if spec.dense else own, chunks, schedule, warm=False) for own in found]
+        return [_finish(start, chunks, chunks, schedule, warm=True)]
+    sample, settings, (first, *others) = chunks, schedule.settings, datasets
+    if not others and len(first.cause) >= 4 * SAMPLE_DEATHS:
+        sample = sampled_chunks(spec, first, to_numpy(first.cause), SAMPLE_DEATHS, settings.seed, copies)
+    # Under a prior on K the search also weighs the evidence for each K, and that takes every death.
+    labelled = [chunk for chunk in (sample if spec.class_count_prior is None else chunks) if chunk.labelled]
+    search = starts.Search(spec, labelled, len(datasets))
+
+    def solution(own: Spec, progress: Progress | None) -> FittedBatch:
+        told = schedule._replace(progress=progress)
+        found = search.run(own, settings.restarts, settings.seed, told.reporter("Searching for classes"))
+        return _finish(found, chunks, sample, told, warm=False)
+
+    counts = range(spec.n_classes, 0, -1)  # the longest run first
+    specs = [with_classes(spec, count) for count in counts] if schedule.options.n_classes == "auto" else [spec]
+    tasks = [partial(solution, own) for own in specs]
+    return side_by_side(tasks, schedule.progress, shares_cores(spec, first, settings))[::-1]
+
+
+def shares_cores(spec: Spec, deaths: Observations, settings: Settings) -> bool:
+    """Whether independent runs go side by side. Small ones would wait for Python's lock, and torch compiles alone."""
+    return spec.device.type == "cpu" and deaths.answers.numel() >= LARGE and not settings.compile
 
 
 def with_classes(spec: Spec, count: int) -> Spec:
     return replace(spec, n_classes=count, class_count=torch.full_like(spec.class_count, count), class_count_prior=None)
 
 
-def _with_effects(start: starts.Start, model: Spec) -> starts.Start:
-    classes = {name: getattr(start.spec, name) for name in ("n_classes", "class_count", "class_count_prior")}
-    spec = replace(model, **classes)
-    return start._replace(spec=spec, state=starts.with_effects(start.state, spec))
-
-
-def _finish(start: starts.Start, chunks: list[Chunk], schedule: Schedule, warm: bool) -> FittedBatch:
+def _finish(
+    start: starts.Start, chunks: list[Chunk], sample: list[Chunk], schedule: Schedule, warm: bool
+) -> FittedBatch:
+    """The rough runs read the `sample` of the deaths, which may be all of them."""
     spec, state, options = start.spec, start.state, schedule.options
-    labelled = [chunk for chunk in chunks if chunk.labelled]
-    has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, labelled), schedule.loosened(_START_TOLERANCE)
+    labelled, few = ([chunk for chunk in own if chunk.labelled] for own in (chunks, sample))
+    has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, few), schedule.loosened(_START_TOLERANCE)
     runs, two_stage, joint = [], None, spec.slab_patterns is not None and spec.n_classes > 1
     if not warm:
         stage, run = rough.learn("Learning profiles", stage, state)
         spec, state = stage.spec, run.state
         if spec.n_classes > 1 and spec.any_slab_free and not joint:
-            sticks = pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks
+            sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
             # The learned tau has come to suit the present indicators, and would favour them.
             state = state._replace(stick_tau=state.stick_tau.maximum(start.state.stick_tau))
             state = regroup(spec, state, stick_evidence(state, sticks))
     if not joint:
         state = separate(state)
     elif not state.is_joint:
-        sticks = pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks
+        sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
         state = settled(spec, tilted(state, stick_evidence(state, sticks)))
+    if sample is not chunks:
+        stage, run = schedule.loosened(_SAMPLE_TOLERANCE).learn("Learning profiles from a sample", stage, state)
+        spec, state = stage.spec, run.state
     if options.cut or not has_targets:
-        stage, run = schedule.learn("Learning profiles", stage, state)
+        stage, run = schedule.learn("Learning profiles", Stage(spec, labelled), state)
         spec, state, runs = stage.spec, run.state, [run]
+
+    def assign(own: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:
+        stage = Stage(spec, with_fixed_profiles(spec, state, own), options.joint, profiles="none")
+        return stage, how.run("Assigning causes", stage, state)
+
+    if has_targets and sample is not chunks:
+        state = assign(sample, schedule.loosened(_SAMPLE_TOLERANCE))[1].state
     # Without the cut, the second stage is only a start, and a warm start needs none.
     if has_targets and (options.cut or not warm):
-        stage = Stage(spec, with_fixed_profiles(spec, state, chunks), options.joint, profiles="none")
-        two_stage = (schedule if options.cut else rough).run("Assigning causes", stage, state)
+        stage, two_stage = assign(chunks, schedule if options.cut else rough)
         state = two_stage.state
     if has_targets and not options.cut:
         classes = two_stage and two_stage.classes

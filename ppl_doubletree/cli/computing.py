@@ -26,6 +26,10 @@ class Computing:
     correct_intervals: Annotated[
         bool | None, _run("Correct mean-field's intervals (on).", name="--correct-intervals/--no-correct-intervals")
     ] = None
+    compile: Annotated[
+        bool | None,
+        _run("Compile CAVI's sweep, which pays only in a very long fit (off).", name="--compile/--no-compile"),
+    ] = None
     chains: Annotated[int | None, _run("NUTS and Gibbs: chains (4).", "N")] = None
     warmup: Annotated[int | None, _run("Warm-up iterations a chain (NUTS 500, Gibbs 300).", "N")] = None
     draws: Annotated[int | None, _run("Draws a chain (NUTS and SVI 1000, Gibbs 500).", "N")] = None

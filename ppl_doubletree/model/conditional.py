@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import pyro
-import pyro.distributions as dist
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -26,22 +24,20 @@ def cause_counts(spec: Spec, deaths: Observations) -> Float[Tensor, "domain stra
     return torch.bincount(cell, minlength=spec.csmf_prior.numel()).view(spec.csmf_prior.shape).to(spec.dtype)
 
 
-def cause_logits(
-    deaths: Observations,
-    centre: Float[Tensor, "symptom"],
-    counts: Float[Tensor, "domain stratum cause"],
-    coefficients: Float[Tensor, "regressor cause"],
-) -> Float[Tensor, "death cause"]:
+def mix_offsets(deaths: Observations, counts: Float[Tensor, "domain stratum cause"]) -> Float[Tensor, "death cause"]:
     """A domain's own cause mix is an offset, so that the coefficients learn likelihood ratios and not mixes."""
-    return torch.addmm(counts[deaths.domain, deaths.stratum].log1p(), regressors(deaths, centre), coefficients)
+    return counts.log1p()[deaths.domain, deaths.stratum]
 
 
 def conditional_model(
     spec: Spec, labelled: Observations, centre: Float[Tensor, "symptom"], prior_sd: Float[Tensor, "regressor"]
 ) -> None:
     """The term as a Pyro program. The preset "robust" uses its posterior mode."""
+    import pyro  # a fit needs the rest of this module alone, and is the sooner to start
+    import pyro.distributions as dist
+
     with pyro.plate("causes", spec.n_causes, dim=-1, device=str(spec.device)):
         coefficients = pyro.sample("coefficients", dist.Normal(torch.zeros_like(prior_sd), prior_sd).to_event(1))
-    logits = cause_logits(labelled, centre, cause_counts(spec, labelled), coefficients.T)
+    logits = mix_offsets(labelled, cause_counts(spec, labelled)) + regressors(labelled, centre) @ coefficients.T
     with pyro.plate("deaths", len(labelled.cause), dim=-1, device=str(spec.device)):
         pyro.sample("cause", dist.Categorical(logits=logits), obs=labelled.cause)

@@ -3,12 +3,16 @@
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from ppl_doubletree.errors import InputError
 
 Record = TypeVar("Record")
 CPU_ELEMENTS = 2**21
+LARGE = 2**18  # answers, from which arithmetic takes longer than calling torch does
 _BYTES_AN_ELEMENT = 512  # of a GPU's memory, for the float64 arrays that a sweep holds at once and for its caches
 
 
@@ -50,3 +54,14 @@ def converted(record: Record, dtype: torch.dtype) -> Record:
     elif is_dataclass(value) and not isinstance(value, type):
         value = replace(value, **{own.name: converted(getattr(value, own.name), dtype) for own in fields(value)})
     return value
+
+
+def rough_dtype(dtype: torch.dtype, n_answers: int) -> torch.dtype:
+    """For a run that stops long before float32's rounding shows, and is large enough to be the faster for it."""
+    return torch.float32 if n_answers >= LARGE else dtype
+
+
+def eigh(matrix: Float[Tensor, "size size"]) -> tuple[Float[Tensor, "size"], Float[Tensor, "size size"]]:
+    """On the host, since MPS has no such operation."""
+    values, vectors = np.linalg.eigh(matrix.detach().cpu().numpy())
+    return matrix.new_tensor(values), matrix.new_tensor(vectors)

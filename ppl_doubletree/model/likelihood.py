@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import pyro
 import torch
 from jaxtyping import Float, Int8
 from torch import Tensor
@@ -76,6 +75,8 @@ class BoundLikelihood(NamedTuple):
                 )
             if not hasattr(prior, "to_event") or prior.event_shape or prior.support.is_discrete:
                 raise InputError(f"{term.name}: the prior of {name!r} must be a Pyro distribution of one real number.")
+            import pyro
+
             with pyro.validation_enabled(False):  # a check of values would keep NUTS's gradient from being recorded
                 priors[name] = prior.expand([sizes[axis] for axis in own]).to_event(len(own))
         if not axes:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import pyro
-import pyro.distributions as dist
 import torch
 from jaxtyping import Float, Int8
 from torch import Tensor
@@ -70,6 +68,9 @@ def target_model(
     With `offset_sd`, the target has its own reporting offsets, around those in `logits`. With `profile_sd`, the
     profiles are as uncertain as the sources left them. The causes and classes are summed out.
     """
+    import pyro  # a fit needs the rest of this module alone, and is the sooner to start
+    import pyro.distributions as dist
+
     csmf = pyro.sample("csmf", dist.Dirichlet(priors.concentration[0]).mask(False))  # the mixture's support
     pyro.factor("csmf_prior", (dist.Dirichlet(priors.concentration).log_prob(csmf) + priors.weight.log()).logsumexp(0))
     if offset_sd is not None:

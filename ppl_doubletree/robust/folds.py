@@ -14,6 +14,8 @@ from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Schedule, solve
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, single
 from ppl_doubletree.model.conditional import cause_counts
+from ppl_doubletree.model.devices import converted, rough_dtype
+from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.robust.members import Part, fit_dependence
 from ppl_doubletree.robust.regression import fit_regression
@@ -34,42 +36,74 @@ class HeldOut(NamedTuple):
     deaths: Observations
     training: Observations
     training_counts: Float[Tensor, "domain stratum cause"]
+
+
+class Others(NamedTuple):
+    """A fold's log-likelihoods under the dependence and the regression (0 if absent), and the first's fit."""
+
+    log_likelihood: Float[Tensor, "death cause 2"]
     dependence: State | None
 
 
-def held_out_units(
-    spec: Spec, dependence: Spec | None, labelled: Observations, schedule: Schedule
-) -> tuple[list[HeldOut], bool]:
-    """Each unit's log-likelihoods, and whether the units are domains. With too few labelled deaths there are none."""
-    generator = np.random.default_rng([schedule.settings.seed, 1])
-    if len(labelled.cause) > MOST_DEATHS:
-        kept = np.sort(generator.permutation(len(labelled.cause))[:MOST_DEATHS])
-        labelled = labelled.take(torch.tensor(kept, device=spec.device))
-    unit, fold, by_domain = _partition(labelled.domain.cpu().numpy(), generator)
-    masks = [torch.tensor(fold == number, device=spec.device) for number in range(fold.max() + 1)]
-    masks = masks[: 1 + int(np.searchsorted(np.cumsum([int(mask.sum()) for mask in masks]), _ENOUGH_HELD_OUT))]
-    together = max(BATCH_ANSWERS // labelled.answers.numel(), 1)
-    units = []
-    for first in range(0, len(masks), together):
-        if schedule.progress:
-            schedule.progress(f"Tuning on held-out {'domains' if by_domain else 'deaths'}: {first + 1} of {len(masks)}")
-        batch = masks[first : first + together]
-        for mask, latent in zip(batch, _latent_class_scores(spec, labelled, batch, schedule), strict=True):
-            training, held = labelled.take(~mask), labelled.take(mask)
-            second, third, state = latent * 0, latent * 0, None
+class Folds:
+    """The labelled deaths that are held out in turn. With too few of them there are no folds."""
+
+    def __init__(self, labelled: Observations, seed: int) -> None:
+        generator, device = np.random.default_rng([seed, 1]), labelled.cause.device
+        if len(labelled.cause) > MOST_DEATHS:
+            kept = np.sort(generator.permutation(len(labelled.cause))[:MOST_DEATHS])
+            labelled = labelled.take(torch.tensor(kept, device=device))
+        self._unit, fold, self.by_domain = _partition(to_numpy(labelled.domain), generator)
+        masks = [fold == number for number in range(fold.max() + 1)]
+        self._masks = masks[: 1 + int(np.searchsorted(np.cumsum([mask.sum() for mask in masks]), _ENOUGH_HELD_OUT))]
+        self._labelled = labelled
+
+    def by_classes(self, spec: Spec, schedule: Schedule) -> list[Float[Tensor, "death cause"]]:
+        """Each fold's log-likelihoods under the latent classes."""
+        size, found = self._labelled.answers.numel(), []
+        rough, labelled = converted((replace(spec, slab_patterns=None), self._labelled), rough_dtype(spec.dtype, size))
+        settings = replace(schedule.settings, restarts=min(schedule.settings.restarts, _MOST_RESTARTS))
+        quiet, together = Schedule(schedule.options, settings, None), max(BATCH_ANSWERS // size, 1)
+        for first in range(0, len(self._masks), together):
+            self._tell(schedule, first)
+            hidden = torch.tensor(np.stack(self._masks[first : first + together]), device=spec.device)
+            datasets = [labelled._replace(cause=labelled.cause.masked_fill(mask, -1)) for mask in hidden]
+            solution = solve(rough, datasets, quiet.loosened(_CLASS_TOLERANCE))[0]
+            found += [log_likelihoods(single(solution.stage, n), solution.state.member(n)) for n in range(len(hidden))]
+        return converted(found, spec.dtype)
+
+    def by_others(self, spec: Spec, dependence: Spec | None, schedule: Schedule) -> list[Others]:
+        found = []
+        for number, mask in enumerate(self._masks):
+            self._tell(schedule, number)
+            training, held, state = self._take(~mask), self._take(mask), None
+            scores = spec.csmf_prior.new_zeros(len(held.cause), spec.n_causes, 2)
             if dependence is not None:
                 quiet = schedule._replace(progress=None).loosened(_DEPENDENCE_TOLERANCE)
                 state = fit_dependence(dependence, training, quiet)[0]
-                second = Part.of_dependence(dependence, state).log_likelihood(held)
+                scores[..., 0] = Part.of_dependence(dependence, state).log_likelihood(held)
             if schedule.options.conditional:
-                third = fit_regression(spec, training).log_likelihood(held)
-            scores, counts = torch.stack([latent, second, third], dim=-1), cause_counts(spec, training)
-            owner = torch.tensor(unit, device=spec.device)[mask]
-            units += [
-                HeldOut(scores[owner == own], held.take(owner == own), training, counts, state)
-                for own in owner.unique()
-            ]
-    return units, by_domain
+                scores[..., 1] = fit_regression(spec, training).log_likelihood(held)
+            found.append(Others(scores, state))
+        return found
+
+    def units(self, spec: Spec, by_classes: list[Tensor], by_others: list[Others]) -> list[HeldOut]:
+        units = []
+        for mask, first, others in zip(self._masks, by_classes, by_others, strict=True):
+            training, scores = self._take(~mask), torch.cat([first[..., None], others.log_likelihood], dim=-1)
+            counts = cause_counts(spec, training)
+            for own in np.unique(self._unit[mask]):
+                rows = torch.tensor(np.flatnonzero(self._unit[mask] == own), device=spec.device)
+                units.append(HeldOut(scores[rows], self._take(mask & (self._unit == own)), training, counts))
+        return units
+
+    def _take(self, mask: Bool[np.ndarray, "death"]) -> Observations:
+        return self._labelled.take(torch.tensor(np.flatnonzero(mask), device=self._labelled.cause.device))
+
+    def _tell(self, schedule: Schedule, fold: int) -> None:
+        if schedule.progress:
+            kind = "domains" if self.by_domain else "deaths"
+            schedule.progress(f"Tuning on held-out {kind}: {fold + 1} of {len(self._masks)}")
 
 
 def _partition(
@@ -86,12 +120,3 @@ def _partition(
         return domain, np.full(len(domain), -1), False
     fold = generator.permutation(len(domain)) % MOST_FOLDS
     return fold, fold, False
-
-
-def _latent_class_scores(
-    spec: Spec, labelled: Observations, masks: list[Bool[Tensor, "death"]], schedule: Schedule
-) -> list[Float[Tensor, "held_out cause"]]:
-    datasets = [labelled._replace(cause=labelled.cause.masked_fill(mask, -1)) for mask in masks]
-    settings = replace(schedule.settings, restarts=min(schedule.settings.restarts, _MOST_RESTARTS))
-    solution = solve(spec, datasets, Schedule(schedule.options, settings, None).loosened(_CLASS_TOLERANCE))[0]
-    return [log_likelihoods(single(solution.stage, n), solution.state.member(n)) for n in range(len(masks))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +13,12 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from ppl_doubletree.cavi.arrange import canonical_order
+from ppl_doubletree.cavi.cores import Progress, side_by_side
 from ppl_doubletree.cavi.method import not_converged
 from ppl_doubletree.cavi.saved_state import Growth
-from ppl_doubletree.cavi.stages import Schedule, with_classes
+from ppl_doubletree.cavi.stages import Schedule, shares_cores, with_classes
 from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.subsample import thinned
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.metrics import csmf_accuracy, log_loss, top_k_accuracy
 from ppl_doubletree.errors import FitWarning
@@ -26,7 +29,7 @@ from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.robust import released, shift
 from ppl_doubletree.robust.assign import Calibration, assign
-from ppl_doubletree.robust.folds import FEWEST_HELD_OUT, HeldOut, held_out_units
+from ppl_doubletree.robust.folds import FEWEST_HELD_OUT, Folds, HeldOut, Others
 from ppl_doubletree.robust.fractions import posterior, shares
 from ppl_doubletree.robust.members import CLASSES, REGRESSION, Part, dependence_spec, fit_dependence
 from ppl_doubletree.robust.regression import Regression, fit_regression
@@ -37,33 +40,47 @@ MOST_DEATHS = 50_000  # of the labelled ones, for the dependence and for measuri
 _TOLERANCE = 2e-5  # of the dependence's fit; a finer one does not change the accuracy
 
 
-def calibrate(problem: Problem, schedule: Schedule, summary: PosteriorSummary) -> PosteriorSummary:
-    """Return the summary with new probabilities, and new CSMFs of the domains with unlabelled deaths."""
+def calibrate(
+    problem: Problem, schedule: Schedule, fit_classes: Callable[[Progress | None], PosteriorSummary]
+) -> PosteriorSummary:
+    """The summary from `fit_classes`, with new probabilities, and new CSMFs of the domains with unlabelled deaths."""
     if problem.spec.n_causes == 1:
-        return summary
-    options, observations = problem.options, problem.observations
+        return fit_classes(schedule.progress)
+    observations, seed = problem.observations, schedule.settings.seed
     order = torch.tensor(canonical_order(observations), device=problem.spec.device)
     labelled = observations.take(order[observations.cause[order] >= 0])
-    spec = replace(with_classes(problem.spec, summary.profile.shape[1]), class_count=summary.class_count)
-    counts, labelled = cause_counts(spec, labelled), _without_selected(spec, labelled)
-    second, sample = dependence_spec(problem), _thinned(labelled, schedule.settings.seed)
+    counts, labelled = cause_counts(problem.spec, labelled), _without_selected(problem.spec, labelled)
+    second, sample, folds = dependence_spec(problem), labelled, Folds(labelled, seed)
+    if len(labelled.cause) > MOST_DEATHS:
+        sample = labelled.take(order.new_tensor(thinned(to_numpy(labelled.cause), MOST_DEATHS, seed)[0]))
 
-    fixed = schedule._replace(options=replace(options, n_classes=spec.n_classes))
-    units, by_domain = held_out_units(replace(spec, slab_patterns=None), second, labelled, fixed)
-    weights = stack(units) if units else spec.csmf_prior.new_tensor(PLAIN)
-    state = None
-    if second is not None:
-        state, converged = fit_dependence(
-            second, sample, schedule.loosened(_TOLERANCE), units[0].dependence if units else None
-        )
-        if not converged and summary.diagnostics["converged"]:
-            summary = summary.extended(warnings=[not_converged(schedule.settings)], diagnostics={"converged": False})
+    def classes(progress: Progress | None) -> tuple[PosteriorSummary, Spec, list[Tensor]]:
+        summary = fit_classes(progress)
+        spec = replace(with_classes(problem.spec, summary.profile.shape[1]), class_count=summary.class_count)
+        fixed = Schedule(replace(problem.options, n_classes=spec.n_classes), schedule.settings, progress)
+        return summary, spec, folds.by_classes(spec, fixed)
+
+    def others(progress: Progress | None) -> tuple[list[Others], State | None, bool]:
+        told = schedule._replace(progress=progress)
+        found = folds.by_others(problem.spec, second, told)
+        if second is None:
+            return found, None, True
+        return found, *fit_dependence(second, sample, told.loosened(_TOLERANCE), found[0].dependence if found else None)
+
+    (summary, spec, by_classes), (by_others, state, converged) = side_by_side(
+        [classes, others], schedule.progress, shares_cores(problem.spec, observations, schedule.settings)
+    )
+    if not converged and summary.diagnostics["converged"]:
+        summary = summary.extended(warnings=[not_converged(schedule.settings)], diagnostics={"converged": False})
+    units = folds.units(spec, by_classes, by_others)
+    chosen = stack(units) if units else PLAIN
+    weights = spec.csmf_prior.new_tensor(chosen)
     if schedule.progress:
         schedule.progress("Adapting to the targets")
 
     def reference(deaths: Observations) -> shift.Reference:
         """A change of class weights is no shift, where the classes are what the deaths are scored by."""
-        if int(weights.argmax()) == CLASSES:
+        if np.argmax(chosen) == CLASSES:
             return shift.reference(deaths, Part.of_classes(spec, summary).cells(deaths))
         return shift.reference(deaths, one_hot(deaths.cause, spec.n_causes).to(spec.dtype))
 
@@ -72,12 +89,10 @@ def calibrate(problem: Problem, schedule: Schedule, summary: PosteriorSummary) -
         by_fold = {key: reference(training) for key, training in references.items()}
         scores = [_held_out_scores(problem, unit, by_fold[id(unit.training)], weights) for unit in units]
         record = {
-            "held_out": "domains" if by_domain else "folds",
+            "held_out": "domains" if folds.by_domain else "folds",
             "folds": len(units),
             **{name: float(np.mean([own[name] for own in scores])) for name in scores[0]},
-            **dict(
-                zip(("latent_class_weight", "dependence_weight", "regression_weight"), weights.tolist(), strict=True)
-            ),
+            **dict(zip(("latent_class_weight", "dependence_weight", "regression_weight"), chosen, strict=True)),
         }
         summary = summary.extended(diagnostics={"calibration": record})
     else:
@@ -85,7 +100,7 @@ def calibrate(problem: Problem, schedule: Schedule, summary: PosteriorSummary) -
     calibration = Calibration(
         weights=weights,
         dependence=state,
-        regression=fit_regression(spec, labelled) if bool(weights[REGRESSION] > 0) else None,
+        regression=fit_regression(spec, labelled) if chosen[REGRESSION] > 0 else None,
         reference=reference(sample),
         labelled=counts,
         prior=shares(counts + spec.csmf_prior),
@@ -121,18 +136,6 @@ def _without_selected(spec: Spec, labelled: Observations) -> Observations:
     random = spec.from_csmf(labelled)
     rare = torch.bincount(labelled.cause[random], minlength=spec.n_causes) < FEWEST_HELD_OUT
     return labelled.take(random | rare[labelled.cause])
-
-
-def _thinned(labelled: Observations, seed: int) -> Observations:
-    """At most `MOST_DEATHS`, dropped at random from the commonest causes."""
-    if len(labelled.cause) <= MOST_DEATHS:
-        return labelled
-    cause = to_numpy(labelled.cause)
-    shuffled = np.random.default_rng([seed, 3]).permutation(len(cause))
-    shuffled = shuffled[np.argsort(cause[shuffled], kind="stable")]
-    place = np.arange(len(cause)) - np.searchsorted(cause[shuffled], cause[shuffled])
-    kept = np.sort(shuffled[np.argsort(place, kind="stable")[:MOST_DEATHS]])
-    return labelled.take(torch.tensor(kept, device=labelled.cause.device))
 
 
 def _held_out_scores(

@@ -18,6 +18,7 @@ from ppl_doubletree.cavi.starts import one_class_anchor, with_effects, without_e
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import effect_moments
 from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.model.devices import converted, rough_dtype
 from ppl_doubletree.model.problem import Problem, build_spec
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
@@ -90,8 +91,10 @@ def fit_dependence(
     spec: Spec, labelled: Observations, schedule: Schedule, state: State | None = None
 ) -> tuple[State, bool]:
     """The fitted state, and whether it converged. With one class there is one optimum, and any start will do."""
+    whole, dtype = spec.dtype, rough_dtype(spec.dtype, labelled.answers.numel())
+    spec, labelled, state = converted((spec, labelled, state), dtype)
     stage = Stage(spec, make_chunks(spec, [labelled]))
     if state is None:
         state = with_effects(one_class_anchor(without_effects(spec), stage.chunks, 1), spec)
     run = schedule.run("Learning how answers depend on each other", stage, state)
-    return run.state, bool(run.converged)
+    return converted(run.state, whole), bool(run.converged)

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import cross_entropy, one_hot
+from torch.nn.functional import one_hot
 
-from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, cause_logits, regressors
+from ppl_doubletree.cavi import lbfgs
+from ppl_doubletree.cavi.arrange import cache_elements
+from ppl_doubletree.cavi.divergences import wide
+from ppl_doubletree.cavi.lbfgs import Flat
+from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, mix_offsets, regressors
+from ppl_doubletree.model.devices import converted, eigh, rough_dtype
 from ppl_doubletree.model.spec import Observations, Spec
 
 PRIOR_PRECISION = 10.0  # of a typical symptom's coefficients
 _DOMAIN_RIDGE = 5.0
 _ROWS = 8192
-_MOST_STEPS = 200
+_MOST_STEPS, _STEPS_BETWEEN_CHECKS = 200, 10
 _TOLERANCE = 0.01  # on the gradient, whose unit is about one posterior sd
 
 
@@ -31,6 +40,8 @@ class Regression(NamedTuple):
 
 def fit_regression(spec: Spec, labelled: Observations) -> Regression:
     """By L-BFGS, in coordinates that make the problem nearly spherical."""
+    dtype, whole = rough_dtype(spec.dtype, labelled.answers.numel()), spec.dtype
+    spec, labelled = converted((replace(spec, likelihoods=()), labelled), dtype)
     parts, counts = labelled.split(_ROWS), cause_counts(spec, labelled)
     yes, asked = (
         sum((torch.count_nonzero(test(part.answers), 0) for part in parts), counts.new_zeros(spec.n_symptoms))
@@ -39,28 +50,45 @@ def fit_regression(spec: Spec, labelled: Observations) -> Regression:
     centre = (yes + 0.5) / (asked + 1)
     prior_sd = _prior_sd(spec, parts, centre)
 
-    gram = sum((own.T @ own for own in (regressors(part, centre) * prior_sd for part in parts)), centre.new_zeros(()))
-    spectrum, axes = (own.to(spec.device) for own in torch.linalg.eigh(gram.cpu()))  # MPS has no eigh
+    @lru_cache(None if labelled.answers.numel() <= cache_elements(spec) else 0)
+    def read(number: int) -> tuple[Tensor, Tensor, Tensor]:
+        part = parts[number]
+        return regressors(part, centre), mix_offsets(part, counts), one_hot(part.cause, spec.n_causes).to(dtype)
+
+    scaled = (read(number)[0] * prior_sd for number in range(len(parts)))
+    spectrum, axes = eigh(sum((own.T @ own for own in scaled), centre.new_zeros(())))
     share = (counts.sum((0, 1)) + 1) / len(labelled.cause)
     scale = (1 + spectrum.clamp(min=0)[:, None] * share / 4).rsqrt()
     basis = prior_sd[:, None] * axes
-    position = torch.zeros_like(scale, requires_grad=True)
 
-    def loss() -> Tensor:
-        position.grad = None
-        total = (position * scale).square().sum() / 2
-        total.backward()
-        for part in parts:
-            logits = cause_logits(part, centre, counts, basis @ (position * scale))
-            own = cross_entropy(logits, part.cause, reduction="sum")
-            own.backward()
-            total = total.detach() + own.detach()
-        return total
+    def log_density(position: Flat) -> tuple[Tensor, Flat]:
+        standard = position.view_as(scale) * scale
+        total, coefficients = -standard.square().sum(dtype=wide(scale)) / 2, basis @ standard
+        slope = torch.zeros_like(scale)
+        for design, offsets, cause in map(read, range(len(parts))):
+            log_chance = torch.addmm(offsets, design, coefficients).log_softmax(1)
+            total += (log_chance * cause).sum(1).sum(dtype=total.dtype)
+            slope.addmm_(design.T, cause - log_chance.exp_())
+        return total, ((basis.T @ slope - standard) * scale).view(1, -1)
 
-    torch.optim.LBFGS(
-        [position], max_iter=_MOST_STEPS, tolerance_grad=_TOLERANCE, history_size=10, line_search_fn="strong_wolfe"
-    ).step(loss)
-    return Regression(centre, prior_sd, basis @ (position.detach() * scale))
+    mode = _climb(log_density, scale.new_zeros(1, scale.numel()))
+    return converted(Regression(centre, prior_sd, basis @ (mode.view_as(scale) * scale)), whole)
+
+
+def _climb(concave: Callable[[Flat], tuple[Tensor, Flat]], position: Flat) -> Flat:
+    """A step is kept if it ends higher, or still climbing, which rounding cannot hide. If not, the next is shorter."""
+    (height, slope), length = concave(position), position.new_ones(1, 1)
+    pairs: deque[tuple[Flat, Flat]] = deque(maxlen=lbfgs.MEMORY)
+    for count in range(1, _MOST_STEPS + 1):
+        move = length * lbfgs.direction(slope, pairs, Tensor.clone, 1.0)
+        new_height, new_slope = concave(position + move)
+        pairs.appendleft((move, slope - new_slope))
+        keep = (new_height >= height) | (lbfgs.dot(move, new_slope)[0, 0] >= 0)
+        position, length = position + move * keep, lbfgs.next_length(length, keep)
+        height, slope = torch.where(keep, new_height, height), torch.where(keep, new_slope, slope)
+        if count % _STEPS_BETWEEN_CHECKS == 0 and float(slope.abs().max()) < _TOLERANCE:
+            break
+    return position
 
 
 def _prior_sd(spec: Spec, parts: list[Observations], centre: Float[Tensor, "symptom"]) -> Float[Tensor, "regressor"]:
@@ -70,7 +98,7 @@ def _prior_sd(spec: Spec, parts: list[Observations], centre: Float[Tensor, "symp
         design = torch.cat([one_hot(part.cause, spec.n_causes), one_hot(part.domain, spec.n_domains)], 1).to(spec.dtype)
         gram, moment = gram + design.T @ design, moment + design.T @ regressors(part, centre)[:, : len(centre)]
     ridge = torch.cat([centre.new_full((spec.n_causes,), 1e-3), centre.new_full((spec.n_domains,), _DOMAIN_RIDGE)])
-    spread = torch.linalg.solve(gram + ridge.diag(), moment)[spec.n_causes :].square().sum(0) + 1e-6
+    spread = torch.linalg.solve_ex(gram + ridge.diag(), moment).result[spec.n_causes :].square().sum(0) + 1e-6
     precision = PRIOR_PRECISION * (1 + 2 * spread / spread.mean()) / 3
     others = [PRIOR_PRECISION**-0.5] * spec.n_terms + [INTERCEPT_SD]
     return torch.cat([precision.rsqrt(), centre.new_tensor(others)])

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.optimize import minimize
-from torch import Tensor
-from torch.nn.functional import cross_entropy
+from scipy.special import log_softmax
+from torch.nn.functional import one_hot
 
+from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.robust.folds import HeldOut
 from ppl_doubletree.robust.fractions import smoothed_mix
 
@@ -19,38 +20,46 @@ _UNRIVALLED = 0.85  # the classes' share of the weight
 PLAIN = (1.0, 0.0, 0.0)
 
 
-def stack(units: Sequence[HeldOut]) -> Float[Tensor, "member"]:
+def stack(units: Sequence[HeldOut]) -> tuple[float, ...]:
     """The members' weights that minimise the held-out log loss, or `PLAIN` if the classes hold as they are.
 
     The dependence and the regression are too alike to be told apart, and share a weight. An absent member scores 0.
     The weights add up to at most 1, since no new site is easier than the held-out deaths.
     """
-    scores, priors, causes = [], [], []
+    scores, priors, causes, seen = [], [], [], []
     for unit in units:
         cause, n_causes = unit.deaths.cause, unit.log_likelihood.shape[1]
-        seen = unit.training_counts.sum((0, 1))[cause] > 0
-        mix = smoothed_mix(torch.bincount(cause, minlength=n_causes).to(unit.log_likelihood.dtype))
-        scores.append((unit.log_likelihood - unit.log_likelihood.amax(1, keepdim=True))[seen])
-        priors.append(mix.log().expand(int(seen.sum()), -1))
-        causes.append(cause[seen])
-    score, prior, cause = map(torch.cat, (scores, priors, causes))
-    plain = score.new_tensor(PLAIN)
+        mix = smoothed_mix(one_hot(cause, n_causes).sum(0).to(unit.log_likelihood.dtype))
+        scores.append(unit.log_likelihood - unit.log_likelihood.amax(1, keepdim=True))
+        priors.append(mix.log().expand(len(cause), -1))
+        causes.append(cause)
+        seen.append(unit.training_counts.sum((0, 1))[cause] > 0)
+    kept = to_numpy(torch.cat(seen))
+    return _best_weights(*(to_numpy(torch.cat(own))[kept] for own in (scores, priors, causes)))
+
+
+def _best_weights(
+    score: Float[np.ndarray, "death cause member"],
+    prior: Float[np.ndarray, "death cause"],
+    cause: Int[np.ndarray, "death"],
+) -> tuple[float, ...]:
     if len(cause) < 2:
-        return plain
+        return PLAIN
+    plain, score, own = np.array(PLAIN), score.astype(float), (np.arange(len(cause)), cause)
+    others = score.any((0, 1)) * (1 - plain)
+    pair = np.stack([plain, others / max(others.sum(), 1)])
+    paired = score @ pair.T
 
-    others = score.flatten(0, 1).any(0) * (1 - plain)
-    pair = torch.stack([plain, others / others.sum().clamp(min=1)])
+    def log_chances(two: Float[np.ndarray, "2"]) -> Float[np.ndarray, "death cause"]:
+        return log_softmax(paired @ two + prior, axis=1)
 
-    def losses(weights: Tensor) -> Float[Tensor, "death"]:
-        return cross_entropy(score @ weights + prior, cause, reduction="none")
+    def loss_and_slope(two: Float[np.ndarray, "2"]) -> tuple[float, np.ndarray]:
+        found = log_chances(two)
+        return -found[own].mean(), np.tensordot(np.exp(found), paired) / len(cause) - paired[own].mean(0)
 
-    def with_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
-        gradient, loss = torch.func.grad_and_value(lambda two: losses(two @ pair).mean())(score.new_tensor(values))
-        return float(loss), gradient.cpu().numpy().astype(float)
-
-    best = score.new_tensor(minimize(with_gradient, [0.25, 0.25], jac=True, bounds=[(0, 2)] * 2).x) @ pair
-    best = best / best.sum().clamp(min=1)
-    gain, share = losses(plain) - losses(best), float(best[0] / best.sum().clamp(min=1e-9))
-    slight = float(gain.mean()) <= max(2 * float(gain.std()) / len(gain) ** 0.5, MARGIN)
+    two = minimize(loss_and_slope, [0.25, 0.25], jac=True, bounds=[(0, 2)] * 2).x
+    two = two / max((two @ pair).sum(), 1)
+    best, gain = two @ pair, (log_chances(two) - log_chances(np.array([1.0, 0.0])))[own]
+    share, slight = best[0] / max(best.sum(), 1e-9), gain.mean() <= max(2 * gain.std(ddof=1) / len(gain) ** 0.5, MARGIN)
     # Where the others add nothing, the classes are overconfident only because a fold has fewer deaths to learn from.
-    return plain if (slight and share > 0.5) or (bool(others.any()) and share > _UNRIVALLED) else best
+    return PLAIN if (slight and share > 0.5) or (others.any() and share > _UNRIVALLED) else tuple(best.tolist())

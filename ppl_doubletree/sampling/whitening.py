@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.state import State
+from ppl_doubletree.model.devices import eigh
 from ppl_doubletree.model.generative import generative_model
 from ppl_doubletree.model.prior_trace import Model
 from ppl_doubletree.model.spec import Observations, Spec
@@ -83,7 +84,7 @@ class Whitened:
             spread = curvature.diagonal().rsqrt()
             self._scale = self._scale * spread
             if dense:
-                values, vectors = torch.linalg.eigh(curvature * spread * spread[:, None])
+                values, vectors = eigh(curvature * spread * spread[:, None])
                 self._rotation = vectors * values.rsqrt() @ vectors.T
 
     def to_point(self, whitened: Float[Tensor, "*draw parameter"]) -> Float[Tensor, "*draw parameter"]:
@@ -105,5 +106,5 @@ class Whitened:
         step, gradient = torch.finfo(point.dtype).eps ** (1 / 6), self._fast(point)[1]
         rows = torch.stack([gradient - self._fast(point + move)[1] for move in (step * self._scale).diag()])
         hessian = rows * self._scale / step
-        values, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+        values, vectors = eigh((hessian + hessian.T) / 2)
         return vectors * values.abs().clamp(min=_LEAST_CURVATURE) @ vectors.T

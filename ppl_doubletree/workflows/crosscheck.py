@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ppl_doubletree.cavi.stages import Progress
+from ppl_doubletree.cavi.cores import Progress
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import counted
 from ppl_doubletree.errors import FitWarning, InputError

@@ -11,8 +11,9 @@ from typing import Any
 
 import xarray as xr
 
+from ppl_doubletree.cavi.cores import Progress
 from ppl_doubletree.cavi.method import run_cavi
-from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Progress, Schedule, with_classes
+from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Schedule, with_classes
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.checks.reference import learn_reference
 from ppl_doubletree.data.covariates import survey_weights
@@ -126,7 +127,15 @@ class DoubleTree:
         problem = self._problem(deaths, chosen)
         first = None if start is None else warm_start(problem, start)
         if chosen.method == "cavi":
-            return _finish(problem, chosen, run_cavi([problem], chosen, progress, first)[0].summary, progress)
+
+            def by_cavi(report: Progress | None) -> PosteriorSummary:
+                return run_cavi([problem], chosen, report, first)[0].summary
+
+            if problem.options.calibrate:
+                return _finish(
+                    problem, chosen, calibrate(problem, Schedule(problem.options, chosen, progress), by_cavi)
+                )
+            return _finish(problem, chosen, by_cavi(progress))
 
         from ppl_doubletree.sampling.gibbs.method import check_gibbs, run_gibbs
         from ppl_doubletree.sampling.pyro_methods import check_method, for_start, run_pyro
@@ -182,7 +191,7 @@ class DoubleTree:
             else:
                 batches.append([problem])
         return [
-            _finish(problem, chosen, summary)
+            _finish(problem, chosen, _calibrated(problem, chosen, summary))
             for batch in batches
             for problem, (summary, _) in zip(batch, run_cavi(batch, chosen), strict=True)
         ]
@@ -242,9 +251,13 @@ def _memory(deaths: Deaths, layout: Layout, options: Options, settings: Settings
     return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * per_copy)
 
 
-def _finish(problem: Problem, settings: Settings, summary: PosteriorSummary, progress: Progress | None = None) -> Fit:
-    if problem.options.calibrate:
-        summary = calibrate(problem, Schedule(problem.options, settings, progress), summary)
+def _calibrated(problem: Problem, settings: Settings, summary: PosteriorSummary) -> PosteriorSummary:
+    if not problem.options.calibrate:
+        return summary
+    return calibrate(problem, Schedule(problem.options, settings, None), lambda _: summary)
+
+
+def _finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
     reference, sums = learn_reference(problem.deaths), labelled_sums(problem)
     summary = for_whole_domains(problem, with_exact_zeros(problem, summary), sums, [*range(len(sums))], settings.seed)
     summary = replace(

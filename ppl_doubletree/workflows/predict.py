@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ppl_doubletree.cavi.stages import Progress
+from ppl_doubletree.cavi.cores import Progress
 from ppl_doubletree.checks.labels import with_groups
 from ppl_doubletree.checks.reference import reference_from_profiles
 from ppl_doubletree.data.deaths import Deaths, check_deaths

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.assignments import Classes, assignments, with_fixed_profiles
-from ppl_doubletree.cavi.linear_response import DIRECTIONS, Response
+from ppl_doubletree.cavi.cores import Progress
+from ppl_doubletree.cavi.linear_response import Response, response_chunks
 from ppl_doubletree.cavi.saved_state import Growth, add_backgrounds, pack_state, said_by, unpack_background
-from ppl_doubletree.cavi.stages import Progress, Schedule, with_classes
+from ppl_doubletree.cavi.stages import Schedule, with_classes
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, summarise, unlabelled_marginals
 from ppl_doubletree.cavi.sweep import Background, Stage
@@ -49,7 +51,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     others = Background(earlier.counts * stays, Quadratic(*(part * stays for part in earlier.sticks)))
     background = add_backgrounds(labelled, others)
 
-    chunks = make_chunks(spec, [problem.observations], min(spec.n_causes, DIRECTIONS))
+    chunks = make_chunks(spec, [problem.observations])
     stage = Stage(spec, with_fixed_profiles(spec, state, chunks), fit.options.joint, "none", False, background)
     classes, converged, response = _first_classes(fit, problem, stage, state), True, None
     if not keep_csmf:
@@ -57,6 +59,8 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
         state, classes, converged = run.state, run.classes or classes, bool(run.converged)
         earlier = add_backgrounds(others, said_by(stage, state, classes, slice(None)))
         if fit.settings.correct_intervals and not fit.options.calibrate:
+            assigned = partial(unlabelled_marginals, stage, state, classes, 3)
+            chunks = response_chunks(spec, problem.observations, assigned, fit.settings.seed)
             response = Response(spec, state, chunks, True, background, information)
     summary = summarise(stage, state, classes, problem.observations, response)
     found = response.warnings() if response else []

@@ -1,0 +1,42 @@
+"""Fewer deaths that stand for many, for a start or for the intervals' correction."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+
+from ppl_doubletree.cavi.arrange import canonical_order, make_chunks
+from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.spec import Observations, Spec
+
+
+def thinned(
+    group: Int[np.ndarray, "death"], most: int, seed: int
+) -> tuple[Int[np.ndarray, "kept"], Float[np.ndarray, "kept"]]:
+    """The rows of `most` deaths, dropped at random from the largest groups, and how many each stands for.
+
+    Every group keeps one, even if that makes more.
+    """
+    shuffled = np.random.default_rng([seed, 3]).permutation(len(group))
+    shuffled = shuffled[np.argsort(group[shuffled], kind="stable")]
+    place = np.arange(len(group)) - np.searchsorted(group[shuffled], group[shuffled])
+    kept = np.sort(shuffled[np.argsort(place, kind="stable")[: max(most, int((place == 0).sum()))]])
+    return kept, np.bincount(group)[group[kept]] / np.bincount(group[kept])[group[kept]]
+
+
+def sampled_chunks(
+    spec: Spec, deaths: Observations, kind: Int[np.ndarray, "death"], most: int, seed: int, batch: int
+) -> list[Chunk]:
+    """Up to `most` labelled deaths and as many unlabelled, weighted to keep each population's count of each `kind`."""
+    order = canonical_order(deaths)
+    population, labelled = to_numpy(deaths.domain * spec.n_strata + deaths.stratum), to_numpy(deaths.cause >= 0)
+    group = np.unique(population * (kind.max() - kind.min() + 1) + kind, return_inverse=True)[1]
+    rows, weights = [], []
+    for own in (order[labelled[order]], order[~labelled[order]]):
+        kept, weight = thinned(group[own], most, seed)
+        rows.append(own[kept])
+        weights.append(weight)
+    sample = deaths.take(torch.tensor(np.concatenate(rows), device=spec.device))
+    return make_chunks(spec, [sample], batch, np.concatenate(weights))
