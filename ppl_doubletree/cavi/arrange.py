@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from jaxtyping import Float, Int
 
 from ppl_doubletree.cavi.chunks import Band, Chunk
 from ppl_doubletree.cavi.dense_effects import Design
+from ppl_doubletree.cavi.parent_patterns import find_cells
 from ppl_doubletree.cavi.symptom_effects import features
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.packing import to_numpy
@@ -46,10 +48,10 @@ def make_chunks(
             band = Band(int(domains.min()), int(domains.max()) + 1, spec.n_domains)
             chunk = _gather(spec, datasets, labelled, uniform, band, causes, rows)
             chunks.append(chunk if weights is None else chunk._replace(weight=chunk.weight * weights[chunk.rows]))
-    return with_caches(spec, chunks)
+    return _with_caches(spec, chunks)
 
 
-def with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
+def _with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     """Work out once what every sweep needs as floats, if memory allows."""
     answers, room = sum(chunk.answers.numel() for chunk in chunks), cache_elements(spec)
     if 2 * answers <= room:
@@ -59,6 +61,55 @@ def with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     if spec.has_solved_effects and answers * n_features(spec) <= room:
         return [chunk._replace(cached_features=features(spec, chunk)) for chunk in chunks]
     return chunks
+
+
+def with_cells(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
+    """Under dependence, let one large data set's labelled deaths share their bounds, if enough of them can."""
+    labelled = [chunk for chunk in chunks if chunk.labelled]
+    large = devices.LARGE <= sum(chunk.answers.numel() for chunk in labelled) <= cache_elements(spec)
+    shared = spec.has_solved_effects and spec.symptom_effects != "tree"
+    if not (large and shared and spec.dependence is not None and len(chunks[0].answers) == 1):
+        return chunks
+    found = [chunk._replace(cells=find_cells(spec, chunk)) for chunk in merged(spec, labelled)]
+    return [*found, *chunks[len(labelled) :]] if all(chunk.cells for chunk in found) else chunks
+
+
+def merged(spec: Spec, chunks: Sequence[Chunk]) -> list[Chunk]:
+    """Fewer, larger chunks, for sweeps that form no death's own logits."""
+    runs: list[list[Chunk]] = []
+    size, room = 0, devices.working_elements(spec.device)
+    for chunk in chunks:
+        own = max(0 if chunk.cached_scores is None else 2 * chunk.cached_scores.numel(), chunk.answers.numel())
+        if runs and runs[-1][0].labelled == chunk.labelled and size + own <= room:
+            band = _span([*runs[-1], chunk])
+            if (band.stop - band.first) * spec.n_strata <= MOST_POPULATIONS:
+                runs[-1].append(chunk)
+                size += own
+                continue
+        runs, size = [*runs, [chunk]], own
+    return [run[0] if len(run) == 1 else _joined(run) for run in runs]
+
+
+def _span(chunks: Sequence[Chunk]) -> Band:
+    first, stop, n_domains = zip(*(chunk.band for chunk in chunks), strict=True)
+    return Band(min(first), max(stop), n_domains[0])
+
+
+def _joined(chunks: Sequence[Chunk]) -> Chunk:
+    """Labelled chunks join by their blocks, and the others within their one block."""
+    first, names = chunks[0], ("answers", "domain", "population", "covariates", "weight", "rows", "cause")
+    if first.labelled:
+        axes = dict.fromkeys((*names, "owners", "cached_scores"), 1) | {"candidates": 0}
+    else:
+        axes = dict.fromkeys(names, 2) | {"cached_scores": 4}
+    present = {name: axis for name, axis in axes.items() if getattr(first, name) is not None}
+    parts: dict[str, Any] = {
+        name: torch.cat([getattr(own, name) for own in chunks], axis) for name, axis in present.items()
+    }
+    uniform = first.uniform and first.labelled
+    return first._replace(
+        uniform=uniform, band=_span(chunks), cached_design=None, cached_features=None, cells=None, **parts
+    )
 
 
 def cache_elements(spec: Spec) -> int:

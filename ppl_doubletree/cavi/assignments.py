@@ -7,20 +7,21 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.arrange import cache_elements
+from ppl_doubletree.cavi.arrange import cache_elements, merged
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.class_weights import WeightQuadratic, WeightScores
 from ppl_doubletree.cavi.dense_effects import DenseAnswerScores, Slopes
 from ppl_doubletree.cavi.divergences import expected_log, wide
+from ppl_doubletree.cavi.parent_patterns import CellAnswerScores
 from ppl_doubletree.cavi.profiles import SharedAnswerScores
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.symptom_effects import EffectQuadratic, OwnAnswerScores
+from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.spec import Spec
 
 # Under q(Y) q(Z), the unlabelled deaths' r is the only thing that a sweep remembers of them: one tensor per chunk.
 Classes = tuple[Float[Tensor, "batch block 1 klass death"] | None, ...]
-AnswerScores = SharedAnswerScores | OwnAnswerScores | DenseAnswerScores
+AnswerScores = SharedAnswerScores | CellAnswerScores | DenseAnswerScores
 
 # exp() of anything lower gives subnormal numbers, on which a CPU's arithmetic is many times slower.
 _LOWEST_LOG = {torch.float64: -300.0, torch.float32: -40.0}
@@ -68,16 +69,17 @@ def assign_separately(scores: Float[Tensor, "batch block candidate klass death"]
 def answer_scores(spec: Spec, state: State) -> AnswerScores:
     if spec.dense:
         return DenseAnswerScores(spec, state)
-    return OwnAnswerScores(spec, state) if spec.has_symptom_effects else SharedAnswerScores(spec, state)
+    return CellAnswerScores(spec, state) if spec.has_symptom_effects else SharedAnswerScores(spec, state)
 
 
-def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk]) -> list[Chunk]:
-    """Score the answers once, for sweeps that leave the profiles alone, if memory allows."""
+def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk], merge: bool = False) -> list[Chunk]:
+    """Score the answers once, for sweeps that leave the profiles alone, if memory allows. Then chunks may `merge`."""
     deaths_by_candidates = sum(chunk.rows[0].numel() * chunk.candidates.shape[1] for chunk in chunks)
     if deaths_by_candidates * spec.n_classes * len(state.csmf) > 4 * cache_elements(spec):
         return list(chunks)
     terms = answer_scores(spec, state)
-    return [chunk._replace(cached_scores=terms(chunk)[0].contiguous()) for chunk in chunks]
+    scored = [chunk._replace(cached_scores=terms(chunk)[0].contiguous()) for chunk in chunks]
+    return merged(spec, scored) if merge and spec.has_symptom_effects else scored
 
 
 class Scorer:

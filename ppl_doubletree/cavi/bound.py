@@ -18,8 +18,8 @@ class Tangent(NamedTuple):
 
 def tangent(logit: Moments) -> Tangent:
     """Step 2: set psi (or phi) to sqrt(E[x^2]). The curvature is 2 g(psi)."""
-    point = torch.addcmul(logit.variance, logit.mean, logit.mean).sqrt_().clamp_(min=1e-6)
-    half = torch.tanh(point / 2)
+    half = torch.addcmul(logit.variance, logit.mean, logit.mean).sqrt_().mul_(0.5).clamp_(min=5e-7)
+    slope = half.tanh()
     # log sigmoid(psi) - psi / 2, where sigmoid(psi) = (1 + tanh(psi / 2)) / 2.
-    level = (half + 1).mul_(0.5).log_().sub_(point, alpha=0.5)
-    return Tangent(level, half.div_(point).mul_(0.5))
+    level = torch.add(slope.new_full((), 0.5), slope, alpha=0.5).log_().sub_(half)
+    return Tangent(level, slope.div_(half).mul_(0.25))

@@ -25,6 +25,21 @@ class Band(NamedTuple):
     n_domains: int
 
 
+class Cells(NamedTuple):
+    """See `parent_patterns`. Cells are sorted by their `pair`, which numbers a cause and a symptom.
+
+    An answer's outcome is twice its cell, plus 1 for a yes; a missing one has one past the last. `deaths` lists each
+    outcome's deaths in turn. The `starts` are where each outcome's deaths and each pair's cells begin.
+    """
+
+    design: Float[Tensor, "cell feature"]
+    pair: Int[Tensor, "cell"]
+    outcomes: Int[Tensor, "block*death symptom"]
+    deaths: Int[Tensor, "answer"]
+    outcome_starts: Int[Tensor, "2*cell"]
+    pair_starts: Int[Tensor, "cause*symptom"]
+
+
 class Chunk(NamedTuple):
     """Blocks of deaths. The deaths of a block share their `candidates`: their own cause, or all causes.
 
@@ -49,6 +64,7 @@ class Chunk(NamedTuple):
     cached_design: Float[Tensor, "data block death 2*symptom"] | None = None
     cached_features: Float[Tensor, "data block *rest"] | None = None
     cached_scores: Float[Tensor, "batch block candidate klass death"] | None = None
+    cells: Cells | None = None
 
     def design(self) -> Float[Tensor, "data block death 2*symptom"]:
         """The signed answers S beside the mask M of those observed."""
@@ -107,10 +123,9 @@ class Chunk(NamedTuple):
         return (cell[..., None] == torch.arange(*self._cells(n_cells), device=cell.device)).to(self.weight.dtype)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Chunk:
-        shared = self._fields.index("answers")
-        parts: Any = self[shared:]
-        fields: list[Any] = [*self[:shared], *(part if part is None else function(part) for part in parts)]
-        return Chunk(*fields)
+        parts = {name: getattr(self, name) for name in self._fields[self._fields.index("answers") : -1]}
+        mapped: dict[str, Any] = {name: function(part) for name, part in parts.items() if part is not None}
+        return self._replace(**mapped)
 
 
 def block_product(left: Float[Tensor, "batch block candidate klass inner"], right: Tensor) -> Tensor:

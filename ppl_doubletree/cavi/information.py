@@ -64,9 +64,9 @@ class Linearised:
                 precision = chunk.pool(by_block)
                 part = Quadratic(precision, precision * 0)
             elif self.spec.has_symptom_effects:
-                design, slope = self._answer_slope(chunk)
-                precision = (0.25 - slope**2) * symptom_effects.Answers(chunk).weighed(share)[1]
-                part = symptom_effects.collect_evidence(self.spec, chunk, design, precision)
+                part = symptom_effects.Answers(self.spec, chunk).evidence(
+                    0.25 - self._answer_slope(chunk)[1] ** 2, share
+                )
             else:
                 observed = chunk.pool(block_product(share, chunk.design())).chunk(2, dim=-1)[1]
                 part = Quadratic(observed * (0.25 - _slope(self._profile) ** 2), observed * 0)
@@ -142,7 +142,7 @@ class Linearised:
             moved = symptom_effects.death_logits(
                 chunk, design, *map(direction.__getitem__, ("profile", "shared", "own"))
             )
-            return change + symptom_effects.Answers(chunk).total(moved, -moved * slope)
+            return change + symptom_effects.Answers(self.spec, chunk).total(moved, -moved * slope)
         signs = chunk.answers.mT.to(slope.dtype)[0, :, :, None, None]
         residual = signs / 2 - signs.abs() * slope[0]
         change = change + einsum("btckj,tjckn->btckn", chunk.pick(direction["profile"]), residual)

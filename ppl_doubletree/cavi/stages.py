@@ -13,7 +13,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi import starts
-from ppl_doubletree.cavi.arrange import make_chunks
+from ppl_doubletree.cavi.arrange import make_chunks, with_cells
 from ppl_doubletree.cavi.assignments import Classes, pass_over_deaths, with_fixed_profiles
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.class_weights import stick_evidence
@@ -25,7 +25,7 @@ from ppl_doubletree.cavi.regroup import regroup
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.subsample import sampled_chunks
 from ppl_doubletree.cavi.sweep import Stage
-from ppl_doubletree.model.devices import LARGE
+from ppl_doubletree.model.devices import LARGE, converted, rough_dtype
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.options import Options
@@ -35,6 +35,7 @@ BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no fa
 SAMPLE_DEATHS = 20_000  # labelled, and as many unlabelled. A fit of four times that starts from such a sample
 _START_TOLERANCE, _SAMPLE_TOLERANCE = 1e-4, 1e-8
 _SWEEPS_A_TURN = 13
+_SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,14 @@ class Schedule(NamedTuple):
             stage, state, tolerance, settings.max_sweeps, settings.accelerate, classes, report, settings.compile
         )
 
+    def approach(self, task: str, stage: Stage, state: State) -> tuple[Stage, State]:
+        """A run that only gives a start. Where each of many deaths has its own bounds, it is in float32."""
+        spec, dtype = stage.spec, _dtype_for_a_start(stage)
+        if dtype == spec.dtype:
+            stage, run = self.learn(task, stage, state)
+            return stage, run.state
+        return stage, converted(self.run(task, *converted((stage, state), dtype)).state, spec.dtype)
+
     def learn(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> tuple[Stage, StageTrace]:
         """A run that learns the profiles. Any likelihood terms take turns with it, and are in the returned stage."""
         if not stage.spec.likelihoods:
@@ -98,12 +107,14 @@ def solve(
 ) -> list[FittedBatch]:
     """One solution or, under `n_classes="auto"`, one for each K."""
     copies = schedule.settings.restarts * (spec.n_classes if spec.class_count_prior is not None else 1)
-    chunks = make_chunks(spec, datasets, copies)
+    copies = -(-copies // _SEARCH_EXCESS)
+    chunks = with_cells(spec, make_chunks(spec, datasets, copies))
     if start is not None:
         return [_finish(start, chunks, chunks, schedule, warm=True)]
     sample, settings, (first, *others) = chunks, schedule.settings, datasets
     if not others and len(first.cause) >= 4 * SAMPLE_DEATHS:
         sample = sampled_chunks(spec, first, to_numpy(first.cause), SAMPLE_DEATHS, settings.seed, copies)
+        sample = with_cells(spec, sample)
     # Under a prior on K the search also weighs the evidence for each K, and that takes every death.
     labelled = [chunk for chunk in (sample if spec.class_count_prior is None else chunks) if chunk.labelled]
     search = starts.Search(spec, labelled, len(datasets))
@@ -117,6 +128,11 @@ def solve(
     specs = [with_classes(spec, count) for count in counts] if schedule.options.n_classes == "auto" else [spec]
     tasks = [partial(solution, own) for own in specs]
     return side_by_side(tasks, schedule.progress, shares_cores(spec, first, settings))[::-1]
+
+
+def _dtype_for_a_start(stage: Stage) -> torch.dtype:
+    spec, dear = stage.spec, sum(chunk.answers[0].numel() for chunk in stage.chunks if not chunk.uniform)
+    return rough_dtype(spec.dtype, dear) if spec.has_solved_effects and not spec.likelihoods else spec.dtype
 
 
 def shares_cores(spec: Spec, deaths: Observations, settings: Settings) -> bool:
@@ -137,8 +153,8 @@ def _finish(
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, few), schedule.loosened(_START_TOLERANCE)
     runs, two_stage, joint = [], None, spec.slab_patterns is not None and spec.n_classes > 1
     if not warm:
-        stage, run = rough.learn("Learning profiles", stage, state)
-        spec, state = stage.spec, run.state
+        stage, state = rough.approach("Learning profiles", stage, state)
+        spec = stage.spec
         if spec.n_classes > 1 and spec.any_slab_free and not joint:
             sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
             # The learned tau has come to suit the present indicators, and would favour them.
@@ -149,15 +165,18 @@ def _finish(
     elif not state.is_joint:
         sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
         state = settled(spec, tilted(state, stick_evidence(state, sticks)))
-    if sample is not chunks:
-        stage, run = schedule.loosened(_SAMPLE_TOLERANCE).learn("Learning profiles from a sample", stage, state)
-        spec, state = stage.spec, run.state
-    if options.cut or not has_targets:
+    settles = options.cut or not has_targets
+    if not warm and (sample is not chunks or (settles and _dtype_for_a_start(stage) != spec.dtype)):
+        stage, state = schedule.loosened(_SAMPLE_TOLERANCE).approach("Learning profiles", stage, state)
+        spec = stage.spec
+    if settles:
         stage, run = schedule.learn("Learning profiles", Stage(spec, labelled), state)
         spec, state, runs = stage.spec, run.state, [run]
 
     def assign(own: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:
-        stage = Stage(spec, with_fixed_profiles(spec, state, own), options.joint, profiles="none")
+        # Without the cut or the joint factor, the next stage takes up each chunk's q(Z).
+        own = with_fixed_profiles(spec, state, own, merge=options.cut or options.joint)
+        stage = Stage(spec, own, options.joint, profiles="none")
         return stage, how.run("Assigning causes", stage, state)
 
     if has_targets and sample is not chunks:
@@ -167,7 +186,7 @@ def _finish(
         stage, two_stage = assign(chunks, schedule if options.cut else rough)
         state = two_stage.state
     if has_targets and not options.cut:
-        classes = two_stage and two_stage.classes
+        classes = two_stage.classes if two_stage and not options.joint else None
         stage, run = schedule.learn("Refining on all deaths", Stage(spec, chunks, options.joint), state, classes)
         runs.append(run)
     elif two_stage:

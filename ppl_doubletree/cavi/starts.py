@@ -14,8 +14,7 @@ from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.loop import ascend
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.cavi.sweep import Stage, sweep
-from ppl_doubletree.cavi.symptom_effects import death_logits, effect_parts, features
-from ppl_doubletree.model.devices import LARGE, converted, rough_dtype
+from ppl_doubletree.model.devices import converted, rough_dtype
 from ppl_doubletree.model.spec import Spec
 
 _JITTER = 0.5  # the sd of the noise on the logits that breaks the symmetry between classes
@@ -50,50 +49,23 @@ def jittered(spec: Spec, anchor: State, copies: int, seed: int) -> State:
 
 
 class Search:
-    """What the searches for any number of classes share: the deaths as they read them, and the anchor.
-
-    A search only ranks starts, so a large one takes two short cuts, unless it must also weigh the evidence for K.
-    It runs in float32. And where each death has its own bound, it reads the answers less what the effects explain.
-    """
+    """What the searches for any number of classes share: the deaths and the anchor, in the search's own precision."""
 
     def __init__(self, spec: Spec, labelled: Sequence[Chunk], n_datasets: int) -> None:
-        size = sum(chunk.answers[0].numel() for chunk in labelled) * (spec.class_count_prior is None)
-        self._dtype, self._apart, self._effects = rough_dtype(spec.dtype, size), spec.dense, None
-        if spec.has_solved_effects and size >= LARGE and not labelled[0].uniform:
-            self._apart, self._effects = True, one_class_anchor(spec, labelled, n_datasets)
-            labelled = _less_the_effects(spec, self._effects, labelled)
+        size = sum(chunk.answers[0].numel() for chunk in labelled)
+        # It only ranks starts, unless it must also weigh the evidence for each K.
+        self._dtype = rough_dtype(spec.dtype, size) if spec.class_count_prior is None else spec.dtype
         self._labelled = converted(list(labelled), self._dtype)
         self._anchor = one_class_anchor(self._as_searched(spec), self._labelled, n_datasets)
 
     def run(self, spec: Spec, restarts: int, seed: int, progress: Callable[[int], None] | None = None) -> Start:
         found = search(self._as_searched(spec), self._labelled, self._anchor, restarts, seed, progress)
         spec = replace(spec, class_count=found.spec.class_count)
-        state, anchor, probability = converted((found.state, self._anchor, found.class_count_probability), spec.dtype)
-        if self._effects is not None:
-            profile = state.profile_mean - anchor.profile_mean + self._effects.profile_mean
-            state = _widen(spec, self._effects)._replace(profile_mean=profile)
-        elif self._apart:
-            state = with_effects(state, spec)
-        return Start(spec, state, probability)
+        state, probability = converted((found.state, found.class_count_probability), spec.dtype)
+        return Start(spec, with_effects(state, spec) if spec.dense else state, probability)
 
     def _as_searched(self, spec: Spec) -> Spec:
-        spec = without_effects(spec) if self._apart else spec
-        return converted(replace(spec, likelihoods=()), self._dtype)
-
-
-def _less_the_effects(spec: Spec, anchor: State, labelled: Sequence[Chunk]) -> list[Chunk]:
-    """Each answer, less how far the effects move its chance of a yes from the average of its cause."""
-    means = effect_parts(spec, anchor)[0]
-    asked = [(chunk.answers != 0) * chunk.weight[..., None] for chunk in labelled]
-    chances = [death_logits(chunk, features(spec, chunk), *means)[:, :, :, 0, 0].mT.sigmoid() for chunk in labelled]
-    pairs = (torch.stack([(own * chance).sum(2), own.sum(2)], 2) for own, chance in zip(asked, chances, strict=True))
-    total = torch.stack([chunk.pool(pair[:, :, None]) for chunk, pair in zip(labelled, pairs, strict=True)]).sum(0)
-    average, adjusted = total[:, :, 0] / total[:, :, 1].clamp(min=1), []
-    for chunk, chance in zip(labelled, chances, strict=True):
-        observed = chunk.answers.abs().to(chance.dtype)
-        signs = chunk.answers - 2 * (chance - chunk.pick(average)) * observed
-        adjusted.append(chunk._replace(cached_design=torch.cat([signs, observed], -1), cached_features=None))
-    return adjusted
+        return converted(replace(without_effects(spec) if spec.dense else spec, likelihoods=()), self._dtype)
 
 
 def search(

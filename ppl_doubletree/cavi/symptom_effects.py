@@ -4,6 +4,7 @@ The terms are linear in their features, so one Gaussian update serves them all.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -43,8 +44,10 @@ def features(spec: Spec, chunk: Chunk) -> Features:
         return chunk.cached_features
     if chunk.uniform:
         chunk = chunk._replace(domain=chunk.domain[:, :, :1], covariates=chunk.covariates[:, :, :1])
-    parts = [term.features(chunk).movedim(2, -1) for term in terms_of(spec, on_sticks=False)]
-    return torch.cat([part.expand(-1, -1, max(own.shape[2] for own in parts), -1, -1) for part in parts], dim=3)
+    # In memory the blocks come last but one, so that a symptom's deaths make one long product.
+    parts = [term.features(chunk).permute(0, 3, 4, 1, 2) for term in terms_of(spec, on_sticks=False)]
+    symptoms = max(part.shape[1] for part in parts)
+    return torch.cat([part.expand(-1, symptoms, -1, -1, -1) for part in parts], dim=2).contiguous().movedim(3, 1)
 
 
 def death_logits(
@@ -55,70 +58,66 @@ def death_logits(
     own: Float[Tensor, "batch cause symptom term"],
 ) -> Logits:
     """The linear predictor. Given variances and the squared design, it is the predictor's variance."""
-    if own.shape[-1]:
-        effects = pad(chunk.pick(own), (0, shared.shape[-1] - own.shape[-1])).transpose(2, 3) + shared[:, None, :, None]
-    else:
-        effects = shared[:, None, :, None].expand(-1, design.shape[1], -1, -1, -1)
-    return chunk.pick(profile).movedim(-1, 2).contiguous()[..., None] + _product(effects, design)[:, :, :, :, None]
-
-
-def collect_evidence(
-    spec: Spec, chunk: Chunk, design: Features, precision: Logits, signed: Logits | None = None
-) -> EffectQuadratic:
-    """Sum each death's evidence about its own logits into evidence about the parameters. No `signed` stands for 0."""
-    terms, count, rows = spec.n_terms * (spec.symptom_effects == "tree"), design.shape[3], design.mT
-
-    def by_cause(values: Tensor, position: int) -> Tensor:
-        return chunk.pool(values.movedim(2, position))
-
-    by_candidate = precision.sum(4)
-    if design.shape[2] == 1:
-        pairs = (rows[:, :, 0, :, :, None] * rows[:, :, 0, :, None]).flatten(3)
-        gram = einsum("btjn,btnp->bjp", by_candidate.sum(3), pairs).unflatten(2, (count, count))
-    else:
-        gram = ((design * by_candidate.sum(3, keepdim=True)) @ rows).sum(1)
-    weighted = (by_candidate[:, :, :, :, None] * design[:, :, :, None, :terms]).flatten(3, 4)
-    total = by_cause(precision.sum(-1), 4)
-    linear, by_feature = torch.zeros_like(total), total.new_zeros(*total.shape[:2], total.shape[3], count)
-    if signed is not None:
-        linear, by_feature = by_cause(signed.sum(-1), 4), by_cause(_product(signed.sum(4), rows), 3)
-    return EffectQuadratic(
-        precision=total,
-        linear=linear,
-        cross=by_cause(_product(precision.flatten(3, 4), rows).unflatten(3, precision.shape[3:5]), 4),
-        gram=gram,
-        shared_linear=by_feature.sum(1),
-        tree_gram=by_cause(_product(weighted, rows).unflatten(3, (precision.shape[3], terms)), 3),
-        tree_linear=by_feature[..., :terms],
-    )
-
-
-def _product(left: Float[Tensor, "batch block symptom row inner"], right: Tensor) -> Tensor:
-    """Where the symptoms share their features, a block takes one product for them all."""
-    return block_product(left, right[:, :, 0]) if right.shape[2] == 1 else left @ right
+    terms = own.shape[-1]
+    shift = einsum("bjf,btjfn->btjn", shared, design)[:, :, :, None]
+    if terms:
+        shift = shift + _product(chunk.pick(own).transpose(2, 3), design[:, :, :1, :terms])
+    return chunk.pick(profile).movedim(-1, 2).contiguous()[..., None] + shift.contiguous()[:, :, :, :, None]
 
 
 class Answers:
     """A chunk's answers against logits that differ by death or, if it is uniform, only by block."""
 
-    def __init__(self, chunk: Chunk) -> None:
-        self._design = chunk.design() if chunk.uniform else None
+    def __init__(self, spec: Spec, chunk: Chunk) -> None:
+        self._spec, self._chunk, self._answers, self.design = spec, chunk, chunk.design(), features(spec, chunk)
         if not chunk.uniform:
-            self._signs = chunk.answers.mT.contiguous().to(chunk.weight.dtype)[:, :, :, None, None]
-            self._asked = self._signs.abs()
+            self._signs, self._asked = self._answers.mT.contiguous()[:, :, :, None, None].chunk(2, dim=2)
 
     def total(self, on_signs: Logits, on_asked: Logits) -> Float[Tensor, "batch block candidate klass death"]:
         """The sum over symptoms of `on_signs` S / 2 + `on_asked` M. It overwrites `on_asked`."""
-        if self._design is None:
-            return on_asked.mul_(self._asked).addcmul_(on_signs, self._signs, value=0.5).sum(2)
-        return block_product(torch.cat([on_signs / 2, on_asked], dim=2)[..., 0].movedim(2, -1), self._design.mT)
+        if self._chunk.uniform:
+            return block_product(torch.cat([on_signs / 2, on_asked], dim=2)[..., 0].movedim(2, -1), self._answers.mT)
+        return on_asked.mul_(self._asked).addcmul_(on_signs, self._signs, value=0.5).sum(2)
 
-    def weighed(self, share: Float[Tensor, "batch block candidate klass death"]) -> tuple[Logits, Logits]:
-        """The transpose of `total`: each logit's share of S / 2, and of M."""
-        if self._design is None:
-            return (share / 2)[:, :, None] * self._signs, share[:, :, None] * self._asked
-        signed, asked = block_product(share, self._design).movedim(-1, 2)[..., None].chunk(2, dim=2)
-        return signed.contiguous() / 2, asked.contiguous()
+    def evidence(self, curvature: Logits, share: Float[Tensor, "batch block candidate klass death"]) -> EffectQuadratic:
+        """Sum the deaths' evidence about their logits into evidence about the parameters. It overwrites `curvature`."""
+        chunk, design, rows = self._chunk, self.design, self.design.mT
+        terms = self._spec.n_terms * (self._spec.symptom_effects == "tree")
+        signed, asked = block_product(share, self._answers).chunk(2, dim=-1)
+        if chunk.uniform:
+            precision = curvature.mul_(asked.movedim(-1, 2)[..., None])
+            by_candidate = signed.sum(3).transpose(2, 3)[..., None] / 2
+        else:
+            precision = curvature.mul_(self._asked).mul_(share[:, :, None])
+            by_candidate = self._signs[:, :, :, 0] * (share.sum(3) / 2)[:, :, None]
+
+        def by_cause(values: Tensor, position: int) -> Tensor:
+            return chunk.pool(values.movedim(2, position))
+
+        moments = _product(precision.flatten(3, 4), pad(rows, (1, 0), value=1))
+        moments, precision = by_cause(moments.unflatten(3, precision.shape[3:5]), 4), precision.sum(4)
+        by_death = precision.sum(3, keepdim=True) if precision.shape[3] > 1 else precision
+        if design.shape[2] == 1:
+            gram = einsum("btjn,btfgn->bjfg", by_death[:, :, :, 0], design[:, :, 0, :, None] * design)
+        else:
+            gram = einsum("btjfn,btjgn->bjfg", design * by_death, design)
+        weighted = (precision[:, :, :, :, None] * design[:, :, :1, None, :terms]).flatten(3, 4)
+        return EffectQuadratic(
+            precision=moments[..., 0],
+            linear=chunk.pool(signed) / 2,
+            cross=moments[..., 1:],
+            gram=gram,
+            shared_linear=einsum("btjcn,btjfn->bjf", by_candidate, design),
+            tree_gram=by_cause(_product(weighted, rows).unflatten(3, (precision.shape[3], terms)), 3),
+            tree_linear=by_cause(_product(by_candidate, rows[:, :, :1, :, :terms]), 3),
+        )
+
+
+def _product(left: Float[Tensor, "batch block symptom row inner"], right: Tensor) -> Tensor:
+    """Where the symptoms share their features, a block takes one product for them all."""
+    if left.shape[-1] == 1:
+        return left * right
+    return block_product(left, right[:, :, 0]) if right.shape[2] == 1 else left @ right
 
 
 def effect_parts(spec: Spec, state: State) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
@@ -137,15 +136,10 @@ class OwnAnswerScores:
         self._spec, (self._mean, self._variance) = spec, effect_parts(spec, state)
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], EffectQuadratic]]:
-        design, answers = features(self._spec, chunk), Answers(chunk)
-        mean = death_logits(chunk, design, *self._mean)
-        level, curvature = tangent(Moments(mean, death_logits(chunk, design * design, *self._variance)))
-
-        def collect(responsibility: Tensor) -> EffectQuadratic:
-            signed, asked = answers.weighed(responsibility)
-            return collect_evidence(self._spec, chunk, design, asked.mul_(curvature), signed)
-
-        return answers.total(mean, level), collect
+        answers = Answers(self._spec, chunk)
+        mean = death_logits(chunk, answers.design, *self._mean)
+        level, curvature = tangent(Moments(mean, death_logits(chunk, answers.design.square(), *self._variance)))
+        return answers.total(mean, level), partial(answers.evidence, curvature)
 
 
 def shared_groups(spec: Spec) -> tuple[Float[Tensor, "feature 5"], Float[Tensor, "feature"]]:

@@ -52,7 +52,9 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     background = add_backgrounds(labelled, others)
 
     chunks = make_chunks(spec, [problem.observations])
-    stage = Stage(spec, with_fixed_profiles(spec, state, chunks), fit.options.joint, "none", False, background)
+    stage = Stage(
+        spec, with_fixed_profiles(spec, state, chunks, merge=True), fit.options.joint, "none", False, background
+    )
     classes, converged, response = _first_classes(fit, problem, stage, state), True, None
     if not keep_csmf:
         run = Schedule(fit.options, fit.settings, progress).run("Assigning causes", stage, state, classes)

@@ -45,7 +45,7 @@ class SymptomDependence(Term):
         return self.spec.n_symptoms
 
     def to_columns(self, values: Float[Tensor, "*batch symptom slot"]) -> Float[Tensor, "*batch symptom column"]:
-        return pad(values, (0, 1)).take_along_dim(self.graph.slots.expand(*values.shape[:-1], -1), dim=-1)
+        return pad(values, (0, 1)).gather(-1, self.graph.slots.expand(*values.shape[:-1], -1))
 
     def to_features(self, values: Float[Tensor, "*batch symptom column"]) -> Float[Tensor, "*batch symptom slot"]:
         return values.gather(-1, self.graph.parents.expand(*values.shape[:-1], -1)) * self.graph.used
