@@ -15,8 +15,8 @@ from ppl_doubletree.cavi.dense_effects import Design
 from ppl_doubletree.cavi.parent_patterns import find_cells
 from ppl_doubletree.cavi.symptom_effects import features
 from ppl_doubletree.model import devices
-from ppl_doubletree.model.packing import to_numpy
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.packing import all_to_numpy
+from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.terms import n_features
 
 CACHED_CHUNKS = 8  # floats are kept between sweeps only if they would fill no more than this many chunks
@@ -54,13 +54,17 @@ def make_chunks(
 def _with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     """Work out once what every sweep needs as floats, if memory allows."""
     answers, room = sum(chunk.answers.numel() for chunk in chunks), cache_elements(spec)
-    if 2 * answers <= room:
+    if _has_room(spec, answers):
         chunks = [chunk._replace(cached_design=chunk.design()) for chunk in chunks]
     if spec.dense and answers <= room:
         return [chunk._replace(cached_features=Design(spec)(chunk)) for chunk in chunks]
     if spec.has_solved_effects and answers * n_features(spec) <= room:
         return [chunk._replace(cached_features=features(spec, chunk)) for chunk in chunks]
     return chunks
+
+
+def _has_room(spec: Spec, n_answers: int) -> bool:
+    return 2 * n_answers <= cache_elements(spec)
 
 
 def with_cells(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
@@ -123,9 +127,7 @@ def canonical_order(data: Observations) -> Codes:
 
 def on_host(data: Observations) -> Observations:
     """With NumPy arrays for tensors."""
-    codes = to_numpy(torch.stack([data.domain, data.stratum, data.cause]))
-    covariates = to_numpy(data.covariates) if data.covariates.numel() else np.zeros(data.covariates.shape)
-    return Observations(to_numpy(data.answers), *codes, covariates)  # type: ignore[arg-type,call-arg]
+    return Observations._make(all_to_numpy(data))
 
 
 def _order(host: Observations) -> Codes:
@@ -153,6 +155,8 @@ def _pieces(
         uniform = bool((alike.max() + 1) * _FEWEST_ALIKE[labelled] <= largest)
         group = alike if uniform else group
     most = _rows_per_chunk(spec, 1 if labelled else spec.n_causes, batch, len(hosts), uniform)
+    if spec.device.type == "cpu" and not _has_room(spec, sum(data.answers.size for data in hosts)):
+        most = min(most, max(devices.CPU_ELEMENTS // (2 * spec.n_symptoms), 8))  # floats made anew should stay in cache
     typical = largest // ((1 if uniform else 3) * (int(group.max()) + 1))
     width = min(max(8, 8 * (typical // 8)), _WIDEST_BLOCK, most) if labelled else 1
     blocks, owner = _blocks(rows, np.split(group, np.cumsum([len(own) for own in rows])[:-1]), width)
@@ -215,7 +219,7 @@ def _gather(
         uniform=uniform,
         band=band,
         candidates=candidates,
-        owners=(torch.arange(spec.n_causes, device=spec.device)[:, None] == candidates[:, 0]).to(spec.dtype),
+        owners=marks(candidates[:, 0], spec.n_causes, spec.dtype).T.contiguous(),
         answers=answers,
         domain=domain,
         population=domain * spec.n_strata + stratum,

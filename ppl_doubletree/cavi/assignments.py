@@ -79,7 +79,7 @@ def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk], merge
         return list(chunks)
     terms = answer_scores(spec, state)
     scored = [chunk._replace(cached_scores=terms(chunk)[0].contiguous()) for chunk in chunks]
-    return merged(spec, scored) if merge and spec.has_symptom_effects else scored
+    return merged(spec, scored) if merge else scored
 
 
 class Scorer:

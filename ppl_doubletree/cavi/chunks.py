@@ -92,14 +92,14 @@ class Chunk(NamedTuple):
         """Each death's column of a finite table over domains or populations."""
         first, stop = self._cells(table.shape[-1])
         picked = self.pick(table[..., first:stop])
-        return picked if stop - first == 1 else block_product(picked, self._members(table.shape[-1]).mT)
+        return picked if stop - first == 1 else block_product(picked, self._members(table.shape[-1]))
 
     def tally(
         self, values: Float[Tensor, "batch block candidate item death"], n_cells: int
     ) -> Float[Tensor, "batch cause item cell"]:
         """The transpose of `look_up`: sum deaths by cause and cell. Padding must have the value 0."""
         first, stop = self._cells(n_cells)
-        sums = values.sum(-1, keepdim=True) if stop - first == 1 else block_product(values, self._members(n_cells))
+        sums = values.sum(-1, keepdim=True) if stop - first == 1 else block_product(values, self._members(n_cells).mT)
         return pad(self.pool(sums), (first, n_cells - stop))
 
     def log_allowed(self, spec: Spec) -> Float[Tensor, "data block candidate 1 death"]:
@@ -118,9 +118,11 @@ class Chunk(NamedTuple):
         each = n_cells // self.band.n_domains
         return self.band.first * each, self.band.stop * each
 
-    def _members(self, n_cells: int) -> Float[Tensor, "data block death cell"]:
+    def _members(self, n_cells: int) -> Float[Tensor, "data block cell death"]:
         cell = self.domain if n_cells == self.band.n_domains else self.population
-        return (cell[..., None] == torch.arange(*self._cells(n_cells), device=cell.device)).to(self.weight.dtype)
+        return (cell[:, :, None] == torch.arange(*self._cells(n_cells), device=cell.device)[:, None]).to(
+            self.weight.dtype
+        )
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> Chunk:
         parts = {name: getattr(self, name) for name in self._fields[self._fields.index("answers") : -1]}

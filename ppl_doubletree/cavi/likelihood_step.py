@@ -9,14 +9,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.distributions import biject_to
-from torch.nn.functional import one_hot
 
 from ppl_doubletree.cavi.assignments import Classes, assignments
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.likelihood import BoundLikelihood, TermData
-from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.spec import Spec, marks
 
 _GRADIENT_STEPS = 50
 
@@ -25,7 +24,7 @@ def update_likelihoods(stage: Stage, state: State, classes: Classes | None) -> S
     """The spec with each term at the values that maximise the ELBO, given a batch of one's q(Y, Z)."""
     spec, weights = stage.spec, []
     for chunk, own in zip(stage.chunks, assignments(spec, state, stage.chunks, stage.joint, classes), strict=True):
-        spread = one_hot(chunk.candidates, spec.n_causes).to(spec.dtype)
+        spread = marks(chunk.candidates, spec.n_causes, spec.dtype)
         weights.append(torch.einsum("btkn,btc->bnck", own.responsibility[0], spread).flatten(0, 1))
     answers, covariates = (
         torch.cat([getattr(chunk, name).flatten(0, 2) for chunk in stage.chunks]) for name in ("answers", "covariates")

@@ -3,29 +3,32 @@
 `docs/uncertainty.md` gives the method. Each solve is by conjugate gradients, so no matrix of all parameters is formed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.chunks import Chunk
+from ppl_doubletree.cavi.assignments import assignments
+from ppl_doubletree.cavi.chunks import Chunk, in_input_order
 from ppl_doubletree.cavi.information import Complete, Direction, Linearised
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.subsample import sampled_chunks
-from ppl_doubletree.cavi.sweep import Background
+from ppl_doubletree.cavi.subsample import is_vast, sampled_chunks
+from ppl_doubletree.cavi.sweep import Background, Stage
 from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
 from ppl_doubletree.errors import FitWarning
+from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 
 DIRECTIONS = 40  # solved at a time
-SAMPLE_DEATHS = 40_000  # labelled, and as many unlabelled, that stand for four times that or more
 _TOLERANCE = 1e-4  # on the squared residual, relative; a variance errs by about as much
 _MOST_STEPS = 100
+_SURE, _SLIGHT_PART = 0.99, 0.002
 # Where the fit is not at a peak of the posterior, the profiles' information is raised by these factors in turn.
 _STIFFNESS = (1.0, 1.1, 1.3, 2.0, 10.0, 1e3, 1e6)
 
@@ -37,15 +40,24 @@ def dirichlet_covariance(concentration: Float[Tensor, "*batch cause"]) -> Float[
     return (torch.diag_embed(mean) - mean[..., None] * mean[..., None, :]) / (total[..., None] + 1)
 
 
-def response_chunks(
-    spec: Spec, deaths: Observations, assigned: Callable[[], Float[Tensor, "death cause"]], seed: int
-) -> list[Chunk]:
-    """The deaths that a `Response` reads. Of very many it takes a sample, sparing those `assigned` a rare cause."""
-    batch, unlabelled = min(spec.n_causes, DIRECTIONS), deaths.cause < 0
-    if len(deaths.cause) < 4 * SAMPLE_DEATHS:
+def response_chunks(stage: Stage, state: State, deaths: Observations, seed: int) -> list[Chunk]:
+    """The deaths that a `Response` reads. Of very many it takes a sample, by their likeliest cause and class.
+
+    Some are always taken: a labelled one whose class is in doubt, and one that carries much of a rare cause.
+    """
+    spec, batch = stage.spec, min(stage.spec.n_causes, DIRECTIONS)
+    if not is_vast(deaths):
         return make_chunks(spec, [deaths], batch)
-    kind = to_numpy(deaths.cause.masked_scatter(unlabelled, assigned().argmax(1)))
-    return sampled_chunks(spec, deaths, kind, SAMPLE_DEATHS, seed, batch)
+    found, counts = [], state.csmf.flatten(1, 2).mT[:, :, None]
+    for chunk, own in zip(stage.chunks, assignments(spec, state, stage.chunks, joint=True), strict=True):
+        chance, cell = own.responsibility.flatten(2, 3).max(2)
+        part = (own.responsibility.sum(3, keepdim=True) / chunk.look_up(counts)).amax((2, 3))
+        found.append(torch.stack([cell, chance < _SURE if chunk.labelled else part > _SLIGHT_PART], dim=2))
+    cell, spared = to_numpy(in_input_order(stage.chunks, found, 0)).T
+    cause = to_numpy(deaths.cause)
+    kind = np.where(cause < 0, -1 - cell, cause * spec.n_classes + cell)
+    sample = sampled_chunks(spec, deaths, kind, seed, batch, spared > 0)
+    return sample if spec.likelihoods else converted(sample, torch.float32)
 
 
 class Response:
@@ -63,6 +75,9 @@ class Response:
         background: Background | None = None,
         saved: Quadratic | EffectQuadratic | None = None,
     ) -> None:
+        self._dtype = spec.dtype
+        if (dtype := chunks[0].weight.dtype) != spec.dtype:  # a sample's own error is far above float32's
+            spec, state, background, saved = converted((spec, state, background, saved), dtype)
         self._deaths = Linearised(spec, state, chunks)
         self._complete = Complete.of(self._deaths, not cut, background)
         self._first_stage: tuple[Linearised, Complete] | None = None
@@ -96,7 +111,7 @@ class Response:
         covariance = torch.cat(responses) @ slopes.T
         if forces:
             covariance += torch.cat(reactions) @ torch.cat(forces).T
-        return ((covariance + covariance.T) / 2).view(*concentration.shape, *concentration.shape)
+        return ((covariance + covariance.T) / 2).to(self._dtype).view(*concentration.shape, *concentration.shape)
 
     def _zeros(self, complete: Complete, batch: int) -> Direction:
         blocks = [

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +14,7 @@ from ppl_doubletree.cavi.saved_state import for_resuming
 from ppl_doubletree.cavi.stages import FittedBatch, Schedule, solve
 from ppl_doubletree.cavi.starts import Start
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.summaries import class_deaths, log_likelihoods, single, summarise, unlabelled_marginals
+from ppl_doubletree.cavi.summaries import class_deaths, log_likelihoods, single, summarise
 from ppl_doubletree.errors import ConvergenceWarning, FitWarning
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
@@ -56,8 +55,7 @@ def summarise_member(problem: Problem, schedule: Schedule, solution: FittedBatch
     if has_targets and schedule.settings.correct_intervals and not problem.options.calibrate:
         if schedule.progress:
             schedule.progress("Correcting the intervals")
-        assigned = partial(unlabelled_marginals, stage, state, classes, 3)
-        chunks = response_chunks(stage.spec, problem.observations, assigned, schedule.settings.seed)
+        chunks = response_chunks(stage, state, problem.observations, schedule.settings.seed)
         response = Response(stage.spec, state, chunks, problem.options.cut)
     summary = summarise(stage, state, classes, problem.observations, response)
     diagnostics: dict[str, Any] = {

@@ -23,7 +23,7 @@ from ppl_doubletree.cavi.likelihood_step import log_prior, update_likelihoods
 from ppl_doubletree.cavi.loop import StageTrace, ascend
 from ppl_doubletree.cavi.regroup import regroup
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.subsample import sampled_chunks
+from ppl_doubletree.cavi.subsample import is_vast, sampled_chunks
 from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.model.devices import LARGE, converted, rough_dtype
 from ppl_doubletree.model.packing import to_numpy
@@ -32,8 +32,7 @@ from ppl_doubletree.options import Options
 from ppl_doubletree.settings import Settings
 
 BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
-SAMPLE_DEATHS = 20_000  # labelled, and as many unlabelled. A fit of four times that starts from such a sample
-_START_TOLERANCE, _SAMPLE_TOLERANCE = 1e-4, 1e-8
+_START_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-8
 _SWEEPS_A_TURN = 13
 _SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
@@ -75,13 +74,14 @@ class Schedule(NamedTuple):
             stage, state, tolerance, settings.max_sweeps, settings.accelerate, classes, report, settings.compile
         )
 
-    def approach(self, task: str, stage: Stage, state: State) -> tuple[Stage, State]:
-        """A run that only gives a start. Where each of many deaths has its own bounds, it is in float32."""
-        spec, dtype = stage.spec, _dtype_for_a_start(stage)
-        if dtype == spec.dtype:
-            stage, run = self.learn(task, stage, state)
+    def approach(self, stage: Stage, state: State, dtype: torch.dtype) -> tuple[Stage, State]:
+        """A run that only gives a start for the profiles, in a precision of its own."""
+        if dtype == stage.spec.dtype:
+            stage, run = self.learn("Learning profiles", stage, state)
             return stage, run.state
-        return stage, converted(self.run(task, *converted((stage, state), dtype)).state, spec.dtype)
+        return stage, converted(
+            self.run("Learning profiles", *converted((stage, state), dtype)).state, stage.spec.dtype
+        )
 
     def learn(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> tuple[Stage, StageTrace]:
         """A run that learns the profiles. Any likelihood terms take turns with it, and are in the returned stage."""
@@ -112,8 +112,8 @@ def solve(
     if start is not None:
         return [_finish(start, chunks, chunks, schedule, warm=True)]
     sample, settings, (first, *others) = chunks, schedule.settings, datasets
-    if not others and len(first.cause) >= 4 * SAMPLE_DEATHS:
-        sample = sampled_chunks(spec, first, to_numpy(first.cause), SAMPLE_DEATHS, settings.seed, copies)
+    if not others and is_vast(first):
+        sample = sampled_chunks(spec, first, to_numpy(first.cause), settings.seed, copies)
         sample = with_cells(spec, sample)
     # Under a prior on K the search also weighs the evidence for each K, and that takes every death.
     labelled = [chunk for chunk in (sample if spec.class_count_prior is None else chunks) if chunk.labelled]
@@ -130,9 +130,10 @@ def solve(
     return side_by_side(tasks, schedule.progress, shares_cores(spec, first, settings))[::-1]
 
 
-def _dtype_for_a_start(stage: Stage) -> torch.dtype:
-    spec, dear = stage.spec, sum(chunk.answers[0].numel() for chunk in stage.chunks if not chunk.uniform)
-    return rough_dtype(spec.dtype, dear) if spec.has_solved_effects and not spec.likelihoods else spec.dtype
+def _dtype_for_a_start(spec: Spec, labelled: list[Chunk], vast: bool) -> torch.dtype:
+    """float32, where a pass over the deaths is most of a sweep: if they are very many, or each has its own bounds."""
+    dear = (chunk for chunk in labelled if vast or (spec.has_solved_effects and not chunk.uniform))
+    return spec.dtype if spec.likelihoods else rough_dtype(spec.dtype, sum(chunk.answers[0].numel() for chunk in dear))
 
 
 def shares_cores(spec: Spec, deaths: Observations, settings: Settings) -> bool:
@@ -152,8 +153,9 @@ def _finish(
     labelled, few = ([chunk for chunk in own if chunk.labelled] for own in (chunks, sample))
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, few), schedule.loosened(_START_TOLERANCE)
     runs, two_stage, joint = [], None, spec.slab_patterns is not None and spec.n_classes > 1
+    dtype, closer = _dtype_for_a_start(spec, labelled, sample is not chunks), schedule.loosened(_CLOSER_TOLERANCE)
     if not warm:
-        stage, state = rough.approach("Learning profiles", stage, state)
+        stage, state = rough.approach(stage, state, dtype)
         spec = stage.spec
         if spec.n_classes > 1 and spec.any_slab_free and not joint:
             sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
@@ -165,11 +167,12 @@ def _finish(
     elif not state.is_joint:
         sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
         state = settled(spec, tilted(state, stick_evidence(state, sticks)))
-    settles = options.cut or not has_targets
-    if not warm and (sample is not chunks or (settles and _dtype_for_a_start(stage) != spec.dtype)):
-        stage, state = schedule.loosened(_SAMPLE_TOLERANCE).approach("Learning profiles", stage, state)
+    if sample is not chunks:
+        stage, state = closer.approach(stage, state, dtype)
         spec = stage.spec
-    if settles:
+    if options.cut or not has_targets:
+        if not warm and dtype != spec.dtype:
+            state = closer.approach(Stage(spec, labelled), state, dtype)[1]
         stage, run = schedule.learn("Learning profiles", Stage(spec, labelled), state)
         spec, state, runs = stage.spec, run.state, [run]
 
@@ -180,7 +183,7 @@ def _finish(
         return stage, how.run("Assigning causes", stage, state)
 
     if has_targets and sample is not chunks:
-        state = assign(sample, schedule.loosened(_SAMPLE_TOLERANCE))[1].state
+        state = assign(sample, closer)[1].state
     # Without the cut, the second stage is only a start, and a warm start needs none.
     if has_targets and (options.cut or not warm):
         stage, two_stage = assign(chunks, schedule if options.cut else rough)

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ppl_doubletree.cavi.arrange import canonical_order, make_chunks
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
+
+SAMPLE_DEATHS = 20_000  # labelled, and as many unlabelled
+
+
+def is_vast(deaths: Observations) -> bool:
+    return len(deaths.cause) >= 4 * SAMPLE_DEATHS
 
 
 def thinned(
@@ -27,15 +33,22 @@ def thinned(
 
 
 def sampled_chunks(
-    spec: Spec, deaths: Observations, kind: Int[np.ndarray, "death"], most: int, seed: int, batch: int
+    spec: Spec,
+    deaths: Observations,
+    kind: Int[np.ndarray, "death"],
+    seed: int,
+    batch: int,
+    spared: Bool[np.ndarray, "death"] | None = None,
 ) -> list[Chunk]:
-    """Up to `most` labelled deaths and as many unlabelled, weighted to keep each population's count of each `kind`."""
+    """A sample that is weighted to keep each population's count of each `kind`, and all that are `spared`."""
     order = canonical_order(deaths)
     population, labelled = to_numpy(deaths.domain * spec.n_strata + deaths.stratum), to_numpy(deaths.cause >= 0)
     group = np.unique(population * (kind.max() - kind.min() + 1) + kind, return_inverse=True)[1]
     rows, weights = [], []
+    if spared is not None:
+        rows, weights, order = [np.flatnonzero(spared)], [np.ones(spared.sum())], order[~spared[order]]
     for own in (order[labelled[order]], order[~labelled[order]]):
-        kept, weight = thinned(group[own], most, seed)
+        kept, weight = thinned(group[own], SAMPLE_DEATHS, seed)
         rows.append(own[kept])
         weights.append(weight)
     sample = deaths.take(torch.tensor(np.concatenate(rows), device=spec.device))

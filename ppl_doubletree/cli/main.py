@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -14,6 +16,8 @@ from ppl_doubletree.cli.computing import Computing, Device, Method, Seed
 from ppl_doubletree.cli.flags import Modelling, with_groups
 from ppl_doubletree.cli.inputs import Reading
 from ppl_doubletree.errors import FitWarning, InputError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -159,6 +163,9 @@ def phmrc(
 
 def main() -> None:
     """Run a command. Bad input exits with status 2 and no traceback."""
+    # Importing torch makes very many objects that live to the end. Searching them for cycles takes seconds.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

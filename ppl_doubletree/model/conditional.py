@@ -20,8 +20,9 @@ def regressors(deaths: Observations, centre: Float[Tensor, "symptom"]) -> Float[
 
 def cause_counts(spec: Spec, deaths: Observations) -> Float[Tensor, "domain stratum cause"]:
     """The number of labelled deaths."""
-    cell = ((deaths.domain * spec.n_strata + deaths.stratum) * spec.n_causes + deaths.cause)[deaths.cause >= 0]
-    return torch.bincount(cell, minlength=spec.csmf_prior.numel()).view(spec.csmf_prior.shape).to(spec.dtype)
+    cell = (deaths.domain * spec.n_strata + deaths.stratum) * spec.n_causes + deaths.cause
+    counts = torch.bincount((cell + 1) * (deaths.cause >= 0), minlength=spec.csmf_prior.numel() + 1)
+    return counts[1:].view(spec.csmf_prior.shape).to(spec.dtype)
 
 
 def mix_offsets(deaths: Observations, counts: Float[Tensor, "domain stratum cause"]) -> Float[Tensor, "death cause"]:

@@ -61,7 +61,7 @@ class TreeTensors:
 
         def generation(above: list[int], nodes: list[int]) -> Generation:
             parents = index([above.index(tree.parents[u]) for u in nodes])
-            return Generation(parents, (torch.arange(len(above), device=device)[:, None] == parents).to(dtype))
+            return Generation(parents, marks(parents, len(above), dtype).T.contiguous())
 
         layers = [[u for u, d in enumerate(tree.depths) if d == depth] for depth in range(max(tree.depths) + 1)]
         order, leaf = list(chain(*layers)), {name: number for number, name in enumerate(tree.leaves)}
@@ -90,6 +90,11 @@ class Variances(NamedTuple):
     stick: Float[Tensor, "*batch domain_level"]
     profile: Float[Tensor, "*batch cause_level"]
     effect: Float[Tensor, "*batch 5"]
+
+
+def marks(codes: Int[Tensor, "*shape"], count: int, dtype: torch.dtype) -> Float[Tensor, "*shape count"]:
+    """A 1 at each code and 0 elsewhere, in any dtype. A code outside the range has no 1."""
+    return (codes[..., None] == torch.arange(count, device=codes.device)).to(dtype)
 
 
 def centred_answers(

@@ -13,6 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.report.cell_numbers import Cell, CellNumbers
 from ppl_doubletree.report.sheet import FONT, GREY, INK, POINTS_PER_INCH, Sheet, label, percent_axis, text_width
 
 _USUAL_WIDTH, _USUAL_HEIGHT, _LONGEST_SIDE = 7.0, 9.0, 30.0
@@ -94,11 +95,9 @@ class Grid:
             return
         cells = {place: text(value) for place, value in np.ndenumerate(values) if np.isfinite(value)}
         if text_width(set(cells.values()), FONT - 1.5) < self.columns.cell - 0.02:
-            style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "size": FONT - 1.5, "in_layout": False}
-            for (row, column), words in cells.items():
-                if words:
-                    dark = norm(values[row, column]) > 0.62
-                    self.axes.text(column, row, words, color="white" if dark else "black", **style)
+            inks = np.where(np.ma.filled(norm(values), 0) > 0.62, "white", "black")
+            written = [Cell(row, column, words, inks[row, column]) for (row, column), words in cells.items() if words]
+            self.axes.add_artist(CellNumbers(written, FONT - 1.5))
 
     def rule_groups(self, tree: Tree) -> None:
         """Rule lines between the rows of the tree's main groups."""

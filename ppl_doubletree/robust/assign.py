@@ -193,7 +193,7 @@ def _with_effects(summary: PosteriorSummary, calibration: Calibration, members: 
 
 def _record(shift: Shift, target: Target, symptoms: tuple[str, ...]) -> dict[str, Any]:
     trust = target.trust(len(target.stratum))
-    furthest = shift.departure.abs().argsort(descending=True, stable=True)[:_SYMPTOMS_NAMED].tolist()
+    furthest = (-abs(shift.departure)).argsort(kind="stable")[:_SYMPTOMS_NAMED].tolist()
     return {
         "ratio": shift.ratio,
         "excess": shift.excess,

@@ -101,7 +101,7 @@ def estimate(
     for row, own in enumerate(mix):
         assigned = shares(chance * own)
         # Of a Hessian in C - 1 free logits. The prior's constant is approximated in the same way, so the errors cancel.
-        curvature = (known[row].diag() + power * assigned.T @ assigned).cpu().logdet().to(own.device)
+        curvature = (known[row].diag() + power * assigned.T @ assigned).logdet()
         curvature -= (known[row].sum() + power * len(chance)).log()
         evidence[row] -= (curvature - priors[row].log().sum() + priors[row].sum().log()) / 2
     # Where the likelihood is discounted, the prior has done its work in `mix`, and the deaths' own causes are reported.

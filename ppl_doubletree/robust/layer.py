@@ -10,7 +10,6 @@ import torch
 import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from ppl_doubletree.cavi.arrange import canonical_order
 from ppl_doubletree.cavi.cores import Progress, side_by_side
@@ -23,9 +22,9 @@ from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.metrics import csmf_accuracy, log_loss, top_k_accuracy
 from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.conditional import cause_counts
-from ppl_doubletree.model.packing import to_numpy, unpack
+from ppl_doubletree.model.packing import all_to_numpy, to_numpy, unpack
 from ppl_doubletree.model.problem import Problem
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.robust import released, shift
 from ppl_doubletree.robust.assign import Calibration, assign
@@ -82,7 +81,7 @@ def calibrate(
         """A change of class weights is no shift, where the classes are what the deaths are scored by."""
         if np.argmax(chosen) == CLASSES:
             return shift.reference(deaths, Part.of_classes(spec, summary).cells(deaths))
-        return shift.reference(deaths, one_hot(deaths.cause, spec.n_causes).to(spec.dtype))
+        return shift.reference(deaths, marks(deaths.cause, spec.n_causes, spec.dtype))
 
     if units:
         references = {id(unit.training): unit.training for unit in units}
@@ -146,12 +145,14 @@ def _held_out_scores(
     error = likelihood_error(shift.measure(sources, deaths).excess)
     target = Target(problem.spec, problem.options, int(deaths.domain[0]), deaths.stratum, error, counts, counts[0] * 0)
     found, trust = target.fractions(log_likelihood), target.trust(len(deaths.cause))
-    answer = to_numpy(posterior(log_likelihood, found.prior[deaths.stratum])), to_numpy(deaths.cause)
-    truth = np.bincount(answer[1], minlength=problem.spec.n_causes) / len(answer[1])
+    mean, probability, cause = all_to_numpy(
+        [found.mean[0], posterior(log_likelihood, found.prior[deaths.stratum]), deaths.cause]
+    )
+    truth = np.bincount(cause, minlength=problem.spec.n_causes) / len(cause)
     return {
-        "csmf_accuracy": csmf_accuracy(to_numpy(found.mean[0]), truth),
-        "top1": top_k_accuracy(*answer),
-        "log_loss": log_loss(*answer),
+        "csmf_accuracy": csmf_accuracy(mean, truth),
+        "top1": top_k_accuracy(probability, cause),
+        "log_loss": log_loss(probability, cause),
         "shrinkage": trust.shrinkage,
         "sharpness": trust.sharpness,
         "transfer_error": error,

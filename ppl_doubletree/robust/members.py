@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import logsigmoid, one_hot
+from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.profiles import profile_logits
@@ -20,7 +20,7 @@ from ppl_doubletree.cavi.summaries import effect_moments
 from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.model.devices import converted, rough_dtype
 from ppl_doubletree.model.problem import Problem, build_spec
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.target import Logits
 from ppl_doubletree.model.terms import SymptomCovariates, terms_of
@@ -70,7 +70,7 @@ class Part(NamedTuple):
             signs = part.answers.to(self.profile.dtype)[:, None]
             scores = logsigmoid((self.profile[part.cause] + self.logits(part).shift[:, None]) * signs) * signs.abs()
             share = (scores.sum(2) + self.log_weight[part.cause, part.domain]).softmax(1)
-            found.append((one_hot(part.cause, self.spec.n_causes)[..., None] * share[:, None]).flatten(1))
+            found.append((marks(part.cause, self.spec.n_causes, share.dtype)[..., None] * share[:, None]).flatten(1))
         return torch.cat(found)
 
 

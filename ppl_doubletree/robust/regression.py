@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from ppl_doubletree.cavi import lbfgs
 from ppl_doubletree.cavi.arrange import cache_elements
@@ -19,7 +18,7 @@ from ppl_doubletree.cavi.divergences import wide
 from ppl_doubletree.cavi.lbfgs import Flat
 from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, mix_offsets, regressors
 from ppl_doubletree.model.devices import converted, eigh, rough_dtype
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec, marks
 
 PRIOR_PRECISION = 10.0  # of a typical symptom's coefficients
 _DOMAIN_RIDGE = 5.0
@@ -53,7 +52,7 @@ def fit_regression(spec: Spec, labelled: Observations) -> Regression:
     @lru_cache(None if labelled.answers.numel() <= cache_elements(spec) else 0)
     def read(number: int) -> tuple[Tensor, Tensor, Tensor]:
         part = parts[number]
-        return regressors(part, centre), mix_offsets(part, counts), one_hot(part.cause, spec.n_causes).to(dtype)
+        return regressors(part, centre), mix_offsets(part, counts), marks(part.cause, spec.n_causes, dtype)
 
     scaled = (read(number)[0] * prior_sd for number in range(len(parts)))
     spectrum, axes = eigh(sum((own.T @ own for own in scaled), centre.new_zeros(())))
@@ -95,7 +94,9 @@ def _prior_sd(spec: Spec, parts: list[Observations], centre: Float[Tensor, "symp
     """A symptom that domains report differently, cause for cause, will travel badly, and so is held tighter."""
     gram, moment = centre.new_zeros(()), centre.new_zeros(())
     for part in parts:
-        design = torch.cat([one_hot(part.cause, spec.n_causes), one_hot(part.domain, spec.n_domains)], 1).to(spec.dtype)
+        design = torch.cat(
+            [marks(part.cause, spec.n_causes, spec.dtype), marks(part.domain, spec.n_domains, spec.dtype)], 1
+        )
         gram, moment = gram + design.T @ design, moment + design.T @ regressors(part, centre)[:, : len(centre)]
     ridge = torch.cat([centre.new_full((spec.n_causes,), 1e-3), centre.new_full((spec.n_domains,), _DOMAIN_RIDGE)])
     spread = torch.linalg.solve_ex(gram + ridge.diag(), moment).result[spec.n_causes :].square().sum(0) + 1e-6

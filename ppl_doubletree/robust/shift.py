@@ -14,6 +14,7 @@ from jaxtyping import Float, Int8
 from scipy.optimize import nnls
 from torch import Tensor
 
+from ppl_doubletree.model.packing import all_to_numpy
 from ppl_doubletree.model.spec import Observations, centred_answers
 
 _SPARE_FEATURES = 20  # beyond the number of cells. Products of two answers make up the number
@@ -45,16 +46,16 @@ class Shift(NamedTuple):
 
     ratio: float
     excess: float
-    observed: Float[Tensor, "symptom"]
-    expected: Float[Tensor, "symptom"]
-    departure: Float[Tensor, "symptom"]
+    observed: Float[np.ndarray, "symptom"]
+    expected: Float[np.ndarray, "symptom"]
+    departure: Float[np.ndarray, "symptom"]
 
 
 def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Reference:
     """By least squares on the deaths' memberships of the cells, and on any covariates."""
     centre = _yes_share(labelled.answers, cells.dtype)
     sizes = cells.sum(0)
-    cells = cells[:, sizes >= min(_FEWEST_IN_CELL, float(sizes.max()))]
+    cells = cells[:, sizes >= sizes.max().clamp(max=_FEWEST_IN_CELL)]
     sizes, n_cells = cells.sum(0), cells.shape[1]
     n_features = min(max(len(centre), n_cells + _SPARE_FEATURES), len(centre) * (len(centre) + 1) // 2)
     # A death's share of a cell weighs it, as if the cell were drawn; the memberships are not regressors.
@@ -67,7 +68,7 @@ def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Ref
         values = values * (own[:, :n_cells].sum(1, keepdim=True))
         moment, asked = moment + own.T @ values, asked + own[:, :n_cells].T @ present
         squares = squares + values.T @ values
-    solved = torch.linalg.solve(gram + 1e-3 * torch.eye(len(gram), dtype=gram.dtype, device=gram.device), moment)
+    solved = torch.linalg.solve_ex(gram + torch.full_like(gram[0], 1e-3).diag(), moment).result
     covariance = (squares - solved.T @ moment) / (sizes.sum() - n_cells).clamp(min=1)
     return Reference(centre, sizes, solved[:n_cells], asked / sizes[:, None], solved[n_cells:], covariance)
 
@@ -80,40 +81,38 @@ def measure(sources: Reference, target: Observations) -> Shift:
         values, there = _features(part.answers, sources.centre, n_features)
         values = values - part.covariates @ sources.slope * there
         total, present, squares = total + values.sum(0), present + there.sum(0), squares + values.T @ values
-    mean, asked, squares = (own.cpu().double() / n for own in (total, present, squares))
-    centre, sizes, cells, cells_asked, _, covariance = (own.cpu().double() for own in sources)
+    read = all_to_numpy([total / n, present / n, squares / n, _yes_share(target.answers, total.dtype), *sources])
+    mean, asked, squares, observed, centre, sizes, cells, cells_asked, _, covariance = (
+        own.astype(float) for own in read
+    )
     mix = sizes / sizes.sum()
     kept = (asked > _LEAST_ASKED) & (mix @ cells_asked > _LEAST_ASKED)
-    ratio, excess, residual = 1.0, 0.0, torch.zeros_like(mean)
+    ratio, excess, residual = 1.0, 0.0, np.zeros_like(mean)
 
-    if bool(kept.any()):
+    if kept.any():
         within, cells, cells_asked = covariance[kept][:, kept], cells[:, kept], cells_asked[:, kept]
-        pulled = torch.lerp(within, within.diag().diag(), float(len(within) / (len(within) + sizes.sum())))
-        spectrum, axes = torch.linalg.eigh(pulled)
-        whiten = axes * (spectrum.clamp(min=0) + _RIDGE).rsqrt()
+        pull = len(within) / (len(within) + sizes.sum())
+        spectrum, axes = np.linalg.eigh((1 - pull) * within + pull * np.diag(within.diagonal()))
+        whiten = axes / np.sqrt(spectrum.clip(0) + _RIDGE)
         # A question may be skipped more often here, and how often it would be asked depends on the mix.
         for _ in range(2):
-            scale = (mix @ cells_asked).clamp(min=_LEAST_ASKED) / asked[kept]
+            scale = (mix @ cells_asked).clip(_LEAST_ASKED) / asked[kept]
             gaps = (mean[kept] * scale - cells) @ whiten
-            mix = _nearest_mix(gaps, float((whiten * (within @ whiten)).sum()) / sizes)
+            mix = _nearest_mix(gaps, (whiten * (within @ whiten)).sum() / sizes)
         residual[kept] = (mean[kept] * scale - mix @ cells) / (asked[kept] * scale)
-        along = torch.linalg.qr((gaps[mix > 0][1:] - gaps[mix > 0][0]).T).Q
+        along = np.linalg.qr((gaps[mix > 0][1:] - gaps[mix > 0][0]).T).Q
         across, freedom = whiten - whiten @ along @ along.T, len(within) - along.shape[1]
-        own = (squares - mean.outer(mean))[kept][:, kept] * scale.outer(scale)
+        own = (squares - np.outer(mean, mean))[kept][:, kept] * np.outer(scale, scale)
         theirs, ours = (float((across * (noise @ across)).sum()) for noise in (within, own))
         if freedom > 0:
             theirs = max(theirs, _RIDGE * freedom)
             ours = (n * ours + _BORROWED_DEATHS * theirs) / (n - 1 + _BORROWED_DEATHS)
-            sampling, distance = (
-                ours / n + theirs * float(mix.square() @ (1 / sizes)),
-                float((mix @ gaps).square().sum()),
-            )
+            sampling, distance = ours / n + theirs * float(mix**2 @ (1 / sizes)), float(((mix @ gaps) ** 2).sum())
             ratio = distance / sampling
             excess = max(distance - sampling * (1 + _STANDARD_ERRORS * (2 / freedom) ** 0.5), 0) / theirs
 
-    observed = _yes_share(target.answers, sources.centre.dtype).cpu().double()
-    departure = residual[:n_symptoms] / (centre * (1 - centre) + _RIDGE).sqrt()
-    return Shift(ratio, excess, observed, (observed - residual[:n_symptoms]).clamp(0, 1), departure)
+    departure = residual[:n_symptoms] / np.sqrt(centre * (1 - centre) + _RIDGE)
+    return Shift(ratio, excess, observed, (observed - residual[:n_symptoms]).clip(0, 1), departure)
 
 
 def _yes_share(answers: Int8[Tensor, "death symptom"], dtype: torch.dtype) -> Float[Tensor, "symptom"]:
@@ -131,12 +130,14 @@ def _features(
     return torch.cat(values, 1)[:, :count], torch.cat(there, 1)[:, :count]
 
 
-def _nearest_mix(gaps: Float[Tensor, "cell feature"], noise: Float[Tensor, "cell"]) -> Float[Tensor, "cell"]:
+def _nearest_mix(
+    gaps: Float[np.ndarray, "cell feature"], noise: Float[np.ndarray, "cell"]
+) -> Float[np.ndarray, "cell"]:
     """The mix of the gaps that is shortest once their squared errors, `noise`, are taken off.
 
     Left on, they would reward spreading the mix over many cells. A penalised solution, rescaled, is the exact one.
     """
-    spectrum, axes = torch.linalg.eigh(gaps @ gaps.T - noise.diag())
-    matrix = np.vstack([(axes * spectrum.clamp(min=1e-9).sqrt()).T.numpy(), np.ones(len(gaps))])
+    spectrum, axes = np.linalg.eigh(gaps @ gaps.T - np.diag(noise))
+    matrix = np.vstack([(axes * np.sqrt(spectrum.clip(1e-9))).T, np.ones(len(gaps))])
     weights = nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(gaps))[0]
-    return torch.from_numpy(weights / weights.sum())
+    return weights / weights.sum()

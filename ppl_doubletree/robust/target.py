@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, einsum
 
-from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.spec import Spec, marks
 from ppl_doubletree.model.summary import weights_by_size
 from ppl_doubletree.model.target import Dirichlets
 from ppl_doubletree.options import Options
@@ -49,7 +50,7 @@ class Target:
     selected: Float[Tensor, "stratum cause"] | None = None
     _last: dict[int, Estimate] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def n_sources(self) -> float:
         """The effective number, where their sizes differ."""
         return float(1 / shares(self.sources.sum((1, 2))).square().sum())
@@ -85,13 +86,13 @@ class Target:
 
     def priors(self, log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
         """Each death's prior over causes."""
-        found = [self.estimate(log_likelihood[self.stratum == own], own).prior for own in range(self.spec.n_strata)]
+        found = [self.estimate(self._of(own, log_likelihood), own).prior for own in range(self.spec.n_strata)]
         return torch.stack(found)[self.stratum]
 
     def fractions(self, log_likelihood: Float[Tensor, "death cause"]) -> Fractions:
-        strata = (self._stratum(log_likelihood[self.stratum == own], own) for own in range(self.spec.n_strata))
+        strata = (self._stratum(self._of(own, log_likelihood), own) for own in range(self.spec.n_strata))
         mean, prior, known, unknown, transfer = map(torch.stack, zip(*strata, strict=True))
-        sizes = torch.bincount(self.stratum, minlength=self.spec.n_strata) + self.labelled.sum(1)
+        sizes = marks(self.stratum, self.spec.n_strata, mean.dtype).sum(0) + self.labelled.sum(1)
         weights = weights_by_size(self.spec, sizes.expand(self.spec.n_domains, -1))[self.domain]
         known, unknown = (einsum("ps,scd->pcd", weights**2, own) for own in (known, unknown))
         # The strata of a domain share its way of reporting, so their transfer errors do not average out.
@@ -117,6 +118,9 @@ class Target:
         mean = found.chance @ shares(found.counts * kept + n * shares(labelled) * (1 - kept) + found.pseudo_counts)
         left = kept.sqrt() * n / (n + n_labelled)
         return mean, found.prior, known, unknown, transfer * left.outer(left)
+
+    def _of(self, stratum: int, by_death: Float[Tensor, "death cause"]) -> Float[Tensor, "own cause"]:
+        return by_death if self.spec.n_strata == 1 else by_death[self.stratum == stratum]
 
     def _source_mix(self, stratum: int) -> Float[Tensor, "cause"]:
         whole = smoothed_mix(self.sources.sum((0, 1)))

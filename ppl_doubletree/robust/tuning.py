@@ -9,9 +9,9 @@ import torch
 from jaxtyping import Float, Int
 from scipy.optimize import minimize
 from scipy.special import log_softmax
-from torch.nn.functional import one_hot
 
-from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.packing import all_to_numpy
+from ppl_doubletree.model.spec import marks
 from ppl_doubletree.robust.folds import HeldOut
 from ppl_doubletree.robust.fractions import smoothed_mix
 
@@ -29,13 +29,13 @@ def stack(units: Sequence[HeldOut]) -> tuple[float, ...]:
     scores, priors, causes, seen = [], [], [], []
     for unit in units:
         cause, n_causes = unit.deaths.cause, unit.log_likelihood.shape[1]
-        mix = smoothed_mix(one_hot(cause, n_causes).sum(0).to(unit.log_likelihood.dtype))
+        mix = smoothed_mix(marks(cause, n_causes, unit.log_likelihood.dtype).sum(0))
         scores.append(unit.log_likelihood - unit.log_likelihood.amax(1, keepdim=True))
         priors.append(mix.log().expand(len(cause), -1))
         causes.append(cause)
         seen.append(unit.training_counts.sum((0, 1))[cause] > 0)
-    kept = to_numpy(torch.cat(seen))
-    return _best_weights(*(to_numpy(torch.cat(own))[kept] for own in (scores, priors, causes)))
+    *parts, kept = all_to_numpy(map(torch.cat, (scores, priors, causes, seen)))
+    return _best_weights(*(own[kept] for own in parts))
 
 
 def _best_weights(

@@ -10,7 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from ppl_doubletree.model.axes import axis_labels, result_axes
-from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.packing import all_to_numpy, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.results.fit import Fit
@@ -19,7 +19,7 @@ from ppl_doubletree.settings import Settings
 
 def death_tables(problem: Problem) -> dict[str, Any]:
     """The counts of deaths, and the unlabelled ones' ids and domains."""
-    domain, cause = to_numpy(problem.observations.domain), to_numpy(problem.observations.cause)
+    domain, cause = all_to_numpy([problem.observations.domain, problem.observations.cause])
     counts = np.zeros((problem.spec.n_domains, problem.spec.n_causes + 1), dtype=np.int64)
     np.add.at(counts, (domain, cause.clip(-1)), 1)
     return {
@@ -50,7 +50,8 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         tensors |= {f"{name}_mean": mean, f"{name}_sd": sd}
     tensors |= {f"{name}_variance": value for name, value in summary.variances._asdict().items()}
     variables: dict[str, Any] = {
-        name: (result_axes(name, problem.spec), to_numpy(value)) for name, value in tensors.items()
+        name: (result_axes(name, problem.spec), value)
+        for name, value in zip(tensors, all_to_numpy(tensors.values()), strict=True)
     }
     variables["symptom_position"] = ("symptom", pd.Index(problem.deaths.symptoms).get_indexer(problem.layout.symptoms))
     tables = xr.Dataset(variables | death_tables(problem))

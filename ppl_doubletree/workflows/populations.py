@@ -13,7 +13,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from ppl_doubletree.data.covariates import survey_weights
-from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.packing import all_to_numpy, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
 
@@ -36,7 +36,7 @@ class _Sample(NamedTuple):
 
 
 def labelled_sums(problem: Problem) -> Sums:
-    _, domain, stratum, cause, _ = map(to_numpy, problem.observations)
+    domain, stratum, cause = all_to_numpy(problem.observations[1:4])
     sums, known = np.zeros((*problem.spec.csmf_prior.shape, 3)), cause >= 0
     np.add.at(sums, (domain[known], stratum[known], cause[known]), _powers(problem)[known])
     return sums

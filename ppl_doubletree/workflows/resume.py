@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -61,8 +60,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
         state, classes, converged = run.state, run.classes or classes, bool(run.converged)
         earlier = add_backgrounds(others, said_by(stage, state, classes, slice(None)))
         if fit.settings.correct_intervals and not fit.options.calibrate:
-            assigned = partial(unlabelled_marginals, stage, state, classes, 3)
-            chunks = response_chunks(spec, problem.observations, assigned, fit.settings.seed)
+            chunks = response_chunks(stage, state, problem.observations, fit.settings.seed)
             response = Response(spec, state, chunks, True, background, information)
     summary = summarise(stage, state, classes, problem.observations, response)
     found = response.warnings() if response else []

@@ -6,7 +6,6 @@ from sklearn.linear_model import LogisticRegression
 
 from ppl_doubletree.model.conditional import conditional_model, regressors
 from ppl_doubletree.model.spec import Observations
-from ppl_doubletree.robust import layer
 from ppl_doubletree.robust.folds import HeldOut, _partition
 from ppl_doubletree.robust.regression import fit_regression
 from ppl_doubletree.robust.tuning import stack
@@ -60,7 +59,7 @@ def units(scales):
     for seed in range(3):
         cause, seen = gaussian_deaths(1500, np.ones(3) / 3, seed)
         members = torch.stack([noise if scale is None else seen * scale for scale in scales], -1)
-        found.append(HeldOut(members, Observations(*[cause] * 5), None, torch.ones(1, 1, 3), None))
+        found.append(HeldOut(members, Observations(*[cause] * 5), None, torch.ones(1, 1, 3)))
     return found
 
 
@@ -70,12 +69,6 @@ def units(scales):
 )
 def test_stacking_undoes_overconfidence_and_leaves_a_right_model_alone(scales, expected, tolerance):
     assert_close(stack(units(scales)), expected, tolerance)
-
-
-def test_thinning_drops_deaths_of_the_commonest_causes_alone(monkeypatch):
-    monkeypatch.setattr(layer, "MOST_DEATHS", 50)
-    cause = torch.tensor([0] * 100 + [1] * 10 + [2] * 30)
-    assert layer._thinned(Observations(*[cause] * 5), 0).cause.bincount().tolist() == [20, 10, 20]
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def test_with_the_same_reporting_the_ratio_is_about_one(shape, target):
 def test_a_change_in_reporting_is_found_and_its_symptom_named(shape):
     found = shift_of(0, *shape, outbreak=True, offset=2.5 * (np.arange(shape[1]) == 3))
     assert found.ratio > 4 and found.excess > 0.005
-    assert found.departure.abs().argmax() == 3 and found.observed[3] > found.expected[3] + 0.1
+    assert abs(found.departure).argmax() == 3 and found.observed[3] > found.expected[3] + 0.1
 
 
 def test_a_target_with_no_answers_shows_no_shift():
@@ -55,4 +55,4 @@ def test_the_nearest_mix_is_a_general_optimisers():
     gaps = np.random.default_rng(0).normal(0.5, 1, (6, 8))
     on_simplex = {"bounds": [(0, 1)] * 6, "constraints": {"type": "eq", "fun": lambda mix: mix.sum() - 1}, "tol": 1e-12}
     best = minimize(lambda mix: np.square(mix @ gaps).sum() - 0.05 * mix @ mix, np.ones(6) / 6, **on_simplex).x
-    assert_close(_nearest_mix(torch.tensor(gaps), torch.full((6,), 0.05)), best, 1e-5)
+    assert_close(_nearest_mix(gaps, np.full(6, 0.05)), best, 1e-5)

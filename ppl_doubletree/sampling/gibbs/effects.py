@@ -10,10 +10,9 @@ from collections.abc import Sequence
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from ppl_doubletree.cavi.chunks import Chunk
-from ppl_doubletree.model.spec import COVARIATE_TREE, Spec
+from ppl_doubletree.model.spec import COVARIATE_TREE, Spec, marks
 from ppl_doubletree.model.terms import n_features, terms_of
 from ppl_doubletree.sampling.gibbs.gaussians import draw_dense, leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
@@ -65,7 +64,7 @@ def _shared_features(spec: Spec, chunk: Chunk) -> Float[Tensor, "data block deat
 
 def _design(spec: Spec, chunk: Chunk, assigned: Assigned) -> Float[Tensor, "chain symptom death coefficient"]:
     cause = assigned.cause
-    own = [one_hot(cause * spec.n_classes + assigned.klass, spec.n_causes * spec.n_classes).to(spec.dtype)]
+    own = [marks(cause * spec.n_classes + assigned.klass, spec.n_causes * spec.n_classes, spec.dtype)]
     if spec.symptom_effects == "tree":
         path = spec.cause_tree.ancestry[cause, 1:, None]
         own.append((path * chunk.covariates[..., None, : spec.n_terms]).flatten(3))

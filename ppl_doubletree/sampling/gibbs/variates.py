@@ -35,6 +35,8 @@ def uniform(like: Tensor) -> Tensor:
 
 def categorical(weights: Float[Tensor, "*batch choice draw"]) -> Int[Tensor, "*batch 1 draw"]:
     """Indices along the last axis but one, in proportion to the weights. A weight of zero is never drawn."""
+    if torch.are_deterministic_algorithms_enabled():  # which CUDA's cumsum is not. The first of exponential clocks wins
+        return (weights / uniform(weights).log_().neg_().clamp_(min=1e-12)).argmax(-2, keepdim=True)
     running = weights.cumsum(-2)
     total = running[..., -1:, :]
     return running.lt_(total * uniform(total)).sum(-2, keepdim=True).long()
