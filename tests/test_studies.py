@@ -1,17 +1,22 @@
 import os
 import runpy
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import nbformat
 import pandas as pd
 import pytest
 
+from ppl_doubletree import DoubleTree
+from validation import gpu
 from validation.notebooks import NOTEBOOKS, executed
 from validation.study import Study
 
 CHECKOUT = Path(__file__).parent.parent
 STUDIES = [path.stem for path in sorted(CHECKOUT.glob("validation/*.py")) if "def main(" in path.read_text()]
+STUDIES.remove("gpu")  # it writes no table
 
 
 def start(monkeypatch, folder, *flags):
@@ -32,6 +37,21 @@ def test_a_quick_study_writes_the_tables_that_are_committed(name, tmp_path, monk
     for path in tables:
         quick = pd.read_csv(path)
         assert len(quick) and set(quick) <= set(pd.read_csv(CHECKOUT / "validation/results" / path.name)), path.name
+
+
+@pytest.mark.parametrize("gap", [0, 0.1])
+def test_the_gpu_command_passes_a_device_that_agrees_and_no_other(gap, monkeypatch, capsys):
+    plain = DoubleTree.fit
+
+    def fit(model, deaths, device=None, **settings):
+        found = plain(model, deaths, max_sweeps=5, **settings)
+        return replace(found, tables=found.tables.assign(csmf_mean=found.tables.csmf_mean * (1 + gap * bool(device))))
+
+    monkeypatch.setattr(DoubleTree, "fit", fit)
+    monkeypatch.setattr(sys, "argv", ["gpu", "--quick", "--device", "cpu"])
+    with pytest.raises(SystemExit, match="Failed: paper") if gap else nullcontext():
+        gpu.main()
+    assert "speed_up" in capsys.readouterr().out
 
 
 def test_a_study_resumes_where_it_stopped(tmp_path, monkeypatch):

@@ -110,3 +110,23 @@ def held_out_scores(model, deaths, domain, **settings):
     fit = model.fit(deaths.hide(domain), correct_intervals=False, **settings)
     scores, _ = score_held_out(fit, deaths, domain, model.cause_tree)
     return fit, scores.iloc[0][["csmf_accuracy", "top1"]].to_dict()
+
+
+def grouped(prefix, n_leaves, n_groups):
+    groups = [f"{prefix} group {number}" for number in range(n_groups)]
+    leaves = [(groups[number % n_groups], f"{prefix}{number:03}") for number in range(n_leaves)]
+    return dt.Tree.from_edges([*(("root", group) for group in groups), *leaves])
+
+
+def simulated(n_deaths, n_domains, n_causes, n_hidden, symptoms):
+    domains, causes = grouped("d", n_domains, max(n_domains // 20, 2)), grouped("c", n_causes, n_causes // 7)
+    deaths = dt.simulate(
+        domain_tree=domains,
+        cause_tree=causes,
+        n_deaths=n_deaths // n_domains,
+        symptoms=symptoms,
+        missing=0.1,
+        profile_variance={"root": 2.0, "other": 0.15},
+        stick_variance=0.5,
+    ).deaths
+    return deaths.hide(deaths.domains.codes < n_hidden), domains, causes

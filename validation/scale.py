@@ -1,82 +1,66 @@
-"""Time and memory from 100,000 to 1,000,000 deaths, and with 200 domains and 100 causes. Needs a Unix system.
+"""Time and memory up to a million deaths, and with 200 domains and 100 causes. Needs a Unix system.
 
-Each peak is that of a whole `ppl-doubletree fit` process with the default preset: reading the CSV file, fitting, and
-writing every table and the report. Half of the deaths are unlabelled in the first two; one domain is in the last.
+Simulated deaths converge at once, so the large rows are PHMRC's adults, repeated, with three sites hidden. Each time
+and peak is that of a whole `ppl-doubletree fit` process, from reading the CSV file to writing the report.
 """
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import pandas as pd
 
 import ppl_doubletree as dt
-from validation.benchmark import median_seconds, sweeper
+from ppl_doubletree.cavi import linear_response
+from validation.benchmark import four_products, median_seconds, whole_command, write
+from validation.designs import phmrc, simulated
 from validation.study import Study
 
-
-def grouped(prefix, n_leaves, n_groups):
-    groups = [f"{prefix} group {number}" for number in range(n_groups)]
-    leaves = [(groups[number % n_groups], f"{prefix}{number:03}") for number in range(n_leaves)]
-    return dt.Tree.from_edges([*(("root", group) for group in groups), *leaves])
+HIDDEN = ["AP", "Bohol", "Dar"]
 
 
-def simulated(n_deaths, n_domains, n_causes, n_hidden, symptoms):
-    domains, causes = grouped("d", n_domains, max(n_domains // 20, 2)), grouped("c", n_causes, n_causes // 7)
-    deaths = dt.simulate(
-        domain_tree=domains,
-        cause_tree=causes,
-        n_deaths=n_deaths // n_domains,
-        symptoms=symptoms,
-        missing=0.1,
-        profile_variance={"root": 2.0, "other": 0.15},
-        stick_variance=0.5,
-    ).deaths
-    return deaths.hide(deaths.domains.codes < n_hidden), domains, causes
+def repeated(times, quick):
+    deaths, *trees = phmrc(quick)
+    deaths = deaths.hide(np.isin(deaths.domains, HIDDEN)).take(np.tile(np.arange(len(deaths)), times))
+    return replace(deaths, ids=np.array([f"d{row}" for row in range(len(deaths))], dtype=object)), *trees
 
 
-def write(path, deaths, domains, causes):
-    path.mkdir()
-    for start in range(0, len(deaths), 50_000):
-        part = deaths.take(slice(start, start + 50_000)).to_frame()
-        part.to_csv(path / "deaths.csv", mode="a", header=start == 0, index=False)
-    domains.to_frame().to_csv(path / "domains.csv", index=False)
-    causes.to_frame().to_csv(path / "causes.csv", index=False)
+def measure(times, presets, quick):
+    """A row for each preset. Four products at a size are PHMRC's, times the repeats."""
+    deaths, *trees = repeated(times, quick) if times else simulated(40_000, 200, 100, 1, 168)
+    products, rows = four_products(dt.DoubleTree(preset="paper").problem(phmrc(quick)[0])), []
+    shape = {"deaths": len(deaths), "domains": len(trees[0].leaves), "causes": len(trees[1].leaves)}
+    with tempfile.TemporaryDirectory() as scratch:
+        write(Path(scratch), deaths, *trees)
+        for preset in presets:
+            (before,), found = median_seconds(products, repeats=20), whole_command(scratch, "--preset", preset)
+            unit = (before + median_seconds(products, repeats=20)[0]) / 2 * (times or np.nan)
+            rows.append({**shape, "preset": preset, **found, "fit_in_products": found["fit_seconds"] / unit})
+    return rows
 
 
-def whole_fit(folder):
-    """Seconds and peak gigabytes. A small go-between starts the fit, which would inherit this process's peak."""
-    fit = "fit deaths.csv --domain-tree domains.csv --cause-tree causes.csv --out out"
-    code = (
-        "import resource, subprocess, sys;"
-        f"subprocess.run([sys.executable, '-m', 'ppl_doubletree', *{fit.split()}], check=True, stdout=sys.stderr);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    start = time.perf_counter()
-    peak = int(subprocess.run([sys.executable, "-c", code], cwd=folder, check=True, stdout=subprocess.PIPE).stdout)
-    return time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+def sampled_correction(times, quick):
+    """The targets' sds when the correction reads a sample of the deaths, over those when it reads all."""
+    deaths, *trees = repeated(times, quick)
+    model = dt.DoubleTree(*trees, preset="two-stage")
+    sampled = model.fit(deaths, dtype="float32")
+    with mock.patch.object(linear_response, "is_vast", lambda _: False):
+        whole = model.fit(deaths, dtype="float32")
+    ratio = (sampled.csmf().sd / whole.csmf().sd)[whole.csmf().domain.isin(HIDDEN)]
+    return {"deaths": len(deaths), **ratio.describe([0.05, 0.5, 0.95])[["min", "5%", "50%", "95%", "max"]]}
 
 
 def main():
-    study = Study(__doc__)
-    shapes = [(100_000, 10, 35, 5, 168), (1_000_000, 10, 35, 5, 168), (40_000, 200, 100, 1, 168)]
-    if study.quick:
-        shapes = [(400, 4, 7, 2, 10)]
-    rows, sweepers = [], []
-    with tempfile.TemporaryDirectory() as scratch:
-        for number, shape in enumerate(shapes):
-            deaths, *trees = simulated(*shape)
-            write(Path(scratch, str(number)), deaths, *trees)
-            seconds, peak = whole_fit(os.path.join(scratch, str(number)))
-            sweepers.append(sweeper(dt.DoubleTree(*trees, preset="paper").problem(deaths)))
-            rows.append(
-                {"deaths": shape[0], "domains": shape[1], "causes": shape[2], "fit_seconds": seconds, "peak_gb": peak}
-            )
-    table = pd.DataFrame(rows).assign(sweep_seconds=median_seconds(*sweepers, repeats=7))
-    study.save("scale", table.assign(sweep_ratio=table.sweep_seconds / table.sweep_seconds[0]))
+    study, both = Study(__doc__), ("two-stage", "robust")
+    cases = [(1, both[:1])] if study.quick else [(13, both), (128, both[:1]), (128, both[1:]), (0, both[1:])]
+    study.flags.jobs = 1
+    found = study.map(measure, [(*case, study.quick) for case in cases])
+    study.save("scale", pd.DataFrame([row for rows in found for row in rows]))
+    study.save(
+        "sampled_correction", pd.DataFrame(study.map(sampled_correction, [(1 if study.quick else 16, study.quick)]))
+    )
 
 
 if __name__ == "__main__":

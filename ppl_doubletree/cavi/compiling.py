@@ -27,9 +27,10 @@ def compiled_sweep(backend: str | Callable = "inductor") -> Sweep:
         try:
             return function(stage, state, classes)
         except BackendCompilerFailed as error:
+            reason = str(error.inner_exception).strip().partition("\n")[0]
             raise InputError(
-                f"torch could not compile the sweep: {str(error).strip().splitlines()[0]}\nIt needs a C++ compiler "
-                "on a CPU, and Triton on CUDA. Install that, or leave out --compile."
+                f"torch could not compile the sweep ({reason}). It needs a C++ compiler on a CPU, and Triton on CUDA. "
+                "Install that, or leave out --compile."
             ) from error
 
     return run

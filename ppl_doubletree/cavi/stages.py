@@ -167,10 +167,10 @@ def _finish(
     elif not state.is_joint:
         sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
         state = settled(spec, tilted(state, stick_evidence(state, sticks)))
-    if sample is not chunks:
-        stage, state = closer.approach(stage, state, dtype)
-        spec = stage.spec
     if options.cut or not has_targets:
+        if sample is not chunks:
+            stage, state = closer.approach(stage, state, dtype)
+            spec = stage.spec
         if not warm and dtype != spec.dtype:
             state = closer.approach(Stage(spec, labelled), state, dtype)[1]
         stage, run = schedule.learn("Learning profiles", Stage(spec, labelled), state)
@@ -182,7 +182,7 @@ def _finish(
         stage = Stage(spec, own, options.joint, profiles="none")
         return stage, how.run("Assigning causes", stage, state)
 
-    if has_targets and sample is not chunks:
+    if has_targets and options.cut and sample is not chunks:
         state = assign(sample, closer)[1].state
     # Without the cut, the second stage is only a start, and a warm start needs none.
     if has_targets and (options.cut or not warm):

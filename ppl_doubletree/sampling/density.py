@@ -64,7 +64,8 @@ class Density:
             values[name] = transform(free)
             if values[name] is not free:
                 jacobians.append(transform.log_abs_det_jacobian(free, values[name]).sum())
-        with pyro.validation_enabled(False):
+        # A Gaussian guide calls this from a model of its own, which must not take these sites for its own.
+        with pyro.validation_enabled(False), pyro.poutine.block():
             prior = self._run(values)
             terms = self._marginal(prior)
             return sum(jacobians, prior.log_density() + terms.log_likelihood()), prior, terms

@@ -102,7 +102,7 @@ def _factor(
         return _Fractions(torch.stack(parts, dim=-1), beta=True)
     transform = biject_to(support)
     free = transform.inv(draws)
-    median = free.median(0).values
+    median = free.sort(0).values[(len(free) - 1) // 2]  # torch.median is not deterministic on CUDA
     unit = (free - median).abs().mean(0).clamp(1e-6, 1)
     if free is draws and isinstance(start, dist.Normal) and start.batch_shape == median.shape:
         return _Gaussian(start.loc, start.scale, unit, None)

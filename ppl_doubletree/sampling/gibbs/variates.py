@@ -35,8 +35,6 @@ def uniform(like: Tensor) -> Tensor:
 
 def categorical(weights: Float[Tensor, "*batch choice draw"]) -> Int[Tensor, "*batch 1 draw"]:
     """Indices along the last axis but one, in proportion to the weights. A weight of zero is never drawn."""
-    if torch.are_deterministic_algorithms_enabled():  # which CUDA's cumsum is not. The first of exponential clocks wins
-        return (weights / uniform(weights).log_().neg_().clamp_(min=1e-12)).argmax(-2, keepdim=True)
     running = weights.cumsum(-2)
     total = running[..., -1:, :]
     return running.lt_(total * uniform(total)).sum(-2, keepdim=True).long()
@@ -99,7 +97,7 @@ def gamma_terms(
     """The scales and shapes of the gammas that stand for PG(count, tilt), and its exact mean. Both must be positive."""
     poles, rest = _series(count.device)
     place = (tilt / (tilt + _GRID_MIDDLE)).mul_(_GRID).long().clamp_(0, _GRID - 1)
-    rest_scale, rest_shape = (column.take(place) for column in rest)
+    rest_scale, rest_shape = (column.index_select(0, place.flatten()).view(place.shape) for column in rest)
     scales = torch.cat([2 / (poles.view(-1, *[1] * tilt.dim()) + tilt * tilt), rest_scale[None]])
     return scales, torch.stack([*[count] * _TERMS, count * rest_shape]), (tilt / 2).tanh_().div_(tilt).mul_(count / 2)
 

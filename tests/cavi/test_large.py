@@ -1,0 +1,125 @@
+"""The short cuts of a large fit, brought on at a small size, against the plain fit."""
+
+import threading
+
+import numpy as np
+import pytest
+import torch
+
+from ppl_doubletree.cavi import arrange, stages, subsample
+from ppl_doubletree.cavi.arrange import make_chunks, with_cells
+from ppl_doubletree.cavi.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.cores import side_by_side
+from ppl_doubletree.cavi.subsample import thinned
+from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.model import devices
+from tests.cavi.bench import variant_problem
+from tests.cavi.test_chunks import assert_same, two_sweeps
+from tests.helpers import assert_close, assert_same_results, make_deaths, make_model, quiet_fit, random_state
+
+ALIKE = {"covariates": ["sex"], "symptom_effects": "tree", "reporting_offsets": True}
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("preset", ["paper", "two-stage"])
+def test_a_bound_for_each_row_of_the_design_gives_each_deaths_own(preset, monkeypatch):
+    model, deaths, fits = make_model(preset, **ALIKE), make_deaths(96, 4, signal=1.0), []
+    for fewest in (1, 10**6):
+        monkeypatch.setattr(arrange, "_FEWEST_ALIKE", {True: fewest, False: fewest})
+        problem = model.problem(deaths)
+        assert {chunk.uniform for chunk in make_chunks(problem.spec, [problem.observations])} == {fewest == 1}
+        fits.append(quiet_fit(model, deaths, max_sweeps=9))
+    assert_same_results(*fits, 1e-8)
+
+
+@pytest.mark.parametrize("more", [{}, {"covariates": ["sex"], "reporting_offsets": True}], ids=["alone", "with others"])
+def test_a_bound_for_each_pattern_of_parents_gives_each_deaths_own(more, monkeypatch):
+    problem = variant_problem("dependence", n=600, **more)
+    spec, state = problem.spec, random_state(problem.spec, batch=2)
+    chunks = make_chunks(spec, [problem.observations])
+    monkeypatch.setattr(devices, "LARGE", 1)
+    shared = with_cells(spec, chunks)
+    assert shared[0].cells is not None
+    assert_same(two_sweeps(Stage(spec, shared), state), two_sweeps(Stage(spec, chunks), state.member(1)), 1)
+
+
+def test_bands_of_domains_and_merged_chunks_change_nothing(monkeypatch):
+    problem = variant_problem("everything", n=90)
+    spec, state = problem.spec, random_state(problem.spec)
+    whole = make_chunks(spec, [problem.observations])
+    with monkeypatch.context() as patch:
+        patch.setattr(arrange, "MOST_POPULATIONS", 1)
+        banded = make_chunks(spec, [problem.observations])
+    assert {chunk.band.stop - chunk.band.first for chunk in banded} == {1}
+    assert_same(*(two_sweeps(Stage(spec, own), state) for own in (banded, whole)))
+    merged = with_fixed_profiles(spec, state, banded, merge=True)
+    assert len(merged) == 2 < len(banded)
+    assert_same(*(two_sweeps(Stage(spec, own, profiles="none"), state) for own in (merged, whole)))
+
+
+def test_thinning_drops_from_the_largest_groups_and_keeps_their_counts():
+    group = np.repeat([0, 1, 3], [100, 10, 30])
+    kept, weight = thinned(group, 50, 0)
+    assert np.bincount(group[kept]).tolist() == [20, 10, 0, 20]
+    assert_close(np.bincount(group[kept], weight), np.bincount(group))
+    assert set(group[thinned(group, 1, 0)[0]]) == {0, 1, 3}
+
+
+@pytest.mark.parametrize("preset", ["paper", "two-stage"])
+def test_a_start_and_a_correction_from_a_sample_give_the_whole_fit(preset, monkeypatch):
+    # Under q(Y) q(Z), each death has local optima of its own, so no other start gives quite the same fit.
+    model, deaths = make_model(preset, pooling="none", joint=True), make_deaths(4800, 10, signal=1.2)
+    whole, sizes = quiet_fit(model, deaths).csmf(), []
+    monkeypatch.setattr(subsample, "SAMPLE_DEATHS", 600)
+    monkeypatch.setattr(subsample, "make_chunks", lambda *given: sizes.append(len(given[3])) or make_chunks(*given))
+    sampled = quiet_fit(model, deaths).csmf()
+    assert sizes[0] == 1200 <= sizes[1] < 4800
+    assert_close(sampled["mean"], whole["mean"], 1e-3)
+    assert_close(sampled.sd / whole.sd, np.ones(len(whole)), 0.05)
+
+
+@pytest.mark.parametrize(("preset", "options"), [("robust", {}), ("two-stage", {"dependence": 2})])
+def test_rough_runs_in_float32_give_the_fit_in_float64(preset, options, monkeypatch):
+    model, deaths = make_model(preset, **options), make_deaths(240, follow_ups=2)
+    wide = quiet_fit(model, deaths)
+    monkeypatch.setattr(devices, "LARGE", 1)
+    mixed = quiet_fit(model, deaths)
+    assert mixed.tables.probability.dtype == "float64" and not mixed.csmf().equals(wide.csmf())
+    assert_same_results(mixed, wide, 1e-3)
+
+
+@pytest.mark.parametrize(("preset", "options"), [("robust", {}), ("paper", {"n_classes": "auto", "max_classes": 3})])
+def test_runs_side_by_side_give_the_same_fit_and_report_in_the_callers_thread(
+    preset, options, two_threads, monkeypatch
+):
+    model, deaths, reporters, workers = make_model(preset, **options), make_deaths(72, 4), set(), set()
+    in_turn, ascend = quiet_fit(model, deaths, max_sweeps=5), stages.ascend
+    monkeypatch.setattr(stages, "LARGE", 1)
+    monkeypatch.setattr(
+        stages, "ascend", lambda *given: workers.add((threading.get_ident(), torch.get_num_threads())) or ascend(*given)
+    )
+    together = quiet_fit(model, deaths, max_sweeps=5, progress=lambda _: reporters.add(threading.get_ident()))
+    assert_same_results(together, in_turn, 1e-8)
+    assert [threads for _, threads in workers] == [1, 1]
+    assert reporters == {threading.get_ident()} and torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_failure_in_any_thread_is_raised_and_stops_the_others(failing, two_threads):
+    def fail(_):
+        raise KeyboardInterrupt
+
+    def endless(progress):
+        while True:
+            progress("still going")
+
+    with pytest.raises(KeyboardInterrupt):
+        side_by_side([fail, endless] if failing == 0 else [endless, fail], lambda _: None, True)
+    assert torch.get_num_threads() == 2
