@@ -34,6 +34,7 @@ def test_the_pages_code_runs_and_its_prior_pools_the_csmfs(tmp_path):
     assert dt.load(tmp_path / "fit.nc") == names["fits"]["pooled"]
 
 
+@pytest.mark.slow
 def test_nuts_recovers_the_exact_posterior_of_a_changed_prior():
     """With every death labelled, each CSMF's posterior is a Dirichlet, and a new site keeps its prior."""
 
@@ -153,7 +154,9 @@ def all_or_one(spec, observations):
         {},
         {"method": "svi", "steps": 3, "draws": 5},
         {"method": "svi", "guide": "low-rank", "steps": 3, "draws": 5},
-        {"method": "nuts", "chains": 1, "warmup": 2, "draws": 5, "max_tree_depth": 1},
+        pytest.param(
+            {"method": "nuts", "chains": 1, "warmup": 2, "draws": 5, "max_tree_depth": 1}, marks=pytest.mark.slow
+        ),
     ],
     ids=["cavi", "mean-field", "low-rank", "nuts"],
 )

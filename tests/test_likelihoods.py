@@ -51,6 +51,7 @@ def test_an_example_recovers_its_truth_and_improves_the_csmf(example):
 
 
 @EXAMPLES
+@pytest.mark.slow
 def test_cavi_and_svi_agree_with_nuts(example):
     model = dt.DoubleTree(n_classes=1, preset="paper", likelihoods=[example.TERM])
     deaths = example.simulate(0, 150).hide("target")

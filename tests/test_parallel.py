@@ -5,7 +5,7 @@ from functools import partial
 
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
 
 import ppl_doubletree as dt
 from ppl_doubletree import parallel
@@ -29,23 +29,17 @@ def test_local_processes_give_the_serial_results(serial):
     pd.testing.assert_frame_equal(scores(jobs=2), serial, rtol=1e-9)
 
 
-def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(serial):
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(serial, tmp_path):
+    def square(number):
+        if number == 2 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return number**2
+
+    with LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as cluster:
+        assert list(parallel.run_all(square, [(1,), (2,), (3,)], None, cluster.scheduler_address)) == [1, 4, 9]
         pd.testing.assert_frame_equal(scores(scheduler=cluster.scheduler_address), serial, rtol=1e-9)
-        workers, killed = client.run(os.getpid), []
-
-        def kill_a_busy_worker(text):
-            busy = [address for address, tasks in client.processing().items() if tasks]
-            if ": 1 of" in text and busy:
-                killed.append(workers[busy[0]])
-                os.kill(killed[0], signal.SIGKILL)
-
-        after = scores(scheduler=cluster.scheduler_address, progress=kill_a_busy_worker)
-        assert killed and killed[0] not in client.run(os.getpid).values()
-    pd.testing.assert_frame_equal(after, serial, rtol=1e-9)
+    assert (tmp_path / "killed").exists()
 
 
 @pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning")

@@ -70,7 +70,11 @@ def test_a_study_resumes_where_it_stopped(tmp_path, monkeypatch):
     assert calls == [1, 2, 2, 3]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [NOTEBOOKS[0], *(pytest.param(own, marks=pytest.mark.slow) for own in NOTEBOOKS[1:])],
+    ids=lambda own: own.stem,
+)
 def test_a_notebook_runs_and_is_committed_with_its_pictures(path, request):
     if "phmrc" in path.stem:
         request.getfixturevalue("phmrc_folder")

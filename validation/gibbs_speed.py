@@ -85,6 +85,11 @@ def main():
         own = gaps.results_of(fit)
         ratio = (own.sd / exact.sd).values
         spread = dict(zip(("min_sd_ratio", "sd_ratio", "max_sd_ratio"), np.quantile(ratio, [0, 0.5, 1]), strict=True))
+        rare = fit.tables.labelled_count.sum("domain").to_series().nsmallest(len(fit.layout.causes) // 4).index
+        spread |= {
+            "rare_share": own.csmf.sel(cause=list(rare)).sum().item(),
+            "gibbs_rare_share": exact.csmf.sel(cause=list(rare)).sum().item(),
+        }
         more = {"slab_bias": (own.slab - exact.slab).mean(), "elbo": fit.elbo().iloc[-1]}
         rows.append({"cavi": name} | distances(own, exact) | spread | more)
     study.save("gibbs_full_size", pd.DataFrame(rows).drop(columns=["profile", "class_weight"], errors="ignore"))

@@ -77,9 +77,7 @@ def main():
     except dt.InputError as error:
         parser.error(str(error))
     warnings.simplefilter("ignore", dt.FitWarning)
-    print(
-        f"{flags.device} against {torch.get_num_threads()} CPU threads, in {flags.dtype}, with torch {torch.__version__}"
-    )
+    print(f"{flags.device} against {torch.get_num_threads()} CPU threads, in {flags.dtype}, torch {torch.__version__}")
     rows = {}
     for name, rows[name] in checks(flags):
         print(f"{name}: done", file=sys.stderr, flush=True)

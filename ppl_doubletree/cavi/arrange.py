@@ -155,7 +155,7 @@ def _pieces(
         uniform = bool((alike.max() + 1) * _FEWEST_ALIKE[labelled] <= largest)
         group = alike if uniform else group
     most = _rows_per_chunk(spec, 1 if labelled else spec.n_causes, batch, len(hosts), uniform)
-    if spec.device.type == "cpu" and not _has_room(spec, sum(data.answers.size for data in hosts)):
+    if spec.device.type == "cpu" and not _has_room(spec, sum(len(data.cause) for data in hosts) * spec.n_symptoms):
         most = min(most, max(devices.CPU_ELEMENTS // (2 * spec.n_symptoms), 8))  # floats made anew should stay in cache
     typical = largest // ((1 if uniform else 3) * (int(group.max()) + 1))
     width = min(max(8, 8 * (typical // 8)), _WIDEST_BLOCK, most) if labelled else 1

@@ -1,6 +1,7 @@
 """The sweep as one compiled graph."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -16,10 +17,8 @@ def compiled_sweep(backend: str | Callable = "inductor") -> Sweep:
     """For one run of sweeps. The first is a plain one: it fills the spec's caches and settles the inputs' layout."""
     from torch._dynamo.exc import BackendCompilerFailed
 
-    graph, started = (
-        torch.compile(sweep, fullgraph=True, dynamic=False, backend=backend, isolate_recompiles=True),
-        False,
-    )
+    how: dict[str, Any] = {"fullgraph": True, "dynamic": False, "isolate_recompiles": True}
+    graph, started = torch.compile(sweep, backend=backend, **how), False
 
     def run(stage: Stage, state: State, classes: Classes | None) -> SweepResult:
         nonlocal started

@@ -96,7 +96,7 @@ def ascend(
     converged = torch.zeros_like(ascent.elbo, dtype=torch.bool)
     # With the joint factor, a slow direction can look settled for a few sweeps after its momentum is reset.
     window = CHECK_EVERY * (2 if state.is_joint and stage.profiles == "none" else 1)
-    next_look = 0
+    next_look, unseen = 0, list[tuple[int, State, Classes | None, Tensor]]()
     for count in range(1, max_sweeps + 1):
         with torch.inference_mode():
             ascent.step()
@@ -104,15 +104,20 @@ def ascend(
         if count % CHECK_EVERY == 1 and count > window:
             gain, enough = trace[-1] - trace[-1 - window], window * tolerance * trace[-1].abs()
             converged |= gain <= enough
+            unseen.append((count, ascent.state, ascent.classes, torch.where(converged, 0, gain / enough).max()))
             if progress:
                 progress(count)
-            if count >= next_look:
-                if not (excess := float(torch.where(converged, 0, gain / enough).max())) > 0:
+            if count >= next_look or count + CHECK_EVERY > max_sweeps:
+                excess = torch.stack([own[-1] for own in unseen]).tolist()
+                if 0 in excess:  # the run ends where it would have, had the host looked every time
+                    count, state, classes, _ = unseen[excess.index(0)]
                     break
                 # The gain rarely falls more than tenfold from one test to the next.
-                next_look = count + CHECK_EVERY * int(min(math.log10(excess), _MOST_UNSEEN))
+                next_look, unseen = count + CHECK_EVERY * int(min(_MOST_UNSEEN, math.log10(excess[-1]))), []
+    else:
+        state, classes = ascent.state, ascent.classes
     # Copies made outside inference mode can take part in autograd.
-    classes = ascent.classes and tuple(own if own is None else own.clone() for own in ascent.classes)
+    classes = classes and tuple(own if own is None else own.clone() for own in classes)
     return StageTrace(
-        settled(stage.spec, ascent.state.map(Tensor.clone)), classes, torch.stack(trace, dim=1), converged
+        settled(stage.spec, state.map(Tensor.clone)), classes, torch.stack(trace[:count], dim=1), converged
     )

@@ -121,7 +121,7 @@ def solve(
 
     def solution(own: Spec, progress: Progress | None) -> FittedBatch:
         told = schedule._replace(progress=progress)
-        found = search.run(own, settings.restarts, settings.seed, told.reporter("Searching for classes"))
+        found = search.run(own, settings, told.reporter("Searching for classes"))
         return _finish(found, chunks, sample, told, warm=False)
 
     counts = range(spec.n_classes, 0, -1)  # the longest run first

@@ -16,6 +16,7 @@ from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.cavi.sweep import Stage, sweep
 from ppl_doubletree.model.devices import converted, rough_dtype
 from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.settings import Settings
 
 _JITTER = 0.5  # the sd of the noise on the logits that breaks the symmetry between classes
 _ANCHOR_SWEEPS = 5
@@ -58,8 +59,16 @@ class Search:
         self._labelled = converted(list(labelled), self._dtype)
         self._anchor = one_class_anchor(self._as_searched(spec), self._labelled, n_datasets)
 
-    def run(self, spec: Spec, restarts: int, seed: int, progress: Callable[[int], None] | None = None) -> Start:
-        found = search(self._as_searched(spec), self._labelled, self._anchor, restarts, seed, progress)
+    def run(self, spec: Spec, settings: Settings, progress: Callable[[int], None] | None = None) -> Start:
+        found = search(
+            self._as_searched(spec),
+            self._labelled,
+            self._anchor,
+            settings.restarts,
+            settings.seed,
+            progress,
+            settings.max_sweeps,
+        )
         spec = replace(spec, class_count=found.spec.class_count)
         state, probability = converted((found.state, found.class_count_probability), spec.dtype)
         return Start(spec, with_effects(state, spec) if spec.dense else state, probability)
@@ -75,6 +84,7 @@ def search(
     restarts: int,
     seed: int,
     progress: Callable[[int], None] | None = None,
+    max_sweeps: int = _SEARCH_SWEEPS,
 ) -> Start:
     """Keep each cause's best restart and, under a prior on K, its most probable number of classes.
 
@@ -88,7 +98,8 @@ def search(
     wide = replace(spec, class_count=options.repeat_interleave(restarts, 0).repeat(n_datasets, 1))
     stage = Stage(wide, [chunk.repeat(copies) for chunk in labelled], profiles="leaves", shared=False)
     tolerance = _COUNT_TOLERANCE if sparse else _SEARCH_TOLERANCE
-    found = ascend(stage, jittered(wide, anchor, copies, seed), tolerance, _SEARCH_SWEEPS, progress=progress).state
+    most = min(max_sweeps, _SEARCH_SWEEPS)
+    found = ascend(stage, jittered(wide, anchor, copies, seed), tolerance, most, progress=progress).state
 
     evidence, restart = sweep(stage, found).elbo_by_cause.view(n_datasets, len(options), restarts, -1).max(2)
     if spec.class_count_prior is not None:

@@ -96,7 +96,9 @@ class Grid:
         cells = {place: text(value) for place, value in np.ndenumerate(values) if np.isfinite(value)}
         if text_width(set(cells.values()), FONT - 1.5) < self.columns.cell - 0.02:
             inks = np.where(np.ma.filled(norm(values), 0) > 0.62, "white", "black")
-            written = [Cell(row, column, words, inks[row, column]) for (row, column), words in cells.items() if words]
+            written = [
+                Cell(row, column, words, str(inks[row, column])) for (row, column), words in cells.items() if words
+            ]
             self.axes.add_artist(CellNumbers(written, FONT - 1.5))
 
     def rule_groups(self, tree: Tree) -> None:

@@ -18,7 +18,7 @@ from ppl_doubletree.model.spec import OFFSET, Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import ReportingOffsets
 from ppl_doubletree.robust import adaptation
-from ppl_doubletree.robust.fractions import posterior
+from ppl_doubletree.robust.fractions import Trust, posterior
 from ppl_doubletree.robust.members import CLASSES, DEPENDENCE, REGRESSION, Part, dependence_spec
 from ppl_doubletree.robust.regression import Regression
 from ppl_doubletree.robust.shift import Reference, Shift, measure
@@ -145,7 +145,7 @@ def _own_offsets(
         logits,
         deaths.answers,
         adaptation.offset_variances(_OFFSET_VARIANCE * target.error, sources),
-        1 / (1 + len(scores) * target.error),
+        Trust(len(scores), target.error).power,
         replace(target, stratum=deaths.stratum).priors,
         lambda own: others + members.lead_weight * own,
     )
@@ -167,7 +167,7 @@ def _profiles_effect(
     if target.spec.has_symptom_effects or target.spec.weight_effects:
         return 0.0
     logits = members.classes.logits(deaths, target.domain)
-    variance = summary.profile_logit_sd.square() / (1 + len(scores) * target.error)
+    variance = summary.profile_logit_sd.square() * Trust(len(scores), target.error).power
     offset = calibration.offset[target.domain, 0]
     logits = logits._replace(profile=logits.profile + offset)
     limits = _limits(target.spec, deaths)

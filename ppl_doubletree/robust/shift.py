@@ -76,12 +76,12 @@ def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Ref
 def measure(sources: Reference, target: Observations) -> Shift:
     """The target's deaths are read once. The rest is small, and is done on the host."""
     n, (n_symptoms, n_features) = len(target.cause), (len(sources.centre), sources.mean.shape[1])
-    total = present = squares = sources.centre.new_zeros(())
+    total = present = products = sources.centre.new_zeros(())
     for part in target.split(_ROWS):
         values, there = _features(part.answers, sources.centre, n_features)
         values = values - part.covariates @ sources.slope * there
-        total, present, squares = total + values.sum(0), present + there.sum(0), squares + values.T @ values
-    read = all_to_numpy([total / n, present / n, squares / n, _yes_share(target.answers, total.dtype), *sources])
+        total, present, products = total + values.sum(0), present + there.sum(0), products + values.T @ values
+    read = all_to_numpy([total / n, present / n, products / n, _yes_share(target.answers, total.dtype), *sources])
     mean, asked, squares, observed, centre, sizes, cells, cells_asked, _, covariance = (
         own.astype(float) for own in read
     )

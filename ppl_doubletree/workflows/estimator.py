@@ -171,6 +171,8 @@ class DoubleTree:
             raise InputError(
                 f'The method {chosen.method} cannot fit likelihood terms. Use method="cavi", "svi" or "nuts".'
             )
+        if self.likelihoods and chosen.compile:
+            raise InputError("A sweep with likelihood terms cannot be compiled. Leave out compile.")
         if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
             raise InputError(
                 "The preset robust is a tuned estimator and not a posterior, so only CAVI can fit it. "

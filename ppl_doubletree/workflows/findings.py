@@ -53,7 +53,7 @@ def unlearned_causes(problem: Problem) -> list[Warning]:
 
 def unused_classes(fit: Fit) -> list[str]:
     """A note, and no warning: it is common, and changes no cause fraction."""
-    unused = (fit.profiles().isnull().all("symptom") & (fit.tables["class"] <= fit.tables.class_count)).to_series()
+    unused = (fit.profiles().isnull().all("symptom") & fit.class_weights().notnull().any("domain")).to_series()
     names = [f"{cause} ({number})" for cause, number in unused.index[unused]]
     note = (
         f"No death uses these classes, so their profiles would be the prior's and are not shown: {listing(names)}. "

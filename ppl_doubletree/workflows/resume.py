@@ -56,7 +56,8 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     )
     classes, converged, response = _first_classes(fit, problem, stage, state), True, None
     if not keep_csmf:
-        run = Schedule(fit.options, fit.settings, progress).run("Assigning causes", stage, state, classes)
+        settings = replace(fit.settings, compile=False)  # this machine may have no compiler
+        run = Schedule(fit.options, settings, progress).run("Assigning causes", stage, state, classes)
         state, classes, converged = run.state, run.classes or classes, bool(run.converged)
         earlier = add_backgrounds(others, said_by(stage, state, classes, slice(None)))
         if fit.settings.correct_intervals and not fit.options.calibrate:

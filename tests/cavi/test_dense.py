@@ -62,6 +62,7 @@ def test_the_steps_never_lower_the_elbo_and_end_at_a_fixed_point_of_the_closed_f
     assert_close(after.state.shared_effect_mean, run.state.shared_effect_mean, 0.01)
 
 
+@pytest.mark.slow
 def test_the_fit_agrees_with_nuts_on_the_same_pyro_model():
     deaths = make_deaths(300, 8, follow_ups=1, classes=1, signal=1.5, domains=("d0", "d1", "d2"))
     variances = {"effect_variance": {"dependence": 0.5, "offset": 0.1}, "profile_variance": 1.0}

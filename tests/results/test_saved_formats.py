@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import ppl_doubletree as dt
+from ppl_doubletree.results.storage import FORMAT_VERSION
 from tests.helpers import assert_close
 from tests.results.save_fits import SAVED, new_deaths, predictions
 
@@ -33,5 +34,6 @@ def test_each_kind_of_saved_fit_opens_whole_and_predicts_as_it_did(path, tmp_pat
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=[0, 1, 2]).value
     assert_close(predictions(fit, new_deaths()).loc[expected.index], expected, 1e-6)
     assert "csmf" in fit.to_arviz().posterior
-    fit.save(tmp_path / "again.nc")
-    assert dt.load(tmp_path / "again.nc") == fit
+    if path.parent.name != f"format_{FORMAT_VERSION}":  # other tests save fits of the present format
+        fit.save(tmp_path / "again.nc")
+        assert dt.load(tmp_path / "again.nc") == fit

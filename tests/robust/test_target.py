@@ -108,6 +108,7 @@ def test_the_offsets_and_the_csmf_agree_with_nuts():
     assert (prior(logits.log_likelihood(answers)) - exact).abs().max() > 0.05
 
 
+@pytest.mark.slow
 def test_learning_the_profiles_from_the_target_agrees_with_nuts():
     logits, answers = drawn(200, 16, [0.85, 0.1, 0.05], profile_error=0.9, seed=1)
     sd = torch.full_like(logits.profile, 0.9)

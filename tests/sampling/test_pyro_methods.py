@@ -100,7 +100,7 @@ def test_gibbs_agrees_with_nuts_within_monte_carlo_error(deaths, nuts):
     assert_gibbs_agrees(model(), deaths, nuts)
 
 
-@pytest.mark.parametrize("guide", ["full-rank", "low-rank"])
+@pytest.mark.parametrize("guide", ["full-rank", pytest.param("low-rank", marks=pytest.mark.slow)])
 def test_the_gaussian_guides_agree_with_nuts(deaths, nuts, mean_field, guide):
     fit = quiet_fit(model(), deaths, method="svi", guide=guide, steps=400, draws=400)
     assert_agrees(fit, nuts)
@@ -121,6 +121,7 @@ def test_the_comparison_fails_when_an_update_is_broken(deaths, nuts, monkeypatch
         assert_agrees(broken, nuts)
 
 
+@pytest.mark.slow
 def test_cavi_and_gibbs_agree_with_nuts_under_every_kind_of_effect():
     rng = np.random.default_rng(1)
     frame = {"domain": np.repeat(DOMAINS.leaves, 130), "age": rng.normal(size=390), "sex": rng.choice(["f", "m"], 390)}
@@ -144,6 +145,7 @@ def test_cavi_and_gibbs_agree_with_nuts_under_every_kind_of_effect():
     assert_close(nuts.predict(deaths.take(~deaths.labelled)).probabilities(), nuts.probabilities(), 1e-12)
 
 
+@pytest.mark.slow
 def test_cavi_agrees_with_nuts_on_the_numbers_of_classes():
     deaths, estimator = simulated({"a": 1}, n_deaths=150), model(n_classes="sparse", max_classes=3, pooling="complete")
     cavi, nuts = quiet_fit(estimator, deaths), quiet_fit(estimator, deaths, **NUTS)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.model.spec import COVARIATE_TREE, Spec, marks
-from ppl_doubletree.model.terms import n_features, terms_of
+from ppl_doubletree.model.terms import SymptomCovariates, n_features, terms_of
 from ppl_doubletree.sampling.gibbs.gaussians import draw_dense, leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import logit_evidence
@@ -29,7 +29,7 @@ def death_logits(
 ) -> Float[Tensor, "chain block candidate klass death symptom"]:
     shift = (_shared_features(spec, chunk) * chains.shared_effect[:, None, None]).sum(-1)[:, :, None]
     if spec.symptom_effects == "tree":
-        departures = torch.einsum("cu,bujp->bcpj", spec.cause_tree.ancestry[:, 1:], chains.tree_effect)
+        departures = SymptomCovariates(spec).departures(chains.tree_effect).mT
         shift = shift + chunk.covariates[:, :, None, :, : spec.n_terms] @ chunk.pick(departures)
     return chunk.pick(chains.profile_logit)[..., None, :] + shift[:, :, :, None]
 

@@ -86,16 +86,13 @@ def loose(right):
 
 
 def without_determinant(right):
-    def broken(tree, variance, leaves):
-        return [right(tree, variance, leaves)[0] - right(tree, variance, leaves._replace(linear=0 * leaves.linear))[0]]
-
-    return broken
+    return lambda messages: right(messages) - right([own._replace(linear=0 * own.linear) for own in messages])
 
 
 FAULTS = {
     "profiles": (profiles, "logit_evidence", loose),
     "sticks": (class_weights, "logit_evidence", loose),
-    "indicators": (class_weights, "posterior", without_determinant),
+    "indicators": (class_weights, "log_evidence", without_determinant),
     "csmf": (deaths, "overrelaxed_dirichlet", lambda right: lambda counts, before: right(counts + 1, before)),
     "swap": (profiles, "leaf_precision", lambda right: lambda *given: right(*given) * 0),
     "effects": (effects, "_prior_precision", lambda right: lambda *given: right(*given) * 1.3),
