@@ -21,10 +21,8 @@ from ppl_doubletree.model.terms import n_features
 
 CACHED_CHUNKS = 8  # floats are kept between sweeps only if they would fill no more than this many chunks
 MOST_POPULATIONS = 128  # in one chunk, where each death is multiplied by a row of 0s and 1s over them
-_FEWEST_ALIKE = {
-    True: 8,
-    False: 64,
-}  # labelled and unlabelled deaths to a row of features, if they are to share bounds
+# Labelled deaths and unlabelled ones to a row of features, on average, if they are to share bounds.
+_FEWEST_ALIKE = {True: 8, False: 64}
 _WIDEST_BLOCK = 256
 
 Codes = Int[np.ndarray, "death"]
@@ -37,7 +35,7 @@ def make_chunks(
 
     With `weight`, each death of a single data set stands for so many.
     """
-    hosts = [on_host(data) for data in datasets]
+    hosts = [_on_host(data) for data in datasets]
     orders = [_order(data) for data in hosts]
     weights = None if weight is None else spec.csmf_prior.new_tensor(weight)
     chunks = []
@@ -70,7 +68,8 @@ def _has_room(spec: Spec, n_answers: int) -> bool:
 def with_cells(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     """Under dependence, let one large data set's labelled deaths share their bounds, if enough of them can."""
     labelled = [chunk for chunk in chunks if chunk.labelled]
-    large = devices.LARGE <= sum(chunk.answers.numel() for chunk in labelled) <= cache_elements(spec)
+    answers = sum(chunk.answers.numel() for chunk in labelled)
+    large = answers >= devices.LARGE and answers * n_features(spec) <= cache_elements(spec)
     shared = spec.has_solved_effects and spec.symptom_effects != "tree"
     if not (large and shared and spec.dependence is not None and len(chunks[0].answers) == 1):
         return chunks
@@ -79,11 +78,12 @@ def with_cells(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
 
 
 def merged(spec: Spec, chunks: Sequence[Chunk]) -> list[Chunk]:
-    """Fewer, larger chunks, for sweeps that form no death's own logits."""
+    """Fewer, larger chunks, for sweeps that form no death's own logits. The labelled ones' are still formed once."""
     runs: list[list[Chunk]] = []
     size, room = 0, devices.working_elements(spec.device)
     for chunk in chunks:
-        own = max(0 if chunk.cached_scores is None else 2 * chunk.cached_scores.numel(), chunk.answers.numel())
+        own = chunk.answers.numel() * (max(n_features(spec) // 4, 1) if chunk.labelled else 1)
+        own = max(own, 0 if chunk.cached_scores is None else 2 * chunk.cached_scores.numel())
         if runs and runs[-1][0].labelled == chunk.labelled and size + own <= room:
             band = _span([*runs[-1], chunk])
             if (band.stop - band.first) * spec.n_strata <= MOST_POPULATIONS:
@@ -122,10 +122,10 @@ def cache_elements(spec: Spec) -> int:
 
 def canonical_order(data: Observations) -> Codes:
     """An order by content, so that shuffling a file's rows cannot change even the rounding."""
-    return _order(on_host(data))
+    return _order(_on_host(data))
 
 
-def on_host(data: Observations) -> Observations:
+def _on_host(data: Observations) -> Observations:
     """With NumPy arrays for tensors."""
     return Observations._make(all_to_numpy(data))
 
