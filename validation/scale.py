@@ -59,7 +59,7 @@ def main():
     found = study.map(measure, [(*case, study.quick) for case in cases])
     study.save("scale", pd.DataFrame([row for rows in found for row in rows]))
     study.save(
-        "sampled_correction", pd.DataFrame(study.map(sampled_correction, [(1 if study.quick else 16, study.quick)]))
+        "sampled_correction", pd.DataFrame(study.map(sampled_correction, [(1 if study.quick else 11, study.quick)]))
     )
 
 

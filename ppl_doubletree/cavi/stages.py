@@ -34,6 +34,7 @@ from ppl_doubletree.settings import Settings
 BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
 _START_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-8
 _SWEEPS_A_TURN = 13
+_ROUNDS = 16  # with very many deaths a rare symptom's logit goes far out, where the bound allows only short steps
 _SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
 
@@ -168,12 +169,13 @@ def _finish(
         sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
         state = settled(spec, tilted(state, stick_evidence(state, sticks)))
     if options.cut or not has_targets:
+        rounds = 1 if sample is chunks else _ROUNDS
         if sample is not chunks:
-            stage, state = closer.approach(stage, state, dtype)
+            stage, state = closer.approach(replace(stage, rounds=rounds), state, dtype)
             spec = stage.spec
         if not warm and dtype != spec.dtype:
-            state = closer.approach(Stage(spec, labelled), state, dtype)[1]
-        stage, run = schedule.learn("Learning profiles", Stage(spec, labelled), state)
+            state = closer.approach(Stage(spec, labelled, rounds=rounds), state, dtype)[1]
+        stage, run = schedule.learn("Learning profiles", Stage(spec, labelled, rounds=rounds), state)
         spec, state, runs = stage.spec, run.state, [run]
 
     def assign(own: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:

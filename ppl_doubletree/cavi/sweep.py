@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
 from ppl_doubletree.cavi.assignments import Classes, Statistics, add_evidence, pass_over_deaths
+from ppl_doubletree.cavi.bound import tangent
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.dense_effects import Slopes, update_sigma2
 from ppl_doubletree.cavi.divergences import dirichlet_kl
@@ -30,6 +31,7 @@ class Stage:
     """Which deaths a sweep reads and which factors it updates.
 
     `profiles` is "all", "none" (the cut), or "leaves". Without `shared`, the variances and effects stay as they are.
+    Without effects on symptoms, a pass over the deaths can serve several `rounds` of the profiles' bound and update.
     """
 
     spec: Spec
@@ -38,6 +40,7 @@ class Stage:
     profiles: str = "all"
     shared: bool = True
     background: Background | None = None
+    rounds: int = 1
 
 
 class SweepResult(NamedTuple):
@@ -113,6 +116,12 @@ def _update_profiles(
         for term in range(state.tree_effect_mean.shape[-1]):
             state = symptom_effects.update_tree_effect(spec, state, evidence, term)
         state = variances.update_symptom_effect_tau(spec, state)
+    elif stage.rounds > 1 and isinstance(evidence, Quadratic):
+        asked = evidence.precision / tangent(profiles.profile_logits(spec, state)).curvature
+        for _ in range(stage.rounds):
+            precision = asked * tangent(profiles.profile_logits(spec, state)).curvature
+            state = profiles.update_profiles(spec, state, Quadratic(precision, evidence.linear))
+            state = variances.update_profile_tau(spec, state)
     else:
         step = profiles.update_leaf_profiles if stage.profiles == "leaves" else profiles.update_profiles
         state = step(spec, state, symptom_effects.profile_evidence(spec, state, evidence))

@@ -1,6 +1,7 @@
 """The short cuts of a large fit, brought on at a small size, against the plain fit."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from ppl_doubletree.cavi import arrange, stages, subsample
 from ppl_doubletree.cavi.arrange import make_chunks, with_cells
 from ppl_doubletree.cavi.assignments import with_fixed_profiles
 from ppl_doubletree.cavi.cores import side_by_side
+from ppl_doubletree.cavi.loop import ascend
 from ppl_doubletree.cavi.subsample import thinned
 from ppl_doubletree.cavi.sweep import Stage
 from ppl_doubletree.model import devices
@@ -64,6 +66,14 @@ def test_bands_of_domains_and_merged_chunks_change_nothing(monkeypatch):
     assert_same(*(two_sweeps(Stage(spec, own, profiles="none"), state) for own in (merged, whole)))
 
 
+def test_several_rounds_of_the_profiles_update_climb_further_to_the_same_top():
+    problem = variant_problem("joint", n=300, n_classes=1)
+    stage, state = Stage(problem.spec, make_chunks(problem.spec, [problem.observations])), random_state(problem.spec)
+    one, many = (ascend(replace(stage, rounds=rounds), state, 1e-12, 500, False) for rounds in (1, 8))
+    assert (many.trace.diff() >= -1e-9).all() and many.trace[0, 1] > one.trace[0, 1]
+    assert_close(many.trace[0, -1], one.trace[0, -1], 1e-6)
+
+
 def test_thinning_drops_from_the_largest_groups_and_keeps_their_counts():
     group = np.repeat([0, 1, 3], [100, 10, 30])
     kept, weight = thinned(group, 50, 0)
@@ -100,7 +110,7 @@ def test_runs_side_by_side_give_the_same_fit_and_report_in_the_callers_thread(
     preset, options, two_threads, monkeypatch
 ):
     model, deaths, reporters, workers = make_model(preset, **options), make_deaths(72, 4), set(), set()
-    in_turn, ascend = quiet_fit(model, deaths, max_sweeps=5), stages.ascend
+    in_turn = quiet_fit(model, deaths, max_sweeps=5)
     monkeypatch.setattr(stages, "LARGE", 1)
     monkeypatch.setattr(
         stages, "ascend", lambda *given: workers.add((threading.get_ident(), torch.get_num_threads())) or ascend(*given)
