@@ -34,7 +34,7 @@ from ppl_doubletree.settings import Settings
 BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
 _START_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-8
 _SWEEPS_A_TURN = 13
-_ROUNDS = 16  # with very many deaths a rare symptom's logit goes far out, where the bound allows only short steps
+_ROUNDS = 16  # with very many deaths the logits of rare things go far out, where the bound allows only short steps
 _SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
 
@@ -155,6 +155,7 @@ def _finish(
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, few), schedule.loosened(_START_TOLERANCE)
     runs, two_stage, joint = [], None, spec.slab_patterns is not None and spec.n_classes > 1
     dtype, closer = _dtype_for_a_start(spec, labelled, sample is not chunks), schedule.loosened(_CLOSER_TOLERANCE)
+    rounds = _ROUNDS if sample is not chunks and (options.cut or not has_targets) else 1
     if not warm:
         stage, state = rough.approach(stage, state, dtype)
         spec = stage.spec
@@ -169,7 +170,6 @@ def _finish(
         sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
         state = settled(spec, tilted(state, stick_evidence(state, sticks)))
     if options.cut or not has_targets:
-        rounds = 1 if sample is chunks else _ROUNDS
         if sample is not chunks:
             stage, state = closer.approach(replace(stage, rounds=rounds), state, dtype)
             spec = stage.spec
@@ -181,7 +181,7 @@ def _finish(
     def assign(own: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:
         # Without the cut or the joint factor, the next stage takes up each chunk's q(Z).
         own = with_fixed_profiles(spec, state, own, merge=options.cut or options.joint)
-        stage = Stage(spec, own, options.joint, profiles="none")
+        stage = Stage(spec, own, options.joint, profiles="none", rounds=rounds)
         return stage, how.run("Assigning causes", stage, state)
 
     if has_targets and options.cut and sample is not chunks:

@@ -1,8 +1,8 @@
 """One sweep of Algorithm 1, and the ELBO."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Float
 from torch import Tensor
@@ -15,7 +15,7 @@ from ppl_doubletree.cavi.dense_effects import Slopes, update_sigma2
 from ppl_doubletree.cavi.divergences import dirichlet_kl
 from ppl_doubletree.cavi.joint_indicators import settled, tilted
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.diffusion import Moments, Quadratic
 from ppl_doubletree.model.spec import Spec
 
 
@@ -31,7 +31,8 @@ class Stage:
     """Which deaths a sweep reads and which factors it updates.
 
     `profiles` is "all", "none" (the cut), or "leaves". Without `shared`, the variances and effects stay as they are.
-    Without effects on symptoms, a pass over the deaths can serve several `rounds` of the profiles' bound and update.
+    One pass over the deaths serves so many `rounds` of a bound and its update: the profiles' if they are learned, and
+    else the class weights'. A bound that differs by death gets one.
     """
 
     spec: Spec
@@ -77,8 +78,23 @@ def elbo(stage: Stage, state: State, statistics: Statistics) -> tuple[Tensor, Te
 def update(stage: Stage, state: State, statistics: Statistics) -> State:
     """Steps 1c to 1f and 3."""
     state = update_csmf(stage, state, statistics)
-    state = _update_class_weights(stage, state, statistics)
-    return state if statistics.profiles is None else _update_profiles(stage, state, statistics.profiles)
+    if statistics.profiles is None:
+        return _in_rounds(stage, state, statistics.sticks, _update_class_weights, class_weights.stick_logits)
+    state = _update_class_weights(stage, state, statistics.sticks)
+    return _in_rounds(stage, state, statistics.profiles, _update_profiles, profiles.profile_logits)
+
+
+def _in_rounds(
+    stage: Stage, state: State, evidence: Any, step: Callable[..., State], logits: Callable[[Spec, State], Moments]
+) -> State:
+    """A shared bound's precision is its curvature times a count, so it can be tightened again without the deaths."""
+    if stage.rounds > 1 and isinstance(evidence, Quadratic):
+        count = evidence.precision / tangent(logits(stage.spec, state)).curvature
+        for _ in range(stage.rounds - 1):
+            state = step(stage, state, evidence)
+            state = settled(stage.spec, state) if stage.profiles == "none" else state
+            evidence = Quadratic(count * tangent(logits(stage.spec, state)).curvature, evidence.linear)
+    return step(stage, state, evidence)
 
 
 def update_csmf(stage: Stage, state: State, statistics: Statistics) -> State:
@@ -87,18 +103,18 @@ def update_csmf(stage: Stage, state: State, statistics: Statistics) -> State:
     return state._replace(csmf=stage.spec.csmf_prior + counts)
 
 
-def _update_class_weights(stage: Stage, state: State, statistics: Statistics) -> State:
+def _update_class_weights(stage: Stage, state: State, sticks: Quadratic | class_weights.WeightQuadratic) -> State:
     spec = stage.spec
 
     def evidence(state: State) -> Quadratic:
-        own = class_weights.stick_evidence(state, statistics.sticks)
+        own = class_weights.stick_evidence(state, sticks)
         return own if stage.background is None else add_evidence(own, stage.background.sticks)
 
     if not state.is_joint:
         state = class_weights.update_class_weights(spec, state, evidence(state))
     if stage.shared:
-        if isinstance(statistics.sticks, class_weights.WeightQuadratic):
-            state = class_weights.update_weight_effects(spec, state, statistics.sticks)
+        if isinstance(sticks, class_weights.WeightQuadratic):
+            state = class_weights.update_weight_effects(spec, state, sticks)
             state = variances.update_weight_effect_tau(spec, state)
         state = variances.update_stick_tau(spec, state)
     # The joint factor goes last, so that its moments are worked out once a sweep. q(rho) only records its mean.
@@ -116,12 +132,6 @@ def _update_profiles(
         for term in range(state.tree_effect_mean.shape[-1]):
             state = symptom_effects.update_tree_effect(spec, state, evidence, term)
         state = variances.update_symptom_effect_tau(spec, state)
-    elif stage.rounds > 1 and isinstance(evidence, Quadratic):
-        asked = evidence.precision / tangent(profiles.profile_logits(spec, state)).curvature
-        for _ in range(stage.rounds):
-            precision = asked * tangent(profiles.profile_logits(spec, state)).curvature
-            state = profiles.update_profiles(spec, state, Quadratic(precision, evidence.linear))
-            state = variances.update_profile_tau(spec, state)
     else:
         step = profiles.update_leaf_profiles if stage.profiles == "leaves" else profiles.update_profiles
         state = step(spec, state, symptom_effects.profile_evidence(spec, state, evidence))

@@ -66,10 +66,11 @@ def test_bands_of_domains_and_merged_chunks_change_nothing(monkeypatch):
     assert_same(*(two_sweeps(Stage(spec, own, profiles="none"), state) for own in (merged, whole)))
 
 
-def test_several_rounds_of_the_profiles_update_climb_further_to_the_same_top():
-    problem = variant_problem("joint", n=300, n_classes=1)
-    stage, state = Stage(problem.spec, make_chunks(problem.spec, [problem.observations])), random_state(problem.spec)
-    one, many = (ascend(replace(stage, rounds=rounds), state, 1e-12, 500, False) for rounds in (1, 8))
+@pytest.mark.parametrize(("learned", "classes"), [("all", 1), ("none", 2)])
+def test_several_rounds_of_an_update_climb_further_to_the_same_top(learned, classes):
+    problem = variant_problem("joint", n=300, n_classes=classes, pooling="none")
+    stage = Stage(problem.spec, make_chunks(problem.spec, [problem.observations]), profiles=learned)
+    one, many = (ascend(replace(stage, rounds=count), random_state(problem.spec), 1e-12, 500) for count in (1, 3))
     assert (many.trace.diff() >= -1e-9).all() and many.trace[0, 1] > one.trace[0, 1]
     assert_close(many.trace[0, -1], one.trace[0, -1], 1e-6)
 
