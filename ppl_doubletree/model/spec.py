@@ -26,6 +26,7 @@ EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
 _STICK_FLOOR, _PROFILE_FLOOR, _EFFECT_FLOOR = 0.25, 0.1, 1e-6
 IMPOSSIBLE = -1e30  # stands for log 0, which would give 0 * inf in expectations and gradients
 _RULED_OUT = -1e6  # the same, for a cause
+_TALLIED_ROWS = 8192
 
 
 class Generation(NamedTuple):
@@ -288,3 +289,8 @@ class Observations(NamedTuple):
 
     def split(self, size: int) -> list[Observations]:
         return [Observations(*part) for part in zip(*(column.split(size) for column in self), strict=True)]
+
+    def tallies(self, dtype: torch.dtype) -> Float[Tensor, "2 symptom"]:
+        """How many say yes, and how many answer. In parts, since torch counts in a copy eight times the size."""
+        parts = (torch.stack([own > 0, own != 0]).sum(1) for own in self.answers.split(_TALLIED_ROWS))
+        return torch.stack(list(parts)).sum(0).to(dtype)

@@ -42,10 +42,7 @@ def fit_regression(spec: Spec, labelled: Observations) -> Regression:
     dtype, whole = rough_dtype(spec.dtype, labelled.answers.numel()), spec.dtype
     spec, labelled = converted((replace(spec, likelihoods=()), labelled), dtype)
     parts, counts = labelled.split(_ROWS), cause_counts(spec, labelled)
-    yes, asked = (
-        sum((torch.count_nonzero(test(part.answers), 0) for part in parts), counts.new_zeros(spec.n_symptoms))
-        for test in (torch.relu, torch.abs)
-    )
+    yes, asked = labelled.tallies(dtype)
     centre = (yes + 0.5) / (asked + 1)
     prior_sd = _prior_sd(spec, parts, centre)
 

@@ -53,7 +53,7 @@ class Shift(NamedTuple):
 
 def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Reference:
     """By least squares on the deaths' memberships of the cells, and on any covariates."""
-    centre = _yes_share(labelled.answers, cells.dtype)
+    centre = _yes_share(labelled, cells.dtype)
     sizes = cells.sum(0)
     cells = cells[:, sizes >= sizes.max().clamp(max=_FEWEST_IN_CELL)]
     sizes, n_cells = cells.sum(0), cells.shape[1]
@@ -81,7 +81,7 @@ def measure(sources: Reference, target: Observations) -> Shift:
         values, there = _features(part.answers, sources.centre, n_features)
         values = values - part.covariates @ sources.slope * there
         total, present, products = total + values.sum(0), present + there.sum(0), products + values.T @ values
-    read = all_to_numpy([total / n, present / n, products / n, _yes_share(target.answers, total.dtype), *sources])
+    read = all_to_numpy([total / n, present / n, products / n, _yes_share(target, total.dtype), *sources])
     mean, asked, squares, observed, centre, sizes, cells, cells_asked, _, covariance = (
         own.astype(float) for own in read
     )
@@ -115,8 +115,9 @@ def measure(sources: Reference, target: Observations) -> Shift:
     return Shift(ratio, excess, observed, (observed - residual[:n_symptoms]).clip(0, 1), departure)
 
 
-def _yes_share(answers: Int8[Tensor, "death symptom"], dtype: torch.dtype) -> Float[Tensor, "symptom"]:
-    return torch.count_nonzero(answers > 0, 0).to(dtype) / torch.count_nonzero(answers, 0).clamp(min=1)
+def _yes_share(deaths: Observations, dtype: torch.dtype) -> Float[Tensor, "symptom"]:
+    yes, asked = deaths.tallies(dtype)
+    return yes / asked.clamp(min=1)
 
 
 def _features(
