@@ -76,12 +76,15 @@ def sweeps_figure(study, sites):
 
 
 def ap_figures(study):
-    deaths, *trees = phmrc(study.quick)
-    fit = held_out_scores(dt.DoubleTree(*trees, preset="two-stage"), deaths, "AP")[0]
-    distances = fit.dissimilarity().pivot(index="cause", columns="source", values="distance")
-    nearest = distances.idxmin(axis=1).value_counts().reindex(distances.columns, fill_value=0)
-    rows = [distances.loc[["Drowning", "Malaria", "Asthma", "RenalFailure"]], nearest.to_frame("causes nearest").T]
-    study.save("ap_dissimilarity", pd.concat(rows).rename_axis("cause").reset_index())
+    """The distances under the paper's factors over the indicators, and under the joint one, which is drawn."""
+    (deaths, *trees), tables = phmrc(study.quick), {}
+    for name, joint in (("separate", False), ("joint", True)):
+        fit = held_out_scores(dt.DoubleTree(*trees, preset="two-stage", joint_indicators=joint), deaths, "AP")[0]
+        distances = fit.dissimilarity().pivot(index="cause", columns="source", values="distance")
+        nearest = distances.idxmin(axis=1).value_counts().reindex(distances.columns, fill_value=0)
+        named = distances.loc[["Drowning", "Malaria", "Asthma", "TB", "RenalFailure"]]
+        tables[name] = pd.concat([named, nearest.to_frame("causes nearest").T])
+    study.save("ap_dissimilarity", pd.concat(tables, names=["indicators", "cause"]).reset_index())
     study.save_figure("ap_dissimilarity", dt.plots.dissimilarity(fit))
     study.save_figure("ap_class_weights", dt.plots.class_weights(fit, causes=SHOWN))
     study.save_figure("ap_profiles", dt.plots.profiles(fit, causes=SHOWN))
