@@ -49,7 +49,11 @@ def sampled_correction(times, quick):
     with mock.patch.object(linear_response, "is_vast", lambda _: False):
         whole = model.fit(deaths, dtype="float32")
     ratio = (sampled.csmf().sd / whole.csmf().sd)[whole.csmf().domain.isin(HIDDEN)]
-    return {"deaths": len(deaths), **ratio.describe([0.05, 0.5, 0.95])[["min", "5%", "50%", "95%", "max"]]}
+    spread = ratio.describe([0.05, 0.5, 0.95])[["min", "5%", "50%", "95%", "max"]]
+    stiffness = {"stiffness": sampled, "whole_stiffness": whole}
+    return {"deaths": len(deaths), **spread} | {
+        name: fit.diagnostics["response_stiffness"] for name, fit in stiffness.items()
+    }
 
 
 def main():
@@ -59,7 +63,7 @@ def main():
     found = study.map(measure, [(*case, study.quick) for case in cases])
     study.save("scale", pd.DataFrame([row for rows in found for row in rows]))
     study.save(
-        "sampled_correction", pd.DataFrame(study.map(sampled_correction, [(1 if study.quick else 11, study.quick)]))
+        "sampled_correction", pd.DataFrame(study.map(sampled_correction, [(1 if study.quick else 128, study.quick)]))
     )
 
 
