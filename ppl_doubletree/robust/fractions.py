@@ -97,11 +97,12 @@ def estimate(
         mix, before = shares(power * counts + known), mix
         if step % _STEPS_BETWEEN_CHECKS == 0 and float((mix - before).abs().max()) < _TOLERANCE:
             break
-    evidence = power * (mix @ chance.T).log().sum(1) + (known * mix.log() - priors * shares(priors).log()).sum(1)
+    evidence = power * (mix @ chance.T).log_().sum(1) + (known * mix.log() - priors * shares(priors).log()).sum(1)
+    assigned = torch.empty_like(chance)
     for row, own in enumerate(mix):
-        assigned = shares(chance * own)
+        torch.mul(chance, own, out=assigned).div_(assigned.sum(1, keepdim=True))
         # Of a Hessian in C - 1 free logits. The prior's constant is approximated in the same way, so the errors cancel.
-        curvature = (known[row].diag() + power * assigned.T @ assigned).logdet()
+        curvature = (known[row].diag() + power * (assigned.T @ assigned)).logdet()
         curvature -= (known[row].sum() + power * len(chance)).log()
         evidence[row] -= (curvature - priors[row].log().sum() + priors[row].sum().log()) / 2
     # Where the likelihood is discounted, the prior has done its work in `mix`, and the deaths' own causes are reported.
