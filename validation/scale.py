@@ -50,9 +50,11 @@ def sampled_correction(times, quick):
         whole = model.fit(deaths, dtype="float32")
     ratio = (sampled.csmf().sd / whole.csmf().sd)[whole.csmf().domain.isin(HIDDEN)]
     spread = ratio.describe([0.05, 0.5, 0.95])[["min", "5%", "50%", "95%", "max"]]
-    stiffness = {"stiffness": sampled, "whole_stiffness": whole}
-    return {"deaths": len(deaths), **spread} | {
-        name: fit.diagnostics["response_stiffness"] for name, fit in stiffness.items()
+    return {
+        "deaths": len(deaths),
+        **spread,
+        "stiffness": sampled.diagnostics["response_stiffness"],
+        "whole_stiffness": whole.diagnostics["response_stiffness"],
     }
 
 

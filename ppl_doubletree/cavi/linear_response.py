@@ -56,7 +56,7 @@ def response_chunks(stage: Stage, state: State, deaths: Observations, seed: int)
     cell, spared = to_numpy(in_input_order(stage.chunks, found, 0)).T
     cause = to_numpy(deaths.cause)
     kind = np.where(cause < 0, -1 - cell, cause * spec.n_classes + cell)
-    sample = sampled_chunks(spec, deaths, kind, seed, batch, spared > 0, for_variance=True)
+    sample = sampled_chunks(spec, deaths, kind, seed, batch, spared > 0)
     return sample if spec.likelihoods else converted(sample, torch.float32)
 
 

@@ -39,18 +39,17 @@ def sampled_chunks(
     seed: int,
     batch: int,
     spared: Bool[np.ndarray, "death"] | None = None,
-    for_variance: bool = False,
 ) -> list[Chunk]:
     """A sample that is weighted to keep each population's count of each `kind`, and all that are `spared`.
 
-    Later sweeps mend a start, but nothing mends a variance, so its sample is larger and grows with the deaths.
+    Only the correction spares any. No later sweep mends its error, so its sample is larger and grows with the deaths.
     """
     order = canonical_order(deaths)
-    most = max(2 * SAMPLE_DEATHS, len(order) // 8) if for_variance else SAMPLE_DEATHS
     population, labelled = to_numpy(deaths.domain * spec.n_strata + deaths.stratum), to_numpy(deaths.cause >= 0)
     group = np.unique(population * (kind.max() - kind.min() + 1) + kind, return_inverse=True)[1]
-    rows, weights = [], []
+    rows, weights, most = [], [], SAMPLE_DEATHS
     if spared is not None:
+        most = max(2 * SAMPLE_DEATHS, len(order) // 8)
         rows, weights, order = [np.flatnonzero(spared)], [np.ones(spared.sum())], order[~spared[order]]
     for own in (order[labelled[order]], order[~labelled[order]]):
         kept, weight = thinned(group[own], most, seed)

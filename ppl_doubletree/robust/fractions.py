@@ -98,7 +98,7 @@ def estimate(
         if step % _STEPS_BETWEEN_CHECKS == 0 and float((mix - before).abs().max()) < _TOLERANCE:
             break
     evidence = power * (mix @ chance.T).log_().sum(1) + (known * mix.log() - priors * shares(priors).log()).sum(1)
-    assigned = torch.empty_like(chance)
+    assigned = torch.empty_like(chance)  # filled in place: `shares` would hold three of these at a large fit's peak
     for row, own in enumerate(mix):
         torch.mul(chance, own, out=assigned).div_(assigned.sum(1, keepdim=True))
         # Of a Hessian in C - 1 free logits. The prior's constant is approximated in the same way, so the errors cancel.

@@ -91,7 +91,7 @@ def test_a_start_and_a_correction_from_a_sample_give_the_whole_fit(preset, monke
     monkeypatch.setattr(subsample, "SAMPLE_DEATHS", 600)
     monkeypatch.setattr(subsample, "make_chunks", lambda *given: sizes.append(len(given[3])) or make_chunks(*given))
     sampled = quiet_fit(model, deaths).csmf()
-    assert sizes[0] == 1200 < sizes[1] < 4800
+    assert sizes[0] == 1200 and 2400 <= sizes[1] < 4800
     assert_close(sampled["mean"], whole["mean"], 1e-3)
     assert_close(sampled.sd / whole.sd, np.ones(len(whole)), 0.05)
 
