@@ -11,7 +11,7 @@ from pathlib import Path
 import griffe
 import pytest
 
-RELEASE = "98c8f6e"
+RELEASE = "440a589"
 CHECKOUT = Path(__file__).parents[1]
 # What public functions return, and so is public without being exported.
 RETURNED = [
@@ -24,11 +24,6 @@ RETURNED = [
     "Settings",
     "Observations",
     "Spec",
-]
-PRIVATE = ["ppl_doubletree.data.columns.Options"]
-# A large problem is now cross-checked whole. Both released values of the argument mean what they did.
-AGREED = [
-    "ppl_doubletree.workflows.crosscheck.crosscheck: Parameter default was changed, [keyword-only] reduce: bool = True"
 ]
 DESCRIBE = """
 import inspect, json, typer, ppl_doubletree as dt
@@ -62,9 +57,7 @@ class Version:
         self.sets, self.columns, homes = json.loads(subprocess.check_output([sys.executable, "-c", DESCRIBE], **how))
         package = griffe.load("ppl_doubletree", search_paths=[folder], try_relative_path=False)
         self.objects = {name: package.modules_collection[path] for name, path in homes.items()}
-        self.objects |= {
-            own.name: own for own in classes_in(package) if own.name in RETURNED and own.path not in PRIVATE
-        }
+        self.objects |= {own.name: own for own in classes_in(package) if own.name in RETURNED}
 
     def module(self):
         """The public objects side by side, wherever their files are."""
@@ -84,8 +77,7 @@ def breaks(old, new):
     """A constant may change its value, and a class the names that it inherits from."""
     harmless = (griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE, griffe.BreakageKind.CLASS_REMOVED_BASE)
     found = griffe.find_breaking_changes(old.module(), new.module())
-    named = [f"{own.obj.path}: {own.kind.value}, {own.old_value}" for own in found if own.kind not in harmless]
-    return [text for text in named if text not in AGREED]
+    return [f"{each.obj.path}: {each.kind.value}, {each.old_value}" for each in found if each.kind not in harmless]
 
 
 @pytest.fixture(scope="module")
@@ -108,5 +100,5 @@ def test_what_was_released_is_still_there_and_the_check_can_fail(versions):
     for released, now in zip(old.columns, new.columns, strict=True):
         assert now[: len(released)] == released
 
-    del new.objects["Fit"].members["csmf"], new.objects["Fit"]["predict"].parameters["attach"]
+    del new.objects["Fit"].members["to_pyro"], new.objects["Fit"]["predict"].parameters["attach"]
     assert len(breaks(old, new)) == 2

@@ -14,9 +14,9 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
+from ppl_doubletree.results.comparison import compare, summarise
 from ppl_doubletree.sampling.draws import class_order
-from ppl_doubletree.workflows.crosscheck import CrossCheck
-from ppl_doubletree.workflows.crosscheck_table import compare, summarise
+from ppl_doubletree.workflows.crosscheck.check import CrossCheck
 from validation import designs
 from validation.crosscheck_problems import BASE, CAUSES, DESIGNS, draw
 from validation.study import HOME, Study

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import logit
 
 import ppl_doubletree as dt
-from ppl_doubletree.workflows.scoring import score_held_out
+from ppl_doubletree.workflows.evaluate.scoring import score_held_out
 
 TARGET = "g0"
 DOMAINS = dt.Tree.from_edges(

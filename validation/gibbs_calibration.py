@@ -12,8 +12,8 @@ import torch
 from scipy import stats
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.arrange import make_chunks
 from ppl_doubletree.cavi.method import run_cavi
+from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.gibbs.kernel import Kernel

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import ppl_doubletree as dt
-from ppl_doubletree.workflows import crosscheck_verdicts as gaps
-from ppl_doubletree.workflows.crosscheck_reduction import Case, reduced
+from ppl_doubletree.workflows.crosscheck import verdicts as gaps
+from ppl_doubletree.workflows.crosscheck.reduction import Case, reduced
 from validation import designs
 from validation.study import Study
 

@@ -6,9 +6,9 @@ that Gibbs used. Times are processor time, for the whole of a fit.
 
 import pandas as pd
 
+from ppl_doubletree.results.comparison import compare, summarise
 from ppl_doubletree.sampling.nuts import mixing
-from ppl_doubletree.workflows.crosscheck_table import compare, summarise
-from ppl_doubletree.workflows.crosscheck_verdicts import results_of, slabs_gap
+from ppl_doubletree.workflows.crosscheck.verdicts import results_of, slabs_gap
 from validation.crosscheck import NUTS, QUICK, other_quantities, timed_fit
 from validation.crosscheck_problems import DESIGNS, JOINT, draw
 from validation.gibbs_phmrc import variances_of

@@ -12,13 +12,13 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.starts import at_cavi
 from ppl_doubletree.sampling.nuts import mixing
-from ppl_doubletree.workflows import crosscheck_verdicts as gaps
+from ppl_doubletree.workflows.crosscheck import verdicts as gaps
 from ppl_doubletree.workflows.warm_start import saved_state
 from validation import designs
 from validation.crosscheck_problems import JOINT

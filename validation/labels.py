@@ -9,7 +9,7 @@ import ppl_doubletree as dt
 from ppl_doubletree.checks.answers import check_answers
 from ppl_doubletree.checks.reference import learn_reference
 from ppl_doubletree.checks.selection import selected_domains
-from ppl_doubletree.workflows.scoring import answer_of
+from ppl_doubletree.workflows.evaluate.scoring import answer_of
 from validation.coverage import overlapping
 from validation.designs import TARGET, phmrc, simulation_one, target_rows
 from validation.study import Study

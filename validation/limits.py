@@ -20,7 +20,7 @@ from ppl_doubletree.data.limits import LIMITS
 
 HOME = Path(__file__).parent
 SHORT_SEARCH = """
-from ppl_doubletree.cavi import starts
+from ppl_doubletree.cavi.schedule import starts
 from ppl_doubletree.cli.main import main
 starts._SEARCH_SWEEPS = 3
 main()

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ppl_doubletree.data.deaths import YES
-from ppl_doubletree.workflows.baselines import BASELINES
-from ppl_doubletree.workflows.evaluate import outcome_of, scores_of, split_of
-from ppl_doubletree.workflows.scoring import Answer, every_cause
+from ppl_doubletree.workflows.evaluate.baselines import BASELINES
+from ppl_doubletree.workflows.evaluate.evaluation import outcome_of, scores_of, split_of
+from ppl_doubletree.workflows.evaluate.scoring import Answer, every_cause
 
 with matplotlib.rc_context():  # QuaPy restyles every plot as it is imported
     from quapy.method.aggregative import EMQ, PACC, KDEyML

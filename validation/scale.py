@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi import linear_response
+from ppl_doubletree.cavi.intervals import linear_response
 from validation.benchmark import four_products, median_seconds, whole_command, write
 from validation.designs import phmrc, simulated
 from validation.study import Study

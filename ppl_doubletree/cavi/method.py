@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ppl_doubletree.cavi.cores import Progress
-from ppl_doubletree.cavi.linear_response import Response, response_chunks
+from ppl_doubletree.cavi.intervals.linear_response import Response, response_chunks
 from ppl_doubletree.cavi.saved_state import for_resuming
-from ppl_doubletree.cavi.stages import FittedBatch, Schedule, solve
-from ppl_doubletree.cavi.starts import Start
+from ppl_doubletree.cavi.schedule.stages import FittedBatch, Schedule, solve
+from ppl_doubletree.cavi.schedule.starts import Start
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import class_deaths, log_likelihoods, single, summarise
 from ppl_doubletree.errors import ConvergenceWarning, FitWarning

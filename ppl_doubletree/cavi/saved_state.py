@@ -9,14 +9,14 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ppl_doubletree.cavi.assignments import Classes, add_evidence, pass_over_deaths
-from ppl_doubletree.cavi.class_weights import prior_variance, stick_evidence
-from ppl_doubletree.cavi.information import Linearised
-from ppl_doubletree.cavi.joint_indicators import separate, settled, tilted
+from ppl_doubletree.cavi.intervals.information import Linearised
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import unlabelled_marginals
-from ppl_doubletree.cavi.sweep import Background, Stage
-from ppl_doubletree.cavi.symptom_effects import EffectQuadratic, shared_prior
+from ppl_doubletree.cavi.updates.assignments import Classes, add_evidence, pass_over_deaths
+from ppl_doubletree.cavi.updates.class_weights import prior_variance, stick_evidence
+from ppl_doubletree.cavi.updates.joint_indicators import separate, settled, tilted
+from ppl_doubletree.cavi.updates.sweep import Background, Stage
+from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic, shared_prior
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.packing import pack, unpack

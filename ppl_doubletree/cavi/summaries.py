@@ -9,12 +9,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, einsum
 
-from ppl_doubletree.cavi import class_weights, profiles
-from ppl_doubletree.cavi.assignments import Classes, Scorer, assignments
 from ppl_doubletree.cavi.chunks import in_input_order
-from ppl_doubletree.cavi.linear_response import Response, dirichlet_covariance
+from ppl_doubletree.cavi.intervals.linear_response import Response, dirichlet_covariance
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.cavi.updates import class_weights, profiles
+from ppl_doubletree.cavi.updates.assignments import Classes, Scorer, assignments
+from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.spec import Observations, Spec, Variances
 from ppl_doubletree.model.sticks import stick_signs

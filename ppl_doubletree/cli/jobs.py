@@ -20,9 +20,9 @@ from ppl_doubletree.results.output_folder import OutputFolder
 
 if TYPE_CHECKING:
     from ppl_doubletree.data.deaths import Deaths
-    from ppl_doubletree.results.fit import Fit
     from ppl_doubletree.workflows.estimator import DoubleTree
-    from ppl_doubletree.workflows.simulate import Simulation
+    from ppl_doubletree.workflows.fit import Fit
+    from ppl_doubletree.workflows.simulate.simulation import Simulation
 
 REPORT = "report.html"
 _SIMULATED_FILES = (
@@ -132,7 +132,7 @@ def crosscheck(
 def _fit_and_write(
     model: DoubleTree, deaths: Deaths, hold_out: str | None, folder: OutputFolder, level: float, how: dict[str, Any]
 ) -> None:
-    from ppl_doubletree.workflows.scoring import every_cause, score_held_out
+    from ppl_doubletree.workflows.evaluate.scoring import every_cause, score_held_out
 
     deaths = model.resolve_labels(deaths)
     console.tell(deaths.notes)

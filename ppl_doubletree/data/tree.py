@@ -131,7 +131,7 @@ class Tree:
     def from_groups(cls, frame: pd.DataFrame) -> Tree:
         """Build a tree from nested groups: a row for each leaf, and columns such as region, country and site."""
         from ppl_doubletree.readers.cells import table_from_frame
-        from ppl_doubletree.readers.tree_tables import Grid, tree_of_groups
+        from ppl_doubletree.readers.trees.tables import Grid, tree_of_groups
 
         return tree_of_groups(Grid.of(table_from_frame(frame)))
 
@@ -142,8 +142,8 @@ class Tree:
         The columns are standardised and joined by Ward's method. The mean edge has length 1.
         """
         from ppl_doubletree.readers.cells import table_from_frame
-        from ppl_doubletree.readers.clustering import tree_of_covariates
-        from ppl_doubletree.readers.tree_tables import Grid
+        from ppl_doubletree.readers.trees.clustering import tree_of_covariates
+        from ppl_doubletree.readers.trees.tables import Grid
 
         return tree_of_covariates(Grid.of(table_from_frame(frame)))
 

@@ -11,12 +11,12 @@ from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers import UNKNOWN, WORDS, Coding, spelling
+from ppl_doubletree.readers.answers.stray_values import Strays
+from ppl_doubletree.readers.answers.yes_no import UNKNOWN, WORDS, Coding, spelling
 from ppl_doubletree.readers.cells import Table, as_texts, check_size
 from ppl_doubletree.readers.error_cells import error_in, is_error, refuse_errors
 from ppl_doubletree.readers.patterns import matching
 from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
-from ppl_doubletree.readers.stray_values import Strays
 
 # Once a value is found that is no answer, reading goes on this far, so that the message can speak for the whole file.
 _CELLS_FOR_ADVICE = 2_000_000

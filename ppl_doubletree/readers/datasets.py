@@ -13,7 +13,7 @@ from ppl_doubletree.data.deaths import MISSING, Deaths
 from ppl_doubletree.data.matching import clip
 from ppl_doubletree.data.tree import OTHER_LEVEL, ROOT_LEVEL, Tree
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.sources import FilePath, Source, reading
+from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
 
 __all__ = ["Dataset", "export", "load_phmrc"]
 
@@ -47,7 +47,7 @@ def load_phmrc(folder: FilePath | None = None, *, cache: FilePath | None = None)
     `cache` (by default the user's cache folder). Either way they must match the checksums of the pinned commit.
     IHME distributes the study under its own terms.
     """
-    from ppl_doubletree.readers.r_files import r_objects
+    from ppl_doubletree.readers.formats.r_files import r_objects
 
     files = _download(cache) if folder is None else _local_files(Path(folder).expanduser())
     objects: dict[str, Any] = {}

@@ -13,7 +13,7 @@ from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, fold, listing, look_alike_notes, tidy, usual_spellings
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers import MISSING_WORDS, spelling
+from ppl_doubletree.readers.answers.yes_no import MISSING_WORDS, spelling
 from ppl_doubletree.readers.cells import as_numbers, is_number
 from ppl_doubletree.readers.columns import Part, missing_words
 from ppl_doubletree.readers.error_cells import refuse_errors

@@ -14,12 +14,12 @@ from ppl_doubletree.data.limits import check_count, check_memory
 from ppl_doubletree.data.matching import counted, find, fold, listing, nearest
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers import labels
-from ppl_doubletree.readers.answers import BLANK_READINGS, EMPTY, FLAGS, decide_blank
+from ppl_doubletree.readers.answers.yes_no import BLANK_READINGS, EMPTY, FLAGS, decide_blank
 from ppl_doubletree.readers.columns import Part, read_part
-from ppl_doubletree.readers.formats import open_table
+from ppl_doubletree.readers.formats.opening import open_table
+from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
 from ppl_doubletree.readers.patterns import is_pattern, matching
 from ppl_doubletree.readers.reading_options import ReadingOptions, Values, make_options, names_file
-from ppl_doubletree.readers.sources import FilePath, Source, reading
 
 
 def read_deaths(

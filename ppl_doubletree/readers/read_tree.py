@@ -8,12 +8,12 @@ from ppl_doubletree.data.matching import fold
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.cells import table_from_frame
-from ppl_doubletree.readers.clustering import tree_of_covariates
-from ppl_doubletree.readers.formats import format_of, open_table
-from ppl_doubletree.readers.newick_trees import comment_end, tree_of_newick
-from ppl_doubletree.readers.sources import FilePath, Source, reading
-from ppl_doubletree.readers.text_files import survey
-from ppl_doubletree.readers.tree_tables import Grid, in_file, tree_of_edges, tree_of_groups
+from ppl_doubletree.readers.formats.opening import format_of, open_table
+from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
+from ppl_doubletree.readers.formats.text_files import survey
+from ppl_doubletree.readers.trees.clustering import tree_of_covariates
+from ppl_doubletree.readers.trees.newick import comment_end, tree_of_newick
+from ppl_doubletree.readers.trees.tables import Grid, in_file, tree_of_edges, tree_of_groups
 
 _LARGEST_NEWICK = 2**22
 _LINE_START = re.compile(r"(?:^|[\r\n])[ \t]*(?=[(\[])")

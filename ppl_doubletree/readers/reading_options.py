@@ -7,7 +7,7 @@ from pathlib import PurePath
 from ppl_doubletree.data.deaths import MISSING, NO, YES
 from ppl_doubletree.data.matching import fold
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers import BLANK_READINGS, FLAGS, spelling
+from ppl_doubletree.readers.answers.yes_no import BLANK_READINGS, FLAGS, spelling
 from ppl_doubletree.readers.cells import as_text
 from ppl_doubletree.readers.patterns import is_pattern, matching
 

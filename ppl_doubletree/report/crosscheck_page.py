@@ -1,14 +1,16 @@
 """The page of a cross-check."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
+
+import pandas as pd
 
 from ppl_doubletree.report.crosscheck_plot import draw
 from ppl_doubletree.report.embed import Table, option_rows, picture, render
 from ppl_doubletree.results import display
+from ppl_doubletree.results.comparison import Comparison, sampler_statement
 from ppl_doubletree.results.display import percent
-from ppl_doubletree.results.fit import Fit
-from ppl_doubletree.workflows.crosscheck import CrossCheck, sampler_statement
-from ppl_doubletree.workflows.crosscheck_verdicts import CHECKS, results_of
+from ppl_doubletree.results.record import FitRecord
 
 _ROWS = 15
 _HEADINGS = {
@@ -20,9 +22,9 @@ _HEADINGS = {
 }
 
 
-def crosscheck_report(check: CrossCheck, command: str | None = None) -> str:
+def crosscheck_report(check: Comparison, verdicts: pd.DataFrame, rules: Mapping[str, str], command: str | None) -> str:
     own, exact = (check.fits[name] for name in check.pair)
-    summary, verdicts = check.summary(), check.verdicts()
+    summary = check.summary()
     methods = [
         [str(name), *(f"{row[column]:.3f}".replace("nan", "n/a") for column in _HEADINGS), f"{row.seconds:.0f}"]
         for name, row in summary.iterrows()
@@ -38,7 +40,7 @@ def crosscheck_report(check: CrossCheck, command: str | None = None) -> str:
         uncut=any(fit.options.cut for fit in check.fits.values()) and not own.options.cut and bool(own.targets),
         reduced=any(note.startswith("Reduced") for note in check.notes),
         verdicts=verdicts.to_dict("records"),
-        rules={result: CHECKS[result].rule for result in verdicts.result},
+        rules={result: rules[result] for result in verdicts.result},
         statement=sampler_statement(exact),
         diagnostics=exact.diagnostics,
         fractions=_fractions(own, exact),
@@ -55,9 +57,11 @@ def crosscheck_report(check: CrossCheck, command: str | None = None) -> str:
     )
 
 
-def _fractions(own: Fit, exact: Fit) -> Table:
+def _fractions(own: FitRecord, exact: FitRecord) -> Table:
     """The fractions on which the two differ most."""
-    first, second = results_of(own).csmf, results_of(exact).csmf
+    first, second = (
+        fit.tables.csmf_mean.isel(stratum=0).sel(domain=list(fit.targets or fit.layout.domains)) for fit in (own, exact)
+    )
     chains = exact.groups["posterior"].csmf.isel(stratum=0).mean("draw")
     rows = []
     for domain, cause in abs(first - second).to_series().nlargest(_ROWS).index:

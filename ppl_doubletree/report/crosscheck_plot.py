@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ppl_doubletree.report.sheet import FAINT, FONT, GREY, INK, PALETTE, Sheet, label, legend_below, percent_axis
-from ppl_doubletree.workflows.crosscheck import SAMPLERS, CrossCheck, sampler_statement
-from ppl_doubletree.workflows.crosscheck_table import total_variation
+from ppl_doubletree.results.comparison import SAMPLERS, Comparison, sampler_statement, total_variation
 
 _WIDTH, _GAP, _LOWER_HEIGHT = 3.0, 0.75, 2.3
 _MARKERS = "osD^vP"
@@ -20,7 +19,7 @@ _MOST_ROWS = 20
 _AGREEMENT = 0.15  # the shaded band of sd ratios
 
 
-def draw(check: CrossCheck) -> Figure:
+def draw(check: Comparison) -> Figure:
     """CSMFs and their sds, each death's distance from the reference, and the slab probabilities."""
     reference, sampler = check.reference, SAMPLERS[check.fits[check.reference].settings.method]
     table, others = check.table, [name for name in check.fits if name != reference]

@@ -15,14 +15,14 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.report.grid import Grid
 from ppl_doubletree.report.sheet import BLUE, FAINT, FONT, GREY, INK, PALETTE, Sheet, choose, label, legend_below
 from ppl_doubletree.results.display import featured_domains
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.results.record import FitRecord
 
 _ONE_CLASS = "Every cause has one class, so there are no class weights to differ between domains."
 _ONE_DOMAIN = "There is only one domain, so there is nothing to compare."
 
 
 def profiles(
-    fit: Fit, causes: str | Iterable[str] | None = None, *, symptoms: int | str | Iterable[str] | None = None
+    fit: FitRecord, causes: str | Iterable[str] | None = None, *, symptoms: int | str | Iterable[str] | None = None
 ) -> Figure:
     """The probability of a yes (theta) to each symptom, in each class of each cause.
 
@@ -51,7 +51,7 @@ def profiles(
     return grid.sheet.finish("Response profiles", remark.strip())
 
 
-def class_weights(fit: Fit, causes: str | Iterable[str] | None = None) -> Figure:
+def class_weights(fit: FitRecord, causes: str | Iterable[str] | None = None) -> Figure:
     """How the deaths of each cause divide among its classes (lambda), as a stacked bar for each domain."""
     chosen = choose(causes, fit.layout.causes, "cause")
     n_classes = int(fit.tables.class_count.values[chosen].max())
@@ -72,7 +72,7 @@ def class_weights(fit: Fit, causes: str | Iterable[str] | None = None) -> Figure
     return grid.sheet.finish("Class weights by domain", meaning if n_classes > 1 else _ONE_CLASS)
 
 
-def dissimilarity(fit: Fit, target: str | None = None) -> Figure:
+def dissimilarity(fit: FitRecord, target: str | None = None) -> Figure:
     """For each cause, the cophenetic distance from one domain (the largest target) to each of the others."""
     domains = fit.layout.domains
     name = domains[choose(featured_domains(fit)[0] if target is None else target, domains, "domain")[0]]
@@ -88,7 +88,7 @@ def dissimilarity(fit: Fit, target: str | None = None) -> Figure:
     return grid.sheet.finish(title, f"Near 0, the two domains share their class weights for that cause.{remark}")
 
 
-def slab_probabilities(fit: Fit, causes: str | Iterable[str] | None = None) -> Figure:
+def slab_probabilities(fit: FitRecord, causes: str | Iterable[str] | None = None) -> Figure:
     """The probability (p_cu) that a cause's class weights change on each edge of the domain tree."""
     title, tree = "Where class weights change on the domain tree", fit.layout.domain_tree
     chosen = choose(causes, fit.layout.causes, "cause")
@@ -105,7 +105,7 @@ def slab_probabilities(fit: Fit, causes: str | Iterable[str] | None = None) -> F
     return grid.sheet.finish(title, meaning + remark)
 
 
-def elbo(fit: Fit) -> Figure:
+def elbo(fit: FitRecord) -> Figure:
     """The ELBO at each sweep or step. Each stage has its own panel, since their objectives differ."""
     trace, title = fit.elbo().to_numpy(), "Evidence lower bound (ELBO)"
     if not len(trace):
@@ -127,14 +127,14 @@ def elbo(fit: Fit) -> Figure:
     return sheet.finish(title, remark)
 
 
-def nothing_to_compare(fit: Fit) -> str:
+def nothing_to_compare(fit: FitRecord) -> str:
     """Why class weights cannot differ between this fit's domains; empty if they can."""
     if len(fit.layout.domains) == 1:
         return _ONE_DOMAIN
     return _ONE_CLASS if fit.tables.class_count.max() == 1 else ""
 
 
-def _without_single_classes(fit: Fit, by_cause: np.ndarray) -> tuple[np.ndarray, str]:
+def _without_single_classes(fit: FitRecord, by_cause: np.ndarray) -> tuple[np.ndarray, str]:
     """With one class, a cause's slab probabilities only repeat the prior."""
     single = fit.tables.class_count.values == 1
     return np.where(single[:, None], np.nan, by_cause), " A cause in grey has one class." if single.any() else ""

@@ -15,14 +15,14 @@ from ppl_doubletree.report.result_plots import true_fractions
 from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, confusion_counts, methods
 from ppl_doubletree.results import display
 from ppl_doubletree.results.display import Leading, percent
-from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.results.output import has_cause_groups
+from ppl_doubletree.results.record import FitRecord
 
 _DOMAINS_IN_FULL, _DISTANCE_PLOTS, _PROFILE_CAUSES, _PROFILE_SYMPTOMS = 6, 3, 12, 40
 
 
 def fit_report(
-    fit: Fit,
+    fit: FitRecord,
     *,
     truth: pd.DataFrame | None = None,
     scores: pd.DataFrame | None = None,
@@ -105,7 +105,9 @@ def evaluation_report(evaluation: Evaluated, *, command: str | None = None) -> s
     )
 
 
-def _answers(fit: Fit, leading: list[Leading], truth: pd.DataFrame | None, rolled_up: bool) -> list[dict[str, Any]]:
+def _answers(
+    fit: FitRecord, leading: list[Leading], truth: pd.DataFrame | None, rolled_up: bool
+) -> list[dict[str, Any]]:
     known, tree = true_fractions(fit, truth, rolled_up), fit.layout.cause_tree
     within = {child: parent for parent, child in tree.edges if rolled_up and parent != tree.nodes[0]}
     answers = []
@@ -121,7 +123,7 @@ def _answers(fit: Fit, leading: list[Leading], truth: pd.DataFrame | None, rolle
     return answers
 
 
-def _strata(fit: Fit, leading: list[Leading], level: float) -> Table | None:
+def _strata(fit: FitRecord, leading: list[Leading], level: float) -> Table | None:
     if not fit.layout.strata:
         return None
     table = fit.csmf(level, by_stratum=True)
@@ -140,7 +142,7 @@ def _first_causes(labels: list[str], tables: Sequence[tuple[str, str, pd.DataFra
     return Table([*labels, "Leading cause", "Share", "Interval"], rows, labels=3)
 
 
-def _result_pictures(fit: Fit, truth: pd.DataFrame | None, level: float) -> list[Picture]:
+def _result_pictures(fit: FitRecord, truth: pd.DataFrame | None, level: float) -> list[Picture]:
     caption = "Each cause's share of the deaths: its cause-specific mortality fraction (CSMF)."
     found = [picture(caption, plots.csmf, fit, truth=truth, level=level)]
     if has_cause_groups(fit):
@@ -150,7 +152,7 @@ def _result_pictures(fit: Fit, truth: pd.DataFrame | None, level: float) -> list
     return [*found, picture(caption, plots.death_counts, fit)]
 
 
-def _model_pictures(fit: Fit, leading: list[Leading]) -> list[Picture]:
+def _model_pictures(fit: FitRecord, leading: list[Leading]) -> list[Picture]:
     largest = pd.concat([own.table for own in leading]).groupby("cause")["mean"].mean().nlargest(_PROFILE_CAUSES)
     causes = [cause for cause in fit.layout.causes if cause in largest.index]
     caption = "A class is one typical pattern of answers among the deaths of a cause."

@@ -14,7 +14,7 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.report.grid import Grid
 from ppl_doubletree.report.sheet import BLUE, FAINT, FONT, INK, ORANGE, Sheet, choose, label, legend_below, percent_axis
 from ppl_doubletree.results.display import featured_domains, level_name
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.results.record import FitRecord
 
 _MOST_PANELS, _PANELS_ACROSS, _MOST_CAUSES = 6, 3, 120
 _ESTIMATE: dict[str, Any] = {"color": BLUE, "marker": "o", "markersize": 4.5}
@@ -22,7 +22,7 @@ _TRUTH: dict[str, Any] = {"color": ORANGE, "marker": "D", "markersize": 5.5, "fi
 
 
 def csmf(
-    fit: Fit,
+    fit: FitRecord,
     domains: str | Iterable[str] | None = None,
     *,
     truth: pd.DataFrame | None = None,
@@ -83,7 +83,7 @@ def csmf(
     return sheet.finish("Deaths by group of causes" if rolled_up else "Deaths by cause", " ".join(remarks))
 
 
-def true_fractions(fit: Fit, truth: pd.DataFrame | None, rolled_up: bool = False) -> pd.DataFrame:
+def true_fractions(fit: FitRecord, truth: pd.DataFrame | None, rolled_up: bool = False) -> pd.DataFrame:
     """`truth`, checked, with a column for each cause of the fit (or each node), then for any cause that it lacks."""
     if truth is None:
         return pd.DataFrame()
@@ -104,7 +104,7 @@ def true_fractions(fit: Fit, truth: pd.DataFrame | None, rolled_up: bool = False
     return known.set_axis([fit.layout.domains[choose(name, fit.layout.domains, "domain")[0]] for name in known.index])
 
 
-def death_counts(fit: Fit) -> Figure:
+def death_counts(fit: FitRecord) -> Figure:
     """The number of deaths by cause and domain, with the cause tree and the domain tree in the margins."""
     layout, counts = fit.layout, fit.tables.labelled_count.values.T
     largest, rows = max(counts.max(), 1), list(layout.causes)

@@ -9,14 +9,14 @@ import pandas as pd
 from ppl_doubletree.data.matching import counted, listing
 from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, methods
 from ppl_doubletree.results.display import Leading, interval_caveat, percent
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.results.record import FitRecord
 
 _FEW_DEATHS, _FEW_PER_CAUSE = 20, 5
 _SYMPTOMS_NAMED = 5
 _NOMINAL_COVERAGE, _POOR_COVERAGE = 0.95, 0.9
 
 
-def of_fit(fit: Fit, leading: list[Leading]) -> list[str]:
+def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
     if not fit.targets:
         return [interval_caveat(fit), "To assign causes to other deaths, give this fit to ppl-doubletree predict."]
     found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
@@ -45,7 +45,7 @@ def of_fit(fit: Fit, leading: list[Leading]) -> list[str]:
     return found
 
 
-def _calibration(fit: Fit) -> list[str]:
+def _calibration(fit: FitRecord) -> list[str]:
     seen = fit.diagnostics["calibration"]
     by_domain = seen["held_out"] == "domains"
     return [
@@ -84,7 +84,7 @@ def _shift(domain: str, seen: Mapping[str, Any]) -> str:
     )
 
 
-def _no_calibration(fit: Fit) -> list[str]:
+def _no_calibration(fit: FitRecord) -> list[str]:
     found = [
         f"{interval_caveat(fit)} Real sites report symptoms in their own ways, so the true fractions can lie well "
         "outside the intervals. To measure this on your own labelled sites, run ppl-doubletree evaluate."

@@ -13,7 +13,7 @@ from scipy.special import betaincinv, expit, ndtr
 from ppl_doubletree.data.limits import check_memory
 
 if TYPE_CHECKING:
-    from ppl_doubletree.results.fit import Fit
+    from ppl_doubletree.results.record import FitRecord
 
 _CHAINS = 4  # of independent draws from q, since ArviZ's diagnostics want more than one
 _ADJUSTMENTS, _FEWEST_TO_ADJUST = 4, 1000
@@ -25,7 +25,9 @@ def convert(groups: Mapping[str, Any]) -> Any:
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
 
 
-def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | None = None) -> dict[str, xr.Dataset]:
+def datasets(
+    fit: FitRecord, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | None = None
+) -> dict[str, xr.Dataset]:
     """ArviZ's groups, with those that `more` makes of the draws. Without strata, `csmf` has no stratum axis."""
     posterior = fit.groups["posterior"].copy(deep=True) if "posterior" in fit.groups else variational_draws(fit)
     groups = {"posterior": posterior, **(more(posterior) if more else {})}
@@ -40,7 +42,7 @@ def datasets(fit: Fit, more: Callable[[xr.Dataset], dict[str, xr.Dataset]] | Non
     return groups
 
 
-def variational_draws(fit: Fit) -> xr.Dataset:
+def variational_draws(fit: FitRecord) -> xr.Dataset:
     """`settings.draws` draws from q, but with the CSMFs' corrected spread."""
     tables, layout, generator = fit.tables, fit.layout, np.random.default_rng(fit.settings.seed)
     per_chain = -(-fit.settings.draws // _CHAINS)

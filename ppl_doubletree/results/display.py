@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_doubletree.data.matching import clip, counted
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.results.record import FitRecord
 
 _DOMAINS, _CAUSES, _WIDTH = 6, 5, 100
 KEPT_CSMF = "These are the saved fit's fractions, not those of the new deaths, which were only scored under them."
@@ -34,13 +34,13 @@ def level_name(level: float) -> str:
     return f"{100 * level:.10g}%"
 
 
-def featured_domains(fit: Fit) -> list[str]:
+def featured_domains(fit: FitRecord) -> list[str]:
     """The domains that a reader came for: the targets, or all if there are none. The largest comes first."""
     counts = fit.tables.unlabelled_count.values if fit.targets else fit.tables.labelled_count.values.sum(1)
     return [fit.layout.domains[row] for row in np.argsort(-counts, kind="stable") if counts[row]]
 
 
-def leading_causes(fit: Fit, domains: list[str], level: float = 0.95, rolled_up: bool = False) -> list[Leading]:
+def leading_causes(fit: FitRecord, domains: list[str], level: float = 0.95, rolled_up: bool = False) -> list[Leading]:
     tables, found = fit.csmf(level, rolled_up=rolled_up).groupby("domain"), []
     for domain in domains:
         row = fit.layout.domains.index(domain)
@@ -51,7 +51,7 @@ def leading_causes(fit: Fit, domains: list[str], level: float = 0.95, rolled_up:
     return found
 
 
-def overview(fit: Fit) -> str:
+def overview(fit: FitRecord) -> str:
     """A line on the size of the problem and how it was fitted."""
     layout, labelled = fit.layout, int(fit.tables.labelled_count.sum())
     return (
@@ -64,12 +64,12 @@ def overview(fit: Fit) -> str:
     )
 
 
-def kept_csmf(fit: Fit) -> bool:
+def kept_csmf(fit: FitRecord) -> bool:
     """Whether the fit scored new deaths without estimating their fractions."""
     return bool(fit.diagnostics.get("predicted")) and any("under the saved CSMFs" in note for note in fit.notes)
 
 
-def interval_caveat(fit: Fit) -> str:
+def interval_caveat(fit: FitRecord) -> str:
     """What the intervals leave out, in a sentence."""
     if not fit.targets:
         return "Every death has a known cause, so the intervals show sampling error alone."
@@ -82,7 +82,7 @@ def interval_caveat(fit: Fit) -> str:
     return "The intervals assume that the model is right, and miss the error of moving between sites."
 
 
-def as_text(fit: Fit, level: float = 0.95, *, warnings: bool = True) -> str:
+def as_text(fit: FitRecord, level: float = 0.95, *, warnings: bool = True) -> str:
     """The leading causes of each target, with their intervals, then any warnings."""
     domains = featured_domains(fit)
     lines = textwrap.wrap(f"Fit: {overview(fit)}", _WIDTH, break_on_hyphens=False)
@@ -98,7 +98,7 @@ def as_text(fit: Fit, level: float = 0.95, *, warnings: bool = True) -> str:
     return "\n".join(lines)
 
 
-def as_html(fit: Fit, level: float = 0.95) -> str:
+def as_html(fit: FitRecord, level: float = 0.95) -> str:
     """The same summary as `as_text`, as tables."""
     domains = featured_domains(fit)
     parts = [f"<p><strong>Fit</strong>: {escape(overview(fit))}</p>"]
@@ -121,7 +121,7 @@ def _rows(table: pd.DataFrame) -> list[tuple[str, str, str]]:
     ]
 
 
-def _remarks(fit: Fit, domains: list[str]) -> list[str]:
+def _remarks(fit: FitRecord, domains: list[str]) -> list[str]:
     hidden = len(domains) - _DOMAINS
     more = [f"Not shown: {counted(hidden, 'smaller domain')}. The CSMF table has them all."] if hidden > 0 else []
     return [*more, *[KEPT_CSMF] * kept_csmf(fit), interval_caveat(fit)]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ppl_doubletree.results import storage
 from ppl_doubletree.results.distances import distance_tables
-from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.results.output_folder import OutputFolder
+from ppl_doubletree.results.record import FitRecord
 
 __all__ = ["FIT_FILES", "OutputFolder", "has_cause_groups", "write_fit", "write_table"]
 
@@ -39,7 +39,7 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     _write_parts((frame.iloc[start : start + step] for start in range(0, max(len(frame), 1), step)), path)
 
 
-def write_fit(fit: Fit, folder: OutputFolder, level: float = 0.95) -> None:
+def write_fit(fit: FitRecord, folder: OutputFolder, level: float = 0.95) -> None:
     """Write those of `FIT_FILES` that apply to the fit, with intervals at `level`.
 
     The fit comes first, and is kept whatever fails after it.
@@ -52,12 +52,12 @@ def write_fit(fit: Fit, folder: OutputFolder, level: float = 0.95) -> None:
     if fit.layout.strata:
         write_table(fit.csmf(level, by_stratum=True), folder.path("csmf_by_stratum.csv"))
     _write_parts(map(_probabilities, _by_deaths(fit)), folder.path("probabilities.csv"))
-    _write_parts(map(Fit.assignments, _by_deaths(fit)), folder.path("assignments.csv"))
+    _write_parts(map(FitRecord.assignments, _by_deaths(fit)), folder.path("assignments.csv"))
     slab, targets = fit.tables.slab_probability.values, fit.targets or fit.layout.domains
     _write_parts(distance_tables(fit.layout, slab, targets, _rows_at_once(4)), folder.path("dissimilarity.csv"))
 
 
-def has_cause_groups(fit: Fit) -> bool:
+def has_cause_groups(fit: FitRecord) -> bool:
     """Whether the cause tree has a node between its root and its leaves."""
     return max(fit.layout.cause_tree.depths) > 1
 
@@ -66,14 +66,14 @@ def _rows_at_once(n_columns: int) -> int:
     return max(_CELLS_AT_ONCE // max(n_columns, 1), 1)
 
 
-def _by_deaths(fit: Fit) -> Iterator[Fit]:
+def _by_deaths(fit: FitRecord) -> Iterator[FitRecord]:
     """Views of the fit, each with the next few unlabelled deaths; one even if there are none."""
     step = _rows_at_once(len(fit.layout.causes))
     for start in range(0, max(fit.tables.sizes["death"], 1), step):
         yield replace(fit, tables=fit.tables.isel(death=slice(start, start + step)))
 
 
-def _probabilities(fit: Fit) -> pd.DataFrame:
+def _probabilities(fit: FitRecord) -> pd.DataFrame:
     table = fit.probabilities()
     domains = np.array(fit.layout.domains, dtype=object)[fit.tables.death_domain.values]
     labels = pd.DataFrame({"id": table.index, "domain": domains})

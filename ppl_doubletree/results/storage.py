@@ -3,8 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,7 +20,7 @@ from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.options import Options
 from ppl_doubletree.results.atomic import replacing
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.results.record import FitRecord
 from ppl_doubletree.results.seal import is_being_written, seal_of, verify
 from ppl_doubletree.settings import Settings
 
@@ -30,7 +29,7 @@ FORMAT_VERSION = 2
 _TREE_FIELDS = ("nodes", "parents", "lengths", "levels")
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
+def save(fit: FitRecord, path: str | PathLike[str]) -> None:
     try:
         write(fit, Path(path).expanduser())
     except OSError as error:
@@ -39,7 +38,7 @@ def save(fit: Fit, path: str | PathLike[str]) -> None:
         ) from error
 
 
-def write(fit: Fit, path: Path) -> None:
+def write(fit: FitRecord, path: Path) -> None:
     """Replace the file in one step, or raise OSError. It is built in memory, since HDF5 crashes if a write fails."""
     layout = asdict(fit.layout)
     for name in ("domain_tree", "cause_tree"):
@@ -73,8 +72,7 @@ def write(fit: Fit, path: Path) -> None:
         file.write(seal_of(content))
 
 
-def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:
-    """Read a fit that `Fit.save` wrote. If it has `likelihoods`, it needs them again to score deaths."""
+def read(path: str | PathLike[str]) -> FitRecord:
     place = Path(path).expanduser()
     try:
         if not place.is_file():
@@ -82,7 +80,7 @@ def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:
         # HDF5 is given the open file: what it reads is then what was verified, and it asks for no lock.
         with place.open("rb", buffering=0) as file:
             verify(file)
-            return replace(_read(io.BufferedReader(file), path), likelihoods=tuple(likelihoods))
+            return _read(io.BufferedReader(file), path)
     except (PermissionError, BlockingIOError) as error:
         raise InputError(
             f"{path}: cannot be opened ({error.strerror}). Check its permissions, and close any program that locks it."
@@ -95,7 +93,7 @@ def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:
         ) from error
 
 
-def _read(file: BinaryIO, path: str | PathLike[str]) -> Fit:
+def _read(file: BinaryIO, path: str | PathLike[str]) -> FitRecord:
     def dataset(group: str | None) -> xr.Dataset:
         file.seek(0)
         return xr.load_dataset(file, group=group, engine="h5netcdf")
@@ -120,7 +118,7 @@ def _read(file: BinaryIO, path: str | PathLike[str]) -> Fit:
     for name in ("domain_tree", "cause_tree"):
         layout[name] = Tree(**layout[name])
     layout["covariates"] = tuple(Covariate(**covariate) for covariate in layout["covariates"])
-    return Fit(
+    return FitRecord(
         tables=tables,
         layout=Layout(**layout),
         options=Options(**metadata["options"]),

@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.arrange import canonical_order
+from ppl_doubletree.cavi.speed.arrange import canonical_order
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.model.packing import pack
 from ppl_doubletree.model.problem import Problem

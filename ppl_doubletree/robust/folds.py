@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Schedule, solve
+from ppl_doubletree.cavi.schedule.stages import BATCH_ANSWERS, Schedule, solve
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, single
 from ppl_doubletree.model.conditional import cause_counts

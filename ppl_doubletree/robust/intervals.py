@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.linear_response import dirichlet_covariance
+from ppl_doubletree.cavi.intervals.linear_response import dirichlet_covariance
 from ppl_doubletree.robust.fractions import Estimate, Trust, posterior, shares, smoothed_mix
 
 _SOURCES_POWER = 1.25  # several sources average out each one's own habits

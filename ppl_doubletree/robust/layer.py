@@ -11,13 +11,13 @@ import xarray as xr
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.cavi.arrange import canonical_order
-from ppl_doubletree.cavi.cores import Progress, side_by_side
 from ppl_doubletree.cavi.method import not_converged
 from ppl_doubletree.cavi.saved_state import Growth
-from ppl_doubletree.cavi.stages import Schedule, shares_cores, with_classes
+from ppl_doubletree.cavi.schedule.stages import Schedule, shares_cores, with_classes
+from ppl_doubletree.cavi.speed.arrange import canonical_order
+from ppl_doubletree.cavi.speed.cores import Progress, side_by_side
+from ppl_doubletree.cavi.speed.subsample import thinned
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.subsample import thinned
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.metrics import csmf_accuracy, log_loss, top_k_accuracy
 from ppl_doubletree.errors import FitWarning

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.profiles import profile_logits
-from ppl_doubletree.cavi.stages import Schedule, with_classes
-from ppl_doubletree.cavi.starts import one_class_anchor, with_effects, without_effects
+from ppl_doubletree.cavi.schedule.stages import Schedule, with_classes
+from ppl_doubletree.cavi.schedule.starts import one_class_anchor, with_effects, without_effects
+from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import effect_moments
-from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.cavi.updates.profiles import profile_logits
+from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.devices import converted, rough_dtype
 from ppl_doubletree.model.problem import Problem, build_spec
 from ppl_doubletree.model.spec import Observations, Spec, marks

@@ -12,10 +12,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.cavi import lbfgs
-from ppl_doubletree.cavi.arrange import cache_elements
-from ppl_doubletree.cavi.divergences import wide
-from ppl_doubletree.cavi.lbfgs import Flat
+from ppl_doubletree.cavi.speed import lbfgs
+from ppl_doubletree.cavi.speed.arrange import cache_elements
+from ppl_doubletree.cavi.speed.lbfgs import Flat
+from ppl_doubletree.cavi.updates.divergences import wide
 from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, mix_offsets, regressors
 from ppl_doubletree.model.devices import converted, eigh, rough_dtype
 from ppl_doubletree.model.spec import Observations, Spec, marks

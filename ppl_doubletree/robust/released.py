@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 from torch import Tensor, einsum
 
-from ppl_doubletree.cavi.linear_response import dirichlet_covariance
+from ppl_doubletree.cavi.intervals.linear_response import dirichlet_covariance
 from ppl_doubletree.cavi.saved_state import Growth
 from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.packing import pack, unpack

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
-from ppl_doubletree.cavi.cores import Progress
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.sampling.whitening import Whitened
 from ppl_doubletree.settings import Settings

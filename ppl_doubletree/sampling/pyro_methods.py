@@ -9,8 +9,8 @@ import pyro.distributions as dist
 import torch
 import xarray as xr
 
-from ppl_doubletree.cavi.cores import Progress
 from ppl_doubletree.cavi.method import CaviFit
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import ConvergenceWarning, InputError
 from ppl_doubletree.model.generative import generative_model

@@ -11,9 +11,9 @@ from typing import Any
 
 import xarray as xr
 
-from ppl_doubletree.cavi.cores import Progress
 from ppl_doubletree.cavi.method import run_cavi
-from ppl_doubletree.cavi.stages import BATCH_ANSWERS, Schedule, with_classes
+from ppl_doubletree.cavi.schedule.stages import BATCH_ANSWERS, Schedule, with_classes
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.checks.reference import learn_reference
 from ppl_doubletree.data.covariates import survey_weights
@@ -28,11 +28,11 @@ from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
 from ppl_doubletree.model.problem import Problem, build_spec, learn_layout
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.options import DEFAULT_PRESET, Options
-from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.robust.layer import calibrate
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.checkpoint import CheckpointFile
 from ppl_doubletree.workflows.findings import data_warnings, unlearned_causes, unused_classes, with_selection
+from ppl_doubletree.workflows.fit import Fit
 from ppl_doubletree.workflows.labelling import to_fit
 from ppl_doubletree.workflows.populations import for_whole_domains, labelled_sums, with_exact_zeros
 from ppl_doubletree.workflows.warm_start import warm_start

@@ -15,7 +15,7 @@ from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.matching import leaf_codes, listing
 from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.problem import Problem
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.workflows.fit import Fit
 
 _READERS_MARK = "Warning: "
 

@@ -13,8 +13,8 @@ from ppl_doubletree.model.axes import axis_labels, result_axes
 from ppl_doubletree.model.packing import all_to_numpy, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
-from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.fit import Fit
 
 
 def death_tables(problem: Problem) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ppl_doubletree.cavi.cores import Progress
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.checks.labels import with_groups
 from ppl_doubletree.checks.reference import reference_from_profiles
 from ppl_doubletree.data.deaths import Deaths, check_deaths
@@ -20,9 +20,9 @@ from ppl_doubletree.model import devices
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
-from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.robust.layer import recalibrate
 from ppl_doubletree.workflows.findings import data_warnings
+from ppl_doubletree.workflows.fit import Fit
 from ppl_doubletree.workflows.labelling import death_tables, to_fit
 from ppl_doubletree.workflows.populations import for_whole_domains, with_exact_zeros
 from ppl_doubletree.workflows.resume import resume

@@ -9,7 +9,7 @@ from jaxtyping import Int8
 from pyro import poutine
 from torch import Tensor
 
-from ppl_doubletree.cavi.stages import with_classes
+from ppl_doubletree.cavi.schedule.stages import with_classes
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.deaths import Deaths, check_deaths
 from ppl_doubletree.data.limits import check_memory
@@ -22,8 +22,8 @@ from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.spec import Observations, Spec, Variances
 from ppl_doubletree.results.arviz_export import variational_draws
-from ppl_doubletree.results.fit import Fit
 from ppl_doubletree.sampling.draws import Draws, pointwise_log_likelihood, read_draws
+from ppl_doubletree.workflows.fit import Fit
 
 _REPLICATES = 100  # over all chains
 

@@ -8,22 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.assignments import Classes, assignments, with_fixed_profiles
-from ppl_doubletree.cavi.cores import Progress
-from ppl_doubletree.cavi.linear_response import Response, response_chunks
+from ppl_doubletree.cavi.intervals.linear_response import Response, response_chunks
 from ppl_doubletree.cavi.saved_state import Growth, add_backgrounds, pack_state, said_by, unpack_background
-from ppl_doubletree.cavi.stages import Schedule, with_classes
+from ppl_doubletree.cavi.schedule.stages import Schedule, with_classes
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, summarise, unlabelled_marginals
-from ppl_doubletree.cavi.sweep import Background, Stage
-from ppl_doubletree.cavi.symptom_effects import EffectQuadratic
+from ppl_doubletree.cavi.updates.assignments import Classes, assignments, with_fixed_profiles
+from ppl_doubletree.cavi.updates.sweep import Background, Stage
+from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.packing import unpack
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.workflows.fit import Fit
 
 _SETTLING_PASSES = 10
 

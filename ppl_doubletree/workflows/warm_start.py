@@ -10,17 +10,17 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ppl_doubletree.cavi.joint_indicators import separate, settled
-from ppl_doubletree.cavi.stages import with_classes
-from ppl_doubletree.cavi.starts import Start
+from ppl_doubletree.cavi.schedule.stages import with_classes
+from ppl_doubletree.cavi.schedule.starts import Start
 from ppl_doubletree.cavi.state import State, blank_state
+from ppl_doubletree.cavi.updates.joint_indicators import separate, settled
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.axes import axis_labels
 from ppl_doubletree.model.diffusion import Quadratic, path_sum, solve
 from ppl_doubletree.model.packing import unpack
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Spec, TreeTensors
-from ppl_doubletree.results.fit import Fit
+from ppl_doubletree.workflows.fit import Fit
 
 _AXES = {
     "profile_logit_mean": ("cause", "class", "symptom"),

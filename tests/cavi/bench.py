@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import torch
 
-from ppl_doubletree.cavi import class_weights, profiles, symptom_effects, variances
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.assignments import assignments, pass_over_deaths
-from ppl_doubletree.cavi.sweep import Stage, update_csmf
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.updates import class_weights, profiles, symptom_effects, variances
+from ppl_doubletree.cavi.updates.assignments import assignments, pass_over_deaths
+from ppl_doubletree.cavi.updates.sweep import Stage, update_csmf
 from ppl_doubletree.model.spec import WEIGHT
 from tests.cavi.oracle import Oracle
 from tests.helpers import VARIANTS, make_deaths, make_model

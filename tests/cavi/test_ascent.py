@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ppl_doubletree import DoubleTree, Tree
-from ppl_doubletree.cavi.assignments import with_fixed_profiles
-from ppl_doubletree.cavi.class_weights import stick_evidence
-from ppl_doubletree.cavi.loop import Ascent, ascend
-from ppl_doubletree.cavi.regroup import regroup
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.schedule.loop import Ascent, ascend
+from ppl_doubletree.cavi.schedule.regroup import regroup
+from ppl_doubletree.cavi.updates.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.updates.class_weights import stick_evidence
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
 from tests.helpers import VARIANTS, assert_close, make_deaths, random_state
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import pytest
 import torch
 
-from ppl_doubletree.cavi import arrange
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.assignments import with_fixed_profiles
 from ppl_doubletree.cavi.chunks import in_input_order
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.speed import arrange
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.updates.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.model import devices
 from tests.cavi.bench import variant_problem
 from tests.helpers import VARIANTS, assert_close, random_state

@@ -4,12 +4,12 @@ import pytest
 import torch
 
 from ppl_doubletree import InputError
-from ppl_doubletree.cavi import loop
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.compiling import compiled_sweep
-from ppl_doubletree.cavi.joint_indicators import tilted
-from ppl_doubletree.cavi.loop import ascend
-from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.cavi.schedule import loop
+from ppl_doubletree.cavi.schedule.loop import ascend
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.speed.compiling import compiled_sweep
+from ppl_doubletree.cavi.updates.joint_indicators import tilted
+from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.diffusion import Quadratic
 from tests.cavi.bench import variant_problem
 from tests.helpers import assert_close, assert_same_results, make_deaths, make_model, quiet_fit, random_state

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.information import Linearised
-from ppl_doubletree.cavi.loop import ascend
+from ppl_doubletree.cavi.intervals.information import Linearised
+from ppl_doubletree.cavi.schedule.loop import ascend
+from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import blank_state
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from tests.helpers import assert_close, make_deaths, make_model, quiet_fit, random_state
 
 EVERYTHING = {"dependence": "all", "reporting_offsets": True, "covariates": ["age"]}

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 import torch
 
-from ppl_doubletree.cavi import arrange, stages, subsample
-from ppl_doubletree.cavi.arrange import make_chunks, with_cells
-from ppl_doubletree.cavi.assignments import with_fixed_profiles
-from ppl_doubletree.cavi.cores import side_by_side
-from ppl_doubletree.cavi.loop import ascend
-from ppl_doubletree.cavi.subsample import thinned
-from ppl_doubletree.cavi.sweep import Stage
+from ppl_doubletree.cavi.schedule import stages
+from ppl_doubletree.cavi.schedule.loop import ascend
+from ppl_doubletree.cavi.speed import arrange, subsample
+from ppl_doubletree.cavi.speed.arrange import make_chunks, with_cells
+from ppl_doubletree.cavi.speed.cores import side_by_side
+from ppl_doubletree.cavi.speed.subsample import thinned
+from ppl_doubletree.cavi.updates.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model import devices
 from tests.cavi.bench import variant_problem
 from tests.cavi.test_chunks import assert_same, two_sweeps

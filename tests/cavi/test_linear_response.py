@@ -5,10 +5,11 @@ import pytest
 import torch
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.cavi import arrange, linear_response
-from ppl_doubletree.cavi.linear_response import Response, dirichlet_covariance
-from ppl_doubletree.cavi.loop import ascend
-from ppl_doubletree.cavi.sweep import update_csmf
+from ppl_doubletree.cavi.intervals import linear_response
+from ppl_doubletree.cavi.intervals.linear_response import Response, dirichlet_covariance
+from ppl_doubletree.cavi.schedule.loop import ascend
+from ppl_doubletree.cavi.speed import arrange
+from ppl_doubletree.cavi.updates.sweep import update_csmf
 from ppl_doubletree.model import devices
 from tests.cavi.bench import Bench, variant_problem
 from tests.helpers import (

@@ -6,11 +6,11 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.assignments import Scorer
-from ppl_doubletree.cavi.loop import ascend
+from ppl_doubletree.cavi.schedule.loop import ascend
+from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.summaries import summarise
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.updates.assignments import Scorer
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.workflows.warm_start import warm_start
 from tests.helpers import assert_close
 

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from ppl_doubletree import DoubleTree
-from ppl_doubletree.cavi import starts
-from ppl_doubletree.cavi.arrange import make_chunks
+from ppl_doubletree.cavi.schedule import starts
+from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import State, blank_state
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from tests.cavi.bench import Bench, variant_problem
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model, random_state
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy.special import logsumexp
 
-from ppl_doubletree.cavi.loop import ascend
+from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.state import JOINT_FIELDS
-from ppl_doubletree.cavi.sweep import sweep
+from ppl_doubletree.cavi.updates.sweep import sweep
 from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
 from tests.helpers import VARIANTS, assert_close, random_state
 

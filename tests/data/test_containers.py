@@ -9,7 +9,7 @@ import pytest
 from ppl_doubletree import Deaths, InputError, Tree, read_deaths, read_tree
 from ppl_doubletree.data import limits
 from ppl_doubletree.data.matching import find, fold, leaf_codes
-from ppl_doubletree.readers import text_files
+from ppl_doubletree.readers.formats import text_files
 
 TREE = Tree.from_edges([("root", "São Paulo"), ("root", "India"), ("India", "Andhra_Pradesh"), ("India", "UP")])
 FRAME = pd.DataFrame({"site": ["AP", "UP", "UP"], "cause": ["TB", "Falls", None], "a": [1, 0, 1], "b": [0, None, 1]})

@@ -9,9 +9,9 @@ from pyro.infer import Trace_ELBO
 from scipy.special import expit, log_expit, logsumexp
 
 from ppl_doubletree import DoubleTree, Tree, generative_model
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.assignments import assignments
-from ppl_doubletree.cavi.sweep import Stage, sweep
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.updates.assignments import assignments
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.guides import MeanFieldGuide
 from ppl_doubletree.sampling.mean_field import MeanFieldModel

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.assignments import answer_scores
 from ppl_doubletree.cavi.chunks import in_input_order
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.updates.assignments import answer_scores
 from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.model.terms.dependence import learn_parents
 from tests.helpers import assert_close, make_deaths, make_model, random_state

@@ -12,12 +12,12 @@ import torch
 from pyro.infer import Predictive
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi import sweep
+from ppl_doubletree.cavi.updates import sweep
 from ppl_doubletree.model.marginal import count_parameters
 from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.results.comparison import compare, summarise
 from ppl_doubletree.sampling.svi import fit_mean_field
 from ppl_doubletree.settings import Settings
-from ppl_doubletree.workflows.crosscheck_table import compare, summarise
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model, quiet_fit
 
 DOMAINS, CAUSES = dt.Tree.star(["s1", "s2", "target"]), dt.Tree.star("abc")

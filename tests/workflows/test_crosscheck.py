@@ -6,9 +6,9 @@ import xarray as xr
 
 import ppl_doubletree as dt
 from ppl_doubletree.model.marginal import count_parameters, size
-from ppl_doubletree.workflows.crosscheck_plan import plan
-from ppl_doubletree.workflows.crosscheck_reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
-from ppl_doubletree.workflows.crosscheck_verdicts import judge, results_by_chain, results_of
+from ppl_doubletree.workflows.crosscheck.plan import plan
+from ppl_doubletree.workflows.crosscheck.reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
+from ppl_doubletree.workflows.crosscheck.verdicts import judge, results_by_chain, results_of
 from tests.helpers import CAUSE_TREE, DOMAIN_TREE, assert_close, make_deaths, make_model
 
 

@@ -7,7 +7,7 @@ from sklearn.metrics import log_loss
 
 import ppl_doubletree as dt
 from ppl_doubletree.data.resampling import outbreaks, resample
-from ppl_doubletree.workflows.scoring import Answer, score, score_held_out
+from ppl_doubletree.workflows.evaluate.scoring import Answer, score, score_held_out
 from tests.helpers import assert_close, make_deaths, make_model, quiet_fit
 
 DEATHS = make_deaths(240, hide=(), signal=1.0)

@@ -40,7 +40,7 @@ def test_the_seed_decides_the_draw_and_the_callers_random_state_is_left_alone():
 
 
 def test_deaths_follow_the_reported_truth_across_chunks(monkeypatch):
-    monkeypatch.setattr("ppl_doubletree.workflows.simulate_draw._CHUNK_ANSWERS", 9000)
+    monkeypatch.setattr("ppl_doubletree.workflows.simulate.draw._CHUNK_ANSWERS", 9000)
     deaths, _, _, truth = simulate(0, **SMALL, n_deaths=8000, missing=0.2, n_classes={"a": 3, "b": 1}, csmf_prior=5)
     assert_share(deaths.answers < 0, 0.2)
     assert (truth.class_weight.sel(cause="b", **{"class": 1}) == 1).all()

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 from ppl_doubletree import InputError, load
-from ppl_doubletree.cavi.class_weights import slab_probability, stick_logits
-from ppl_doubletree.cavi.profiles import profile_logits
+from ppl_doubletree.cavi.updates.class_weights import slab_probability, stick_logits
+from ppl_doubletree.cavi.updates.profiles import profile_logits
 from ppl_doubletree.workflows.warm_start import warm_start
 from tests.helpers import VARIANTS, assert_close, assert_same_results, make_deaths, make_model, quiet_fit
 

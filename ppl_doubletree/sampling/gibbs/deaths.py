@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.cavi.chunks import Chunk, block_product
-from ppl_doubletree.cavi.class_weights import death_sticks
+from ppl_doubletree.cavi.updates.class_weights import death_sticks
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.gibbs.effects import death_logits

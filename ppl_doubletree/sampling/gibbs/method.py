@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import torch
 
-from ppl_doubletree.cavi.arrange import make_chunks
-from ppl_doubletree.cavi.cores import Progress
 from ppl_doubletree.cavi.method import CaviFit
+from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.model.marginal import count_parameters

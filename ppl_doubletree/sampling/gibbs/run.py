@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ppl_doubletree.cavi.cores import Progress
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.starts import settled
 from ppl_doubletree.sampling.gibbs.state import Chains

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import torch
 
-from ppl_doubletree.cavi.class_weights import slab_probability
-from ppl_doubletree.cavi.profiles import profile_logits
 from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.updates.class_weights import slab_probability
+from ppl_doubletree.cavi.updates.profiles import profile_logits
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.sampling.draws import class_order
 from ppl_doubletree.sampling.gibbs.gaussians import leaf_precision

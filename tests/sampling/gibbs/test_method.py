@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special, stats
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.arrange import make_chunks
+from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import blank_state
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.randomness import seeded

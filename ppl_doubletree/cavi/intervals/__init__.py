@@ -1,0 +1,1 @@
+"""The correction of mean field's intervals, by linear response."""

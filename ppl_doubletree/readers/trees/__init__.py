@@ -1,0 +1,1 @@
+"""Trees from tables, from Newick text and from clustering."""

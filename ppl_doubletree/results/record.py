@@ -1,0 +1,204 @@
+"""The result of every method: labelled tables, with no tensor in sight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ppl_doubletree.data.layout import WHOLE_DOMAIN, Layout
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.options import Options
+from ppl_doubletree.results.distances import distance_tables
+from ppl_doubletree.results.intervals import beta_interval, tail_probabilities
+from ppl_doubletree.settings import Settings
+
+_FEWEST_IN_A_CLASS = 0.5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitRecord:
+    """What a fit has found and saves. It holds no raw answers.
+
+    `tables` has every summary, and the methods below are views of it. `groups` has what a method keeps beyond them:
+    the variational parameters ("state"), or draws ("posterior"). `notes` say how the input was read.
+    `likelihoods` are the researcher's own terms, which are code, and so are not saved.
+    """
+
+    tables: xr.Dataset
+    layout: Layout
+    options: Options
+    settings: Settings
+    groups: dict[str, xr.Dataset] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    likelihoods: tuple[Any, ...] = ()
+
+    @property
+    def targets(self) -> list[str]:
+        """The domains that have unlabelled deaths."""
+        return [name for name, n in zip(self.layout.domains, self.tables.unlabelled_count.values, strict=True) if n]
+
+    def csmf(
+        self, level: float = 0.95, *, raw: bool = False, by_stratum: bool = False, rolled_up: bool = False
+    ) -> pd.DataFrame:
+        """Cause-specific mortality fractions (pi): `domain, cause, mean, sd, lower, upper`.
+
+        `raw` gives mean-field's own, too narrow, intervals. `by_stratum` adds a `stratum` column.
+        `rolled_up` sums the causes under each node of the cause tree that is neither its root nor a leaf,
+        and keeps the causes that hang from the root itself.
+        """
+        if by_stratum and not self.layout.strata:
+            raise InputError("This fit has no strata. Fit with --stratum COLUMN or strata=[...].")
+        names, members = self._cause_groups() if rolled_up else (self.layout.causes, np.eye(len(self.layout.causes)))
+        strata = self.layout.strata if by_stratum else (WHOLE_DOMAIN,)
+        rows = slice(-len(strata), None) if by_stratum else slice(1)
+        mean = self.tables.csmf_mean.values[:, rows] @ members
+        covariance = self.tables["csmf_raw_covariance" if raw else "csmf_covariance"].values[:, rows]
+        variance = np.stack(
+            [((own @ members) * members).sum(-2) if rolled_up else _diagonal(own) for own in covariance]
+        )
+        variance = np.maximum(variance, 0)
+        if "posterior" in self.groups:
+            draws = self.groups["posterior"].csmf.values[:, :, :, rows] @ members
+            lower, upper = np.quantile(draws, tail_probabilities(level), axis=(0, 1))
+        else:
+            lower, upper = beta_interval(mean, variance, level)
+        index = pd.MultiIndex.from_product([self.layout.domains, strata, names], names=["domain", "stratum", "cause"])
+        columns = {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index).reset_index()
+        return table if by_stratum else table.drop(columns="stratum")
+
+    def probabilities(self) -> pd.DataFrame:
+        """Each unlabelled death's probability of each cause (e_ic), indexed by id, in input order."""
+        index = pd.Index(self.tables.death.values, name="id")
+        return pd.DataFrame(self.tables.probability.values, index=index, columns=list(self.layout.causes))
+
+    def assignments(self) -> pd.DataFrame:
+        """Each unlabelled death's three likeliest causes: `id, domain, cause1, prob1, ..., prob3, n_answers`."""
+        probability = self.tables.probability.values
+        table = {"id": self.tables.death.values, "domain": _pick(self.layout.domains, self.tables.death_domain.values)}
+        ranked = np.argsort(-probability, axis=1, kind="stable")
+        for rank in range(3):
+            exists = rank < probability.shape[1]
+            table[f"cause{rank + 1}"] = _pick(self.layout.causes, ranked[:, rank]) if exists else None
+            table[f"prob{rank + 1}"] = probability[np.arange(len(ranked)), ranked[:, rank]] if exists else np.nan
+        table["n_answers"] = self.tables.answer_count.values if "answer_count" in self.tables else np.nan
+        return pd.DataFrame(table)
+
+    def profiles(self) -> xr.DataArray:
+        """The probability of a yes (theta) by cause, class and symptom; NaN for a class that the cause lacks.
+
+        So is a class that no death uses, unless its cause has no death at all.
+        """
+        profiles = self._in_file_order(self._real_classes(self.tables.profile))
+        if "class_deaths" not in self.tables:
+            return profiles
+        deaths = self.tables.class_deaths
+        return profiles.where(
+            (deaths >= _FEWEST_IN_A_CLASS) | (deaths == deaths.max("class")) | (deaths.sum("class") < 1)
+        )
+
+    def class_weights(self) -> xr.DataArray:
+        """The class weights (lambda) by cause, domain and class; NaN for a class that the cause lacks."""
+        return self._real_classes(self.tables.class_weight)
+
+    def class_counts(self) -> pd.DataFrame:
+        """The probability of each number of classes (columns) for each cause (rows)."""
+        return self.tables.class_count_probability.to_pandas().rename_axis(columns="n_classes")
+
+    def slab_probabilities(self) -> pd.DataFrame:
+        """The probability (p_cu) that a cause's class weights change on the edge above each domain node."""
+        return self.tables.slab_probability.to_pandas().rename_axis(columns="node")
+
+    def domain_groups(self) -> pd.DataFrame:
+        """For each cause (rows), a number per domain: equal numbers share class weights at the posterior median."""
+        tree, switched_on = self.layout.domain_tree, self.tables.slab_probability.values > 0.5
+        lowest = np.zeros(switched_on.shape, dtype=int)
+        for node, parent in enumerate(tree.parents[1:], start=1):
+            lowest[:, node] = np.where(switched_on[:, node], node, lowest[:, parent])
+        return pd.DataFrame(
+            [pd.factorize(row)[0] + 1 for row in np.delete(lowest, tree.parents[1:], axis=1)],
+            index=pd.Index(self.layout.causes, name="cause"),
+            columns=pd.Index(self.layout.domains, name="domain"),
+        )
+
+    def dissimilarity(self) -> pd.DataFrame:
+        """The cophenetic distance, with edges p_cu * w_u, from each target domain to each other domain.
+
+        With no unlabelled death, every domain counts as a target.
+        """
+        (table,) = distance_tables(
+            self.layout, self.tables.slab_probability.values, self.targets or self.layout.domains
+        )
+        return table
+
+    def effects(self) -> xr.Dataset:
+        """Means and sds of the effects on the logits, and of the parameters of any likelihood terms."""
+        kinds = {str(name)[:-3] for name in self.tables if str(name).endswith("_sd")} - {"profile_logit", "stick_logit"}
+        effects = self._in_file_order(
+            self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
+        )
+        if "slot" not in effects.dims:
+            return effects
+        named = dict(zip(self.layout.symptoms, self.layout.parents, strict=True))
+        parents = [[*named[own], *[""] * (effects.sizes["slot"] - len(named[own]))] for own in effects.symptom.values]
+        return effects.assign_coords(parent=(("symptom", "slot"), parents))
+
+    def elbo(self) -> pd.Series:
+        """The ELBO at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`."""
+        return pd.Series(self.tables.elbo.values, name="elbo").rename_axis("sweep")
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole fit as netCDF, atomically. `load` reads it back."""
+        from ppl_doubletree.results.storage import save
+
+        save(self, path)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FitRecord):
+            return NotImplemented
+        plain = ("layout", "options", "settings", "diagnostics", "warnings", "notes")
+        return (
+            all(getattr(self, name) == getattr(other, name) for name in plain)
+            and self.tables.equals(other.tables)
+            and self.groups.keys() == other.groups.keys()
+            and all(group.equals(other.groups[name]) for name, group in self.groups.items())
+        )
+
+    def __repr__(self) -> str:
+        from ppl_doubletree.results.display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from ppl_doubletree.results.display import as_html
+
+        return as_html(self)
+
+    def _in_file_order(self, values: Any) -> Any:
+        """`tables` keeps the symptoms sorted by name, as `layout` has them."""
+        if "symptom_position" not in self.tables or "symptom" not in values.dims:
+            return values
+        return values.isel(symptom=self.tables.symptom_position.values.argsort())
+
+    def _real_classes(self, values: xr.DataArray) -> xr.DataArray:
+        return values.where(values["class"] <= self.tables.class_count)
+
+    def _cause_groups(self) -> tuple[tuple[str, ...], np.ndarray]:
+        tree = self.layout.cause_tree
+        kept = [u for u, name in enumerate(tree.nodes) if u and (tree.depths[u] == 1 or name not in tree.leaves)]
+        return tuple(tree.nodes[u] for u in kept), tree.ancestry[:, kept].astype(float)
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=-2, axis2=-1).astype(float)
+
+
+def _pick(names: tuple[str, ...], codes: np.ndarray) -> np.ndarray:
+    return np.array(names, dtype=object)[codes]

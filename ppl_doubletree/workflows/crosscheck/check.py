@@ -1,0 +1,101 @@
+"""CAVI and SVI beside an exact sampler, with the same deaths and hyperparameters."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ppl_doubletree.cavi.speed.cores import Progress
+from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.results.comparison import SAMPLERS, Comparison, compare, sampler_statement
+from ppl_doubletree.workflows.crosscheck.plan import plan
+from ppl_doubletree.workflows.crosscheck.verdicts import CHECKS, judge
+from ppl_doubletree.workflows.estimator import DoubleTree
+from ppl_doubletree.workflows.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck(Comparison[Fit]):
+    """A `Comparison` of fits, with the verdicts that follow from it, its figure and its page."""
+
+    def verdicts(self) -> pd.DataFrame:
+        """For each kind of `result`, whether the approximation can be `trusted` for it, and the `evidence`."""
+        return self._verdicts.copy()
+
+    @cached_property
+    def _verdicts(self) -> pd.DataFrame:
+        return judge(self.fits[self.pair[0]], self.fits[self.pair[1]], self.deaths)
+
+    def figure(self) -> Figure:
+        from ppl_doubletree.report.crosscheck_plot import draw
+
+        return draw(self)
+
+    def report(self, command: str | None = None) -> str:
+        """The page report.html. `command` is the command line that repeats the run."""
+        from ppl_doubletree.report.crosscheck_page import crosscheck_report
+
+        return crosscheck_report(self, self._verdicts, {name: check.rule for name, check in CHECKS.items()}, command)
+
+    def __repr__(self) -> str:
+        found = {text: name for name, fit in reversed(self.fits.items()) for text in fit.warnings}
+        return "\n".join(
+            [
+                *self.notes,
+                self.summary().T.to_string(float_format="{:.3f}".format, na_rep=""),
+                sampler_statement(self.fits[self.reference]),
+                "Does '{}' agree with '{}'?".format(*self.pair),
+                *(f"  {row.result}: {row.trusted}. {row.evidence}" for row in self._verdicts.itertuples()),
+                *(f"Warning ({name}): {text}" for text, name in found.items()),
+            ]
+        )
+
+
+def crosscheck(
+    model: DoubleTree,
+    deaths: Deaths,
+    *,
+    reduce: bool | None = None,
+    reference: str | None = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> CrossCheck:
+    """Fit by CAVI and by an exact sampler, and compare. `settings` are those of `DoubleTree.fit`.
+
+    The `reference` is "nuts" for a problem that it can sample in minutes, and otherwise "gibbs", on all the deaths.
+    `reduce=True` shrinks a large problem for NUTS instead, as happens where Gibbs cannot fit the model. `reduce=False`
+    never shrinks it, and takes NUTS wherever that can run at all. Beside NUTS, SVI runs with the mean-field and
+    full-rank guides, unless one `guide` is named. Beside Gibbs, it runs only if one is.
+    """
+    if not isinstance(model, DoubleTree):
+        raise InputError(f"model must be a DoubleTree, such as DoubleTree(domain_tree, cause_tree), not {model!r}.")
+    deaths = model.resolve_labels(deaths)
+    chosen = plan(model, deaths, reduce, reference, {key: own for key, own in settings.items() if own is not None})
+    fits, seconds, notes = dict[str, Fit](), {}, list(chosen.notes)
+    for name, (estimator, how, start) in chosen.runs.items():
+        began = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            fits[name] = estimator.fit(chosen.deaths, start=fits.get(start), progress=_prefixed(progress, name), **how)
+        seconds[name] = time.perf_counter() - began
+    if not fits[chosen.reference].diagnostics["converged"]:
+        notes.append(
+            f"{SAMPLERS[chosen.reference]} has not converged, so it is no sure reference. Raise --draws; if R-hat "
+            "stays high, the posterior has several modes."
+        )
+        warnings.warn(FitWarning(notes[-1]), stacklevel=2)
+    table = compare(fits, seconds, chosen.reference)
+    return CrossCheck(table, fits, chosen.deaths, tuple(notes), chosen.reference, chosen.judged)
+
+
+def _prefixed(progress: Progress | None, name: str) -> Progress | None:
+    return progress and (lambda text: progress(f"{name}: {text}"))

@@ -1,0 +1,142 @@
+"""Which fits a cross-check makes, and on which deaths. Whatever cannot run is refused here, before any work."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.option_checks import check_choice
+from ppl_doubletree.sampling.gibbs.method import check_gibbs
+from ppl_doubletree.sampling.pyro_methods import PYRO_PRESETS, check_method
+from ppl_doubletree.settings import GIBBS_ONLY, Settings
+from ppl_doubletree.workflows.crosscheck.reduction import Case, reduced
+from ppl_doubletree.workflows.estimator import DoubleTree
+
+_NUTS_WARMUP = 200  # enough, since the chains start beside CAVI's solution
+_CUT_THIN = 3  # enough, since profiles that the unlabelled deaths cannot move mix quickly
+_UNTUNED = dict.fromkeys(("conditional", "shrink_csmf", "transfer_error", "adapt"), False)
+
+
+class Run(NamedTuple):
+    """One fit. `start` names an earlier one to go on from."""
+
+    model: DoubleTree
+    settings: dict[str, Any]
+    start: str = ""
+
+
+class Plan(NamedTuple):
+    deaths: Deaths
+    runs: dict[str, Run]
+    reference: str
+    judged: tuple[str, str]
+    notes: tuple[str, ...]
+
+
+def plan(model: DoubleTree, deaths: Deaths, reduce: bool | None, reference: str | None, given: dict[str, Any]) -> Plan:
+    if reference is not None:
+        check_choice("reference", reference, ("nuts", "gibbs"))
+    if reduce not in (None, True, False):
+        raise InputError(f"reduce must be True or False, not {reduce!r}.")
+    seed, preset = Settings.choose(**given | {"method": "gibbs"}).seed, model.options_for("nuts").preset
+    preset = preset if preset in PYRO_PRESETS else "paper"
+    whole = Case(model.domain_tree, model.cause_tree, dict(model._chosen), deaths)
+    for_gibbs = [name for name in GIBBS_ONLY if name in given]
+    if reference == "gibbs" or (for_gibbs and not reference):
+        return _checked(_with_gibbs(model, reduced(whole, preset, seed) if reduce else whole, given))
+    if for_gibbs:
+        raise InputError(f"{for_gibbs[0]} is a setting of the Gibbs sampler. Use --reference gibbs, or leave it out.")
+
+    def with_nuts() -> Plan:
+        return _checked(_with_nuts(model, whole if reduce is False else reduced(whole, preset, seed), preset, given))
+
+    if reference or reduce:
+        return with_nuts()
+    with suppress(InputError):
+        if reduce is False or not reduced(whole, preset, seed).notes:
+            return with_nuts()
+    with_gibbs = _with_gibbs(model, whole, given)
+    if not (refusal := _refusal(with_gibbs)):
+        return with_gibbs
+    found = with_nuts()
+    return found._replace(notes=(f"Gibbs cannot be the reference. {refusal}", *found.notes))
+
+
+def _with_gibbs(model: DoubleTree, case: Case, given: dict[str, Any]) -> Plan:
+    """The model as it was chosen, cut and all, but for any tuning."""
+    own, plain = model.options, _untuned(model, case)
+    runs = {"cavi": Run(plain, _settings(given, "cavi"))}
+    if "guide" in given:
+        runs[f"svi {given['guide']}"] = Run(plain, _settings(given, "svi"))
+    runs["gibbs"] = _gibbs(plain, given, "cavi")
+    notes = list(case.notes)
+    if own.calibrate:
+        runs[_name_as_chosen(model)] = Run(case.model(own.preset), _settings(given, "cavi"))
+        notes.append(
+            f"Tuning has no posterior, so 'cavi' and 'gibbs' fit the model without it. '{_name_as_chosen(model)}' is "
+            "the model as you chose it: it has another aim, and need not agree."
+        )
+    return Plan(case.deaths, runs, "gibbs", ("cavi", "gibbs"), tuple(notes))
+
+
+def _with_nuts(model: DoubleTree, case: Case, preset: str, given: dict[str, Any]) -> Plan:
+    own, notes = model.options, list(case.notes)
+    uncut = case.model(preset, cut=False, joint=own.joint, joint_indicators=own.joint_indicators, **_UNTUNED)
+    runs = {"cavi": Run(uncut, _settings(given, "cavi"))}
+    for guide in [given["guide"]] if "guide" in given else ["mean-field", "full-rank"]:
+        runs[f"svi {guide}"] = Run(uncut, _settings(given, "svi") | {"guide": guide})
+    runs["nuts"] = Run(uncut, {"warmup": _NUTS_WARMUP} | _settings(given, "nuts"))
+    if model.pyro_model is not None:
+        del runs["cavi"]
+        notes.append(f"Every method fits the changed model {own.pyro_model}. CAVI cannot, so it is left out.")
+    elif own.cut or own.calibrate:
+        runs[_name_as_chosen(model)] = Run(case.model(own.preset), _settings(given, "cavi"))
+        notes.append(
+            "NUTS can only sample one model's posterior, so the methods are compared without the cut or any "
+            f"tuning. '{_name_as_chosen(model)}' is the model as you chose it: it has another aim, and need not agree."
+        )
+    found = Plan(case.deaths, runs, "nuts", (next(iter(runs)), "nuts"), tuple(notes))
+    if not own.cut or model.pyro_model is not None or case.deaths.labelled.all():
+        return found
+
+    # The cut has an exact reference of its own.
+    plain, name = _untuned(model, case), "cavi untuned" if own.calibrate else _name_as_chosen(model)
+    more = {name: Run(plain, _settings(given, "cavi")), "gibbs two-stage": _gibbs(plain, given, name)}
+    with_cut = found._replace(runs=runs | more, judged=(name, "gibbs two-stage"))
+    return found if _refusal(with_cut) else with_cut
+
+
+def _gibbs(model: DoubleTree, given: dict[str, Any], start: str) -> Run:
+    return Run(model, ({"thin": _CUT_THIN} if model.options.cut else {}) | _settings(given, "gibbs"), start)
+
+
+def _untuned(model: DoubleTree, case: Case) -> DoubleTree:
+    preset = model.options.preset
+    return case.model(preset if preset in PYRO_PRESETS else "two-stage", **_UNTUNED)
+
+
+def _name_as_chosen(model: DoubleTree) -> str:
+    return "cavi as chosen" if model.options.preset == "paper" else f"cavi {model.options.preset}"
+
+
+def _settings(given: dict[str, Any], method: str) -> dict[str, Any]:
+    return {key: own for key, own in given.items() if method == "gibbs" or key not in GIBBS_ONLY} | {"method": method}
+
+
+def _checked(found: Plan) -> Plan:
+    for model, how, _ in found.runs.values():
+        settings = Settings.choose(**how)
+        if settings.method != "cavi":
+            model.check_method(settings)
+            (check_gibbs if settings.method == "gibbs" else check_method)(model.problem(found.deaths, **how), settings)
+    return found
+
+
+def _refusal(found: Plan) -> str:
+    try:
+        _checked(found)
+    except InputError as error:
+        return str(error)
+    return ""

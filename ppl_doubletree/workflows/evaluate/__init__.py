@@ -1,0 +1,1 @@
+"""Scoring a model by hiding each labelled domain in turn."""

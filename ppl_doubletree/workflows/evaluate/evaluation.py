@@ -1,0 +1,213 @@
+"""Hiding each labelled domain in turn."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.data.matching import counted
+from ppl_doubletree.data.metrics import csmf_accuracy
+from ppl_doubletree.data.resampling import outbreaks, resample
+from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.parallel import run_all
+from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.estimator import DoubleTree
+from ppl_doubletree.workflows.evaluate.baselines import BASELINES, baseline_probabilities
+from ppl_doubletree.workflows.evaluate.scoring import SCORES, Answer, answer_of, covered, every_cause, fractions, score
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """How each method did on each hidden domain.
+
+    `truth` holds each scored death's position in `causes`, and `probabilities` each method's answers for them.
+    """
+
+    scores: pd.DataFrame
+    csmf: pd.DataFrame
+    causes: tuple[str, ...]
+    truth: Int[np.ndarray, "death"]
+    probabilities: dict[str, Float[np.ndarray, "death cause"]]
+    options: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def summary(self) -> pd.DataFrame:
+        """Each method's mean scores over the hidden domains."""
+        return self.scores.groupby("method", sort=False)[list(SCORES)].mean()
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.3f}".format, na_rep="")
+
+
+class Split(NamedTuple):
+    """One domain's turn. `resamples` and the rows of `outbreaks` are positions among its hidden deaths."""
+
+    domain: str
+    hidden: Bool[np.ndarray, "death"]
+    revealed: Bool[np.ndarray, "death"]
+    resamples: list[Int[np.ndarray, "hidden"]]
+    outbreaks: list[tuple[int, Int[np.ndarray, "hidden"]]]
+
+
+class Outcome(NamedTuple):
+    answer: Answer
+    resampled: list[Answer]
+    outbreaks: list[Answer]
+    warnings: tuple[str, ...] = ()
+
+
+def evaluate(
+    model: DoubleTree,
+    deaths: Deaths,
+    *,
+    presets: Sequence[str] | None = None,
+    baselines: bool = True,
+    resamples: int = 20,
+    reveal: float = 0.0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str], None] | None = None,
+    **settings: Any,
+) -> Evaluation:
+    """Hide each labelled domain's causes in turn, and score the model (or each of `presets`) and three baselines.
+
+    Each hidden domain is also redrawn to `resamples` random cause mixes, and to half as many outbreaks, in which one
+    cause has half of the deaths. With `reveal`, that share of its deaths keep their causes, the rest are scored,
+    and nothing is redrawn. The fits run in `jobs` local processes, or on the
+    Dask cluster at `scheduler`. `settings` are those of `DoubleTree.fit`.
+    """
+    chosen = Settings.choose(**settings)
+    if model.options.weight_column is not None:
+        raise InputError("evaluate scores the deaths as they are, with no weights. Leave out --weight-column.")
+    if not 0 <= reveal < 1 or resamples < 0:
+        raise InputError("reveal must be a share from 0 to below 1, and resamples must be 0 or more.")
+    deaths = model.resolve_labels(deaths)
+    notes, about_labels, deaths = list(deaths.notes), deaths.findings, replace(deaths, findings=())
+    if not deaths.labelled.all():
+        notes.append(
+            f"{counted(int((~deaths.labelled).sum()), 'unlabelled death')} cannot be scored, and took no part."
+        )
+        deaths = deaths.take(deaths.labelled)
+    if len(deaths.domains.categories) < 2:
+        raise InputError(
+            "Hiding a domain takes labelled deaths in at least two. Add a domain, or split the one in two."
+        )
+    models = [model.with_preset(name) for name in ([presets] if isinstance(presets, str) else presets or [])] or [model]
+    methods: dict[str, DoubleTree | str] = {own.options_for(chosen.method).preset: own for own in models}
+    options = {name: asdict(own.options_for(chosen.method)) for name, own in zip(methods, models, strict=False)}
+    methods |= {name: name for name in BASELINES if baselines}
+    for own in models:
+        own.check_method(chosen)
+    model.problem(deaths, **settings)  # so that bad input fails here, and not in a worker
+
+    causes, codes = every_cause(deaths, model.cause_tree)
+    splits = [split_of(deaths, codes, name, resamples, reveal, chosen.seed) for name in deaths.domains.categories]
+    turns = [(name, split) for name in methods for split in splits]
+    tasks = [(methods[name], deaths, causes, codes, split, settings) for name, split in turns]
+    rows, tables, found = [], [], []
+    probabilities: dict[str, list[np.ndarray]] = {name: [] for name in methods}
+    if progress:
+        progress(f"Hiding each domain: 0 of {len(turns)} fits")
+    outcomes = run_all(_run, tasks, 1 if jobs is None and chosen.device != "cpu" else jobs, scheduler)
+    for (name, split), outcome in zip(turns, outcomes, strict=True):
+        answer, key = outcome.answer, {"method": name, "domain": split.domain}
+        rows.append(key | scores_of(outcome, split, codes))
+        truth = fractions(codes[split.hidden | split.revealed], len(causes))
+        ends = {"mean": answer.mean, "lower": answer.lower, "upper": answer.upper}
+        tables.append(pd.DataFrame({**key, "cause": causes, "truth": truth, **ends}))
+        probabilities[name].append(answer.probabilities)
+        found += [f"{name}, with {split.domain} hidden: {text}" for text in outcome.warnings]
+        if progress:
+            progress(f"Hiding each domain: {len(rows)} of {len(turns)} fits")
+    return Evaluation(
+        scores=pd.DataFrame(rows),
+        csmf=pd.concat(tables, ignore_index=True),
+        causes=causes,
+        truth=np.concatenate([codes[split.hidden] for split in splits]),
+        probabilities={name: np.concatenate(parts) for name, parts in probabilities.items()},
+        options={**options, "resamples": resamples, "reveal": reveal, **asdict(chosen)},
+        notes=tuple(notes),
+        warnings=(*about_labels, *found),
+    )
+
+
+def split_of(
+    deaths: Deaths, codes: Int[np.ndarray, "death"], domain: str, resamples: int, reveal: float, seed: int
+) -> Split:
+    generator = np.random.default_rng([seed, *domain.encode()])
+    inside = np.asarray(deaths.domains == domain)
+    # Draws go by the deaths' contents, so that the order of the rows does not matter.
+    order = np.lexsort([*deaths.answers[inside][:, np.argsort(deaths.symptoms)].T, codes[inside]])
+    revealed = np.zeros_like(inside)
+    revealed[np.flatnonzero(inside)[generator.permutation(order)[: int(reveal * len(order))]]] = True
+    count = 0 if reveal else resamples
+    drawn = [order[resample(codes[inside][order], generator)] for _ in range(count)]
+    surges = [(cause, order[rows]) for cause, rows in outbreaks(codes[inside][order], -(-count // 2), generator)]
+    return Split(domain, inside & ~revealed, revealed, drawn, surges)
+
+
+def scores_of(outcome: Outcome, split: Split, codes: Int[np.ndarray, "death"]) -> dict[str, float]:
+    hidden, n_causes = codes[split.hidden], len(outcome.answer.mean)
+    row = score(outcome.answer, hidden, codes[split.revealed])
+
+    def accuracy(answers: list[Answer], drawn: list[np.ndarray]) -> float:
+        return csmf_accuracy([own.mean for own in answers], [fractions(hidden[rows], n_causes) for rows in drawn])
+
+    if split.resamples:
+        row["resampled_csmf_accuracy"] = accuracy(outcome.resampled, split.resamples)
+    if split.outbreaks:
+        row["outbreak_csmf_accuracy"] = accuracy(outcome.outbreaks, [rows for _, rows in split.outbreaks])
+        pairs = zip(outcome.outbreaks, split.outbreaks, strict=True)
+        row["outbreak_coverage"] = float(np.mean([covered(own, hidden[rows])[cause] for own, (cause, rows) in pairs]))
+    return row
+
+
+def outcome_of(answer: Answer, split: Split, again: Callable[[Int[np.ndarray, "hidden"], bool], Answer]) -> Outcome:
+    """`again` answers for some rows of the hidden deaths, and is told whether their intervals will be scored."""
+    resampled = [again(rows, False) for rows in split.resamples]
+    return Outcome(answer, resampled, [again(rows, True) for _, rows in split.outbreaks])
+
+
+def _run(
+    method: DoubleTree | str,
+    deaths: Deaths,
+    causes: tuple[str, ...],
+    codes: Int[np.ndarray, "death"],
+    split: Split,
+    settings: dict[str, Any],
+) -> Outcome:
+    if isinstance(method, str):
+        return _run_baseline(method, deaths, len(causes), codes, split)
+    masked = deaths.hide(split.hidden)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        fit = method.fit(masked, **settings)
+
+        def again(drawn: Int[np.ndarray, "hidden"], scored: bool) -> Answer:
+            rows, intervals = np.flatnonzero(split.hidden)[drawn], scored and fit.settings.correct_intervals
+            if fit.options.cut and fit.settings.method == "cavi":
+                quick = replace(fit, settings=replace(fit.settings, correct_intervals=intervals))
+                found = quick.predict(masked.take(rows), device=fit.settings.device)
+            else:  # the profiles depend on the hidden deaths, so nothing of the first fit may stay
+                rows = np.concatenate([np.flatnonzero(~split.hidden), rows])
+                found = method.fit(masked.take(rows), **{**settings, "correct_intervals": intervals})
+            return answer_of(found, split.domain, causes)._replace(probabilities=np.empty((0, len(causes))))
+
+        return outcome_of(answer_of(fit, split.domain, causes), split, again)._replace(warnings=fit.warnings)
+
+
+def _run_baseline(name: str, deaths: Deaths, n_causes: int, codes: Int[np.ndarray, "death"], split: Split) -> Outcome:
+    known = ~split.hidden
+    probabilities = baseline_probabilities(name, deaths.answers[known], codes[known], deaths.answers[~known], n_causes)
+    counts = probabilities.sum(0) + np.bincount(codes[split.revealed], minlength=n_causes)
+    no_end = np.full(n_causes, np.nan)
+    answer = Answer(probabilities, counts / counts.sum(), no_end, no_end)
+    return outcome_of(answer, split, lambda drawn, _: answer._replace(mean=probabilities[drawn].mean(0)))

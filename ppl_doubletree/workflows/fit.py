@@ -1,0 +1,56 @@
+"""The fit that a user holds: its record, and what it can do with deaths. Only that work loads torch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.results import storage
+from ppl_doubletree.results.arviz_export import convert, datasets
+from ppl_doubletree.results.record import FitRecord
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FitRecord):
+    """A fitted model: the tables of a `FitRecord`, which it can also apply to deaths."""
+
+    def predict(
+        self,
+        deaths: Deaths,
+        *,
+        attach: str | Mapping[str, str] | None = None,
+        keep_csmf: bool = False,
+        device: str = "cpu",
+        progress: Callable[[str], None] | None = None,
+    ) -> Fit:
+        """Assign causes to new deaths, which take the place of the fit's unlabelled ones.
+
+        Of their labels, only groups of the cause tree are used.
+        `attach` names the inner node of the domain tree from which new domains hang, or maps each to its own.
+        `keep_csmf` scores each death under the saved CSMFs, where they are otherwise estimated from the new deaths.
+        """
+        from ppl_doubletree.workflows.predict import predict
+
+        return predict(self, deaths, attach, keep_csmf, device, progress)
+
+    def to_arviz(self, deaths: Deaths | None = None) -> Any:
+        """Draws for ArviZ. Given the fitted `deaths`, also their log-likelihoods and posterior predictive draws."""
+        if deaths is None:
+            return convert(datasets(self))
+        from ppl_doubletree.workflows.pyro_export import death_groups
+
+        return convert(datasets(self, lambda posterior: death_groups(self, deaths, posterior)))
+
+    def to_pyro(self, deaths: Deaths) -> tuple[Any, Any, dict[str, Any]]:
+        """`spec` with the fitted variances, the deaths' `observations`, and draws by site for Pyro's `Predictive`."""
+        from ppl_doubletree.workflows.pyro_export import to_pyro
+
+        return to_pyro(self, deaths)
+
+
+def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:
+    """Read a fit that `Fit.save` wrote. If it has `likelihoods`, it needs them again to score deaths."""
+    return replace(Fit(**vars(storage.read(path))), likelihoods=tuple(likelihoods))

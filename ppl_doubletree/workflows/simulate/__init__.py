@@ -1,0 +1,1 @@
+"""Invented deaths, drawn from the model."""
