@@ -17,7 +17,7 @@ from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
-from ppl_doubletree.sampling.gibbs.run import Run
+from ppl_doubletree.sampling.gibbs.run import draw_chains
 from ppl_doubletree.sampling.gibbs.starts import at_cavi
 from ppl_doubletree.sampling.gibbs.variates import gamma_terms
 from ppl_doubletree.settings import Settings
@@ -45,7 +45,7 @@ def sample(preset, variances, settings, seeds):
         state = State(*map(torch.cat, zip(*(fit.state for fit in fits), strict=True)))
     with seeded(seeds[0], spec.device), torch.inference_mode():
         kernel = Kernel.of(spec, make_chunks(spec, [own.observations for own in problems]), chosen.variance_prior)
-        kept = Run(kernel, chosen, model.options.cut).draws(at_cavi(spec, state, len(seeds)))
+        kept = draw_chains(kernel, chosen, model.options.cut, at_cavi(spec, state, len(seeds)))
 
     def true(name):
         return torch.tensor(np.stack([own.truth[name].values for own in simulations]))

@@ -143,16 +143,14 @@ def summarise_draws(
 def _labelled(problem: Problem, draws: Draws, chains: int) -> xr.Dataset:
     variables = {}
     for name, values in draws.items():
-        axes = (
-            result_axes(name, problem.spec)
-            if name in AXES | problem.spec.likelihood_axes
-            else [f"{name}_dim_{axis}" for axis in range(values.dim() - 1)]
-        )
+        axes = [f"{name}_dim_{axis}" for axis in range(values.dim() - 1)]
+        if name in AXES | problem.spec.likelihood_axes:
+            axes = list(result_axes(name, problem.spec))
         variables[name] = (("chain", "draw", *axes), to_numpy(values.unflatten(0, (chains, len(values) // chains))))
     dataset = xr.Dataset(variables)
     labels: dict[str, Any] = {axis: np.arange(dataset.sizes[axis]) for axis in ("chain", "draw")}
     labels |= axis_labels(problem.layout, problem.spec.n_classes)
-    return dataset.assign_coords({axis: own for axis, own in labels.items() if axis in dataset.dims})
+    return dataset.assign_coords({axis: names for axis, names in labels.items() if axis in dataset.dims})
 
 
 def read_draws(problem: Problem, posterior: xr.Dataset, as_sampled: xr.Dataset | None) -> Draws:
@@ -182,12 +180,8 @@ def _by_cause(spec: Spec, deaths: Scores, draws: Draws) -> Iterator[Float[Tensor
     per_draw *= spec.n_symptoms if spec.has_symptom_effects else 1
     step = 1 if spec.likelihoods else max(_BATCH_ELEMENTS // per_draw, 1)
     for start in range(0, len(draws["csmf"]), step):
-        if step == 1:
-            yield deaths.given({name: values[start] for name, values in draws.items()}).logsumexp(0)[None]
-        else:
-            yield torch.vmap(deaths.given)({name: own[start : start + step] for name, own in draws.items()}).logsumexp(
-                1
-            )
+        some = {name: values[start if step == 1 else slice(start, start + step)] for name, values in draws.items()}
+        yield (deaths.given(some)[None] if step == 1 else torch.vmap(deaths.given)(some)).logsumexp(1)
 
 
 def _unlabelled_chunks(problem: Problem) -> Iterator[Scores]:
@@ -201,7 +195,7 @@ def _unlabelled_chunks(problem: Problem) -> Iterator[Scores]:
 def cause_probabilities(problem: Problem, draws: Draws) -> Float[Tensor, "unlabelled cause"]:
     parts = [problem.spec.csmf_prior.new_zeros(problem.spec.n_causes, 0)]
     for deaths in _unlabelled_chunks(problem):
-        parts.append(sum((own.softmax(1).sum(0) for own in _by_cause(problem.spec, deaths, draws)), parts[0].sum()))
+        parts.append(sum((table.softmax(1).sum(0) for table in _by_cause(problem.spec, deaths, draws)), parts[0].sum()))
     return torch.cat(parts, dim=1).T / len(draws["csmf"])
 
 

@@ -18,12 +18,6 @@ _COLD_SCALE = 0.1
 _SUREST_LOGIT = 8.0  # beyond it, an indicator's gradient would be too faint to bring it back
 
 
-def _emit(name: str, value: Tensor, log_density: Tensor) -> None:
-    """Hand Pyro a draw. Its density is taken at detached parameters, which drops a term of pure noise from the
-    gradient (Roeder, Wu and Duvenaud 2017)."""
-    pyro.sample(name, dist.Delta(value, log_density.sum(), event_dim=value.dim()))
-
-
 class _Fractions:
     """A Dirichlet factor, or a Beta. The ELBO is far steeper in its mean than in its total, so they are apart."""
 
@@ -68,12 +62,12 @@ class MeanFieldGuide:
         self.log_densities: dict[str, Tensor] = {}
 
     def parameters(self) -> list[Tensor]:
-        return [self.slab_logit, *(own for factor in self.factors.values() for own in factor.parameters)]
+        return [self.slab_logit, *(part for factor in self.factors.values() for part in factor.parameters)]
 
     def distributions(self) -> dict[str, dist.TorchDistribution]:
         """The factors, detached."""
         return {
-            name: factor.distribution(*(own.detach() for own in factor.parameters))
+            name: factor.distribution(*(part.detach() for part in factor.parameters))
             for name, factor in self.factors.items()
         }
 
@@ -81,11 +75,14 @@ class MeanFieldGuide:
         return {name: factor.sample() for name, factor in self.distributions().items()}
 
     def __call__(self) -> None:
-        """Draw the continuous sites, and keep each one's log density, element by element."""
+        """Draw the continuous sites, and keep each one's log density, element by element.
+
+        It is taken at detached parameters, which drops pure noise from the gradient (Roeder, Wu and Duvenaud 2017).
+        """
         for name, detached in self.distributions().items():
             value = self.factors[name].distribution(*self.factors[name].parameters).rsample()
             self.log_densities[name] = detached.log_prob(value)
-            _emit(name, value, self.log_densities[name])
+            pyro.sample(name, dist.Delta(value, self.log_densities[name].sum(), event_dim=value.dim()))
 
 
 def _factor(

@@ -53,8 +53,8 @@ class MeanFieldModel:
         if self._spike:
             # Given s = 0, q(alpha) is the prior. So take back that share of the site's log ratio.
             off = torch.where(spec.slab_free[:, None], (-logit).sigmoid(), 1 - spec.slab_value[:, None])
-            own = self._guide.log_densities["stick_increment"].reshape(*off.shape, -1).sum(-1)
-            pyro.factor("spike_term", (off * (own - prior.log_prob("stick_increment"))).sum())
+            in_guide = self._guide.log_densities["stick_increment"].reshape(*off.shape, -1).sum(-1)
+            pyro.factor("spike_term", (off * (in_guide - prior.log_prob("stick_increment"))).sum())
 
     def remember(self, rate: float) -> None:
         """Move the deaths' factors towards the scores of the last call."""

@@ -29,7 +29,7 @@ def run_chains(
 ) -> tuple[Float[Tensor, "chain draw parameter"], dict[str, np.ndarray]]:
     """The draws, and the sampler's statistics by chain and draw under ArviZ's names."""
     chains = [_run_chain(target, settings, chain, progress) for chain in range(settings.chains)]
-    statistics = {name: np.stack([own[name] for _, own in chains]) for name in chains[0][1]}
+    statistics = {name: np.stack([found[name] for _, found in chains]) for name in chains[0][1]}
     return target.to_point(torch.stack([points for points, _ in chains])), statistics
 
 
@@ -88,9 +88,9 @@ def mixing(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[float | None, 
     return (r_hat if np.isfinite(r_hat) else None), ess
 
 
-def diagnose(posterior: Any, statistics: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[Warning]]:
+def diagnose(posterior: Any, statistics: dict[str, np.ndarray] | None = None) -> tuple[dict[str, Any], list[Warning]]:
     """`r_hat` and `ess` are the worst over the CSMFs. Those of the profiles and class weights follow the alignment."""
-    found: dict[str, Any] = {"divergences": int(statistics["diverging"].sum())}
+    found: dict[str, Any] = {"divergences": int(statistics["diverging"].sum())} if statistics else {}
     for name, prefix in (("csmf", ""), ("profile_logit", "profile_"), ("class_weight", "class_weight_")):
         found[f"{prefix}r_hat"], found[f"{prefix}ess"] = mixing(posterior[name].values)
     r_hat, ess, warnings = found["r_hat"], found["ess"], list[Warning]()
@@ -103,7 +103,7 @@ def diagnose(posterior: Any, statistics: dict[str, np.ndarray]) -> tuple[dict[st
                 f"of at least {MIN_ESS}. Raise --draws and --warmup."
             )
         )
-    if found["divergences"]:
+    if statistics and found["divergences"]:
         warnings.append(
             ConvergenceWarning(
                 f"{found['divergences']} of {statistics['diverging'].size} NUTS transitions diverged, so the draws may "

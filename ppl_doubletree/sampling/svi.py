@@ -93,14 +93,13 @@ def draw_mean_field(
     draws: dict[str, list[Tensor]] = {name: [] for name in names}
     with torch.no_grad(), pyro.validation_enabled(False):
         for _ in range(count):
-            values = PriorTrace(
-                model, spec, problem.observations, {n: own.sample() for n, own in factors.items()}
-            ).values
+            drawn = {name: factor.sample() for name, factor in factors.items()}
+            values = PriorTrace(model, spec, problem.observations, drawn).values
             for name in names:
                 draws[name].append(values[name])
         chance = torch.where(spec.slab_free[:, None], guide.slab_logit.sigmoid(), spec.slab_value[:, None])
     discrete = {"slab": chance.expand(count, -1, -1).bernoulli(), "class_count": spec.class_count.expand(count, -1)}
-    return {name: torch.stack(own) for name, own in draws.items()} | discrete
+    return {name: torch.stack(rows) for name, rows in draws.items()} | discrete
 
 
 def fit_gaussian(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -27,32 +26,19 @@ _LEAST_CURVATURE = 1e-3
 
 def cavi_factors(spec: Spec, state: State) -> dict[str, dist.TorchDistribution]:
     """A batch of one CAVI state, as distributions over the generative model's sites."""
-    own = state.map(lambda field: field[0])
+    member = state.map(lambda field: field[0])
     means, variances = state.effects(spec, "mean"), state.effects(spec, "sigma2")
     gaussians = {
-        "stick_increment": (own.stick_mean, own.stick_sigma2),
-        "profile_increment": (own.profile_mean, own.profile_sigma2),
+        "stick_increment": (member.stick_mean, member.stick_sigma2),
+        "profile_increment": (member.profile_mean, member.profile_sigma2),
         **{name: (means[name][0], variances[name][0]) for name in means},
     }
     return {
-        "csmf": dist.Dirichlet(own.csmf),
-        "slab_rate": dist.Beta(own.slab_rate[..., 0], own.slab_rate[..., 1]),
-        "slab": dist.Bernoulli(logits=own.slab_logit),
+        "csmf": dist.Dirichlet(member.csmf),
+        "slab_rate": dist.Beta(member.slab_rate[..., 0], member.slab_rate[..., 1]),
+        "slab": dist.Bernoulli(logits=member.slab_logit),
         **{name: dist.Normal(mean, variance.sqrt()) for name, (mean, variance) in gaussians.items()},
     }
-
-
-class _Known(torch.autograd.Function):
-    """A value whose gradient is already at hand."""
-
-    @staticmethod
-    def forward(context: Any, point: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
-        context.gradient = gradient
-        return value.clone()
-
-    @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None, None]:
-        return outer * context.gradient, None, None
 
 
 class Whitened:
@@ -95,8 +81,8 @@ class Whitened:
         """Minus the log density of `to_point(whitened)`. It can be differentiated once."""
         self.evaluations += 1
         value, gradient = self._fast(self.to_point(whitened.detach()))
-        gradient = gradient * self._scale
-        return _Known.apply(whitened, -value, -(gradient if self._rotation is None else self._rotation @ gradient))
+        gradient = gradient * self._scale if self._rotation is None else self._rotation @ (gradient * self._scale)
+        return -value - (whitened - whitened.detach()) @ gradient  # the second term is zero, and carries the gradient
 
     def log_jacobian(self) -> Float[Tensor, ""]:
         return self._scale.log().sum() + (0 if self._rotation is None else self._rotation.logdet())

@@ -40,9 +40,9 @@ def jump_leaves(
         )
 
     log_ratio = torch.zeros_like(slab[:, leaves])
-    before, after = (class_weights_given(spec, own, chunks, causes) for own in (chains, moved(log_ratio == 0)))
-    for chunk, cause, own, old, new in zip(chunks, causes, likelihood, before, after, strict=True):
-        gain = (own * new).sum(2).div_((own * old).sum(2)).log_()
+    before, after = (class_weights_given(spec, state, chunks, causes) for state in (chains, moved(log_ratio == 0)))
+    for chunk, cause, ratios, old, new in zip(chunks, causes, likelihood, before, after, strict=True):
+        gain = (ratios * new).sum(2).div_((ratios * old).sum(2)).log_()
         tally(log_ratio.flatten(1), chunk.domain * spec.n_causes + cause, gain.mul_(chunk.weight))
     chains = moved(uniform(log_ratio).log_() <= log_ratio)
     return chains, class_weights_given(spec, chains, chunks, causes)
@@ -59,8 +59,8 @@ def draw_class_weights(
         chains, evidence = _draw_weight_effects(spec, chains, chunks, assigned, signs)
     else:
         counts = chains.csmf.new_zeros(len(chains.csmf), spec.n_domains, spec.n_causes, spec.n_classes, 1)
-        for chunk, own in zip(chunks, assigned, strict=True):
-            cell = (chunk.domain * spec.n_causes + own.cause) * spec.n_classes + own.klass
+        for chunk, (cause, klass) in zip(chunks, assigned, strict=True):
+            cell = (chunk.domain * spec.n_causes + cause) * spec.n_classes + klass
             tally(counts.flatten(1), cell, chunk.weight)
         evidence = logit_evidence((counts * signs).sum(3), (counts * signs.abs()).sum(3), chains.stick_logit(spec))
     chains = draw_indicators(spec, chains, evidence, free)
@@ -122,11 +122,11 @@ def _draw_weight_effects(
     chain, width = torch.arange(len(logit), device=spec.device)[:, None, None], spec.n_terms + 1
     # By domain, cause and stick: the sums of omega x x' and of kappa x, where x is a 1 and then the covariates.
     sums = logit.new_zeros(*logit.shape, width, width + 1)
-    for chunk, own in zip(chunks, assigned, strict=True):
-        cause, covariates = own.cause, chunk.covariates[..., None, : spec.n_terms]
-        signed = signs[cause, own.klass] * chunk.weight[..., None]
-        own_logit = logit[chain, chunk.domain, cause] + (effect[chain, cause] * covariates).sum(-1)
-        omega, kappa = logit_evidence(signed, signed.abs(), own_logit)
+    for chunk, (cause, klass) in zip(chunks, assigned, strict=True):
+        covariates = chunk.covariates[..., None, : spec.n_terms]
+        signed = signs[cause, klass] * chunk.weight[..., None]
+        death_logit = logit[chain, chunk.domain, cause] + (effect[chain, cause] * covariates).sum(-1)
+        omega, kappa = logit_evidence(signed, signed.abs(), death_logit)
         design = torch.cat([torch.ones_like(covariates[..., :1]), covariates], dim=-1)
         terms = design[..., None] * torch.cat([design * omega[..., None], kappa[..., None]], dim=-1)[..., None, :]
         sums.index_put_((chain, chunk.domain, cause), terms, accumulate=True)

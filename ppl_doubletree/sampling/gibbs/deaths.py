@@ -61,18 +61,17 @@ def draw_causes(
             by_cause[place] = (likelihood[place] * _weights_by_candidate(spec, chains, chunk)).sum(3)
     for repeat in range(CSMF_REPEATS if by_cause else 0):
         counts, table = known.clone(), csmf.clamp(min=math.exp(_LOWEST_LOG[spec.dtype])).flatten(1, 2).mT[:, :, None]
-        for place, own in by_cause.items():
+        for place, given_cause in by_cause.items():
             chunk = chunks[place]
-            causes[place] = categorical(chunk.look_up(table)[:, :, :, 0] * own)[:, :, 0]
+            causes[place] = categorical(chunk.look_up(table)[:, :, :, 0] * given_cause)[:, :, 0]
             tally(counts, chunk.population * spec.n_causes + causes[place], chunk.weight)
         # The first draw is a plain one, since an overrelaxed step is refused from far out in a tail.
         csmf = overrelaxed_dirichlet(counts.view_as(csmf), csmf) if repeat else dirichlet(counts.view_as(csmf))
     by_class = [
-        own if chunk.labelled else own.gather(2, cause[:, :, None, None].expand(-1, -1, -1, spec.n_classes, -1))
-        for chunk, own, cause in zip(chunks, likelihood, causes, strict=True)
+        (ratios if chunk.labelled else ratios.take_along_dim(cause[:, :, None, None], dim=2))[:, :, 0]
+        for chunk, ratios, cause in zip(chunks, likelihood, causes, strict=True)
     ]
-    csmf = csmf if by_cause else dirichlet(known.view_as(csmf))
-    return chains._replace(csmf=csmf), causes, [own[:, :, 0] for own in by_class]
+    return chains._replace(csmf=csmf if by_cause else dirichlet(known.view_as(csmf))), causes, by_class
 
 
 def class_weights_given(
@@ -92,10 +91,6 @@ def class_weights_given(
         table.expand(-1, cell.shape[1], -1, -1).gather(3, cell[:, :, None].expand(-1, -1, spec.n_classes, -1))
         for cell in cells
     ]
-
-
-def draw_classes(likelihood: Sequence[ByClass], weights: Sequence[ByClass]) -> list[ByDeath]:
-    return [categorical(own * weight)[:, :, 0] for own, weight in zip(likelihood, weights, strict=True)]
 
 
 def tally(sums: Float[Tensor, "chain cell"], cell: ByDeath, values: Float[Tensor, "#chain block death"]) -> None:

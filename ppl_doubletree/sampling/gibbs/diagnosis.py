@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
 
 from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.sampling import nuts
@@ -19,8 +18,7 @@ _FEWEST_DRAWS = 50  # in a chain, for its own sd and autocorrelation to mean muc
 def diagnose(posterior: xr.Dataset, targets: list[str], cut: bool) -> tuple[dict[str, Any], list[Warning]]:
     """NUTS's diagnostics, with those of the profiles on evenly spaced symptoms, and then the sampler's own."""
     stride = -(-posterior.profile_logit[0, 0].size // _PROFILES_CHECKED)
-    found, warnings = nuts.diagnose(posterior.isel(symptom=slice(None, None, stride)), {"diverging": np.zeros(0)})
-    del found["divergences"]
+    found, warnings = nuts.diagnose(posterior.isel(symptom=slice(None, None, stride)))
     csmf = posterior.csmf.sel(domain=targets)
     if not targets or posterior.sizes["draw"] < _FEWEST_DRAWS or posterior.sizes["cause"] == 1:
         return found, warnings
@@ -28,7 +26,7 @@ def diagnose(posterior: xr.Dataset, targets: list[str], cut: bool) -> tuple[dict
     means = csmf.mean("draw")
     gaps = (means.max("chain") - means.min("chain")) / np.sqrt(csmf.var("draw").mean("chain")).clip(min=1e-12)
     found["mode_gap"] = float(gaps.max())
-    found["chain_distance"] = chain_distance(means.values)
+    found["chain_distance"] = float(np.abs(means.values[:, None] - means.values).sum(-1).max() / 2)
     if found["mode_gap"] > MODE_GAP:
         worst = means[np.s_[:,] + np.unravel_index(gaps.values.argmax(), gaps.shape)]
         found["converged"] = False
@@ -54,8 +52,3 @@ def diagnose(posterior: xr.Dataset, targets: list[str], cut: bool) -> tuple[dict
                 )
             )
     return found, warnings
-
-
-def chain_distance(means: Float[np.ndarray, "chain *population cause"]) -> float:
-    """The largest total variation between two chains' mean CSMFs."""
-    return float(np.abs(means[:, None] - means).sum(-1).max() / 2)

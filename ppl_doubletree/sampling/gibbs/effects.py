@@ -42,8 +42,8 @@ def draw_profiles_and_effects(
     before = torch.cat(parts, dim=-1)
     precision = _prior_precision(spec, chains)[:, None].repeat(1, spec.n_symptoms, 1, 1)
     linear = torch.zeros_like(before)
-    for chunk, own in zip(chunks, assigned, strict=True):
-        design = _design(spec, chunk, own)
+    for chunk, drawn in zip(chunks, assigned, strict=True):
+        design = _design(spec, chunk, drawn)
         signed = (chunk.answers * chunk.weight[..., None]).flatten(1, 2).mT.expand(design.shape[:3])
         evidence = logit_evidence(signed, signed.abs(), (before[:, :, None] @ design.mT)[:, :, 0])
         precision += design.mT @ (design * evidence.precision[..., None])
@@ -59,16 +59,16 @@ def draw_profiles_and_effects(
 
 def _shared_features(spec: Spec, chunk: Chunk) -> Float[Tensor, "data block death symptom feature"]:
     features = [term.features(chunk) for term in terms_of(spec, on_sticks=False)]
-    return torch.cat([own.expand(*chunk.answers.shape, -1) for own in features], dim=-1)
+    return torch.cat([part.expand(*chunk.answers.shape, -1) for part in features], dim=-1)
 
 
 def _design(spec: Spec, chunk: Chunk, assigned: Assigned) -> Float[Tensor, "chain symptom death coefficient"]:
     cause = assigned.cause
-    own = [marks(cause * spec.n_classes + assigned.klass, spec.n_causes * spec.n_classes, spec.dtype)]
+    by_cause = [marks(cause * spec.n_classes + assigned.klass, spec.n_causes * spec.n_classes, spec.dtype)]
     if spec.symptom_effects == "tree":
         path = spec.cause_tree.ancestry[cause, 1:, None]
-        own.append((path * chunk.covariates[..., None, : spec.n_terms]).flatten(3))
-    parts = [*(part[:, :, :, None] for part in own), _shared_features(spec, chunk)]
+        by_cause.append((path * chunk.covariates[..., None, : spec.n_terms]).flatten(3))
+    parts = [*(part[:, :, :, None] for part in by_cause), _shared_features(spec, chunk)]
     shape = (len(cause), spec.n_symptoms, -1, -1)
     return torch.cat([part.flatten(1, 2).transpose(1, 2).expand(shape) for part in parts], dim=-1)
 

@@ -13,6 +13,7 @@ from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.sampling.gibbs import class_weights, deaths, effects, profiles, variances
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
+from ppl_doubletree.sampling.gibbs.variates import categorical
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class Kernel:
             assigned = [Assigned(cause, torch.zeros_like(cause)) for cause in causes]
         else:
             chains, weights = class_weights.jump_leaves(spec, chains, chunks, causes, by_class)
-            assigned = list(map(Assigned, causes, deaths.draw_classes(by_class, weights)))
+            classes = (categorical(ratios * weight)[:, :, 0] for ratios, weight in zip(by_class, weights, strict=True))
+            assigned = list(map(Assigned, causes, classes))
         chains = class_weights.draw_class_weights(spec, chains, chunks, assigned, self.free_nodes)
         if self.variance_prior:
             chains = variances.draw_weight_variances(spec, chains, self.variance_prior)

@@ -21,7 +21,7 @@ from ppl_doubletree.sampling.gibbs.class_weights import draw_slab_rates
 from ppl_doubletree.sampling.gibbs.diagnosis import diagnose
 from ppl_doubletree.sampling.gibbs.effects import coefficients_per_symptom
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
-from ppl_doubletree.sampling.gibbs.run import Checkpoint, Run
+from ppl_doubletree.sampling.gibbs.run import Checkpoint, draw_chains
 from ppl_doubletree.sampling.gibbs.starts import at_cavi
 from ppl_doubletree.sampling.gibbs.state import Chains
 from ppl_doubletree.settings import Settings
@@ -66,15 +66,15 @@ def run_gibbs(
     cut = problem.options.cut and bool(targets)
     with seeded(settings.seed, spec.device), torch.inference_mode():
         kernel = Kernel.of(spec, make_chunks(spec, [observations], settings.chains), settings.variance_prior)
-        kept = Run(kernel, settings, cut).draws(at_cavi(spec, cavi.state, settings.chains), progress, checkpoint)
+        kept = draw_chains(kernel, settings, cut, at_cavi(spec, cavi.state, settings.chains), progress, checkpoint)
         draws = Chains(*(field.flatten(0, 1) for field in kept))
         sampled = _sites(spec, draws)
     if progress:
         progress("Gibbs: summarising the draws")
     variances: Draws = {}
     if settings.variance_prior:
-        variances = {f"{name}_variance": own for name, own in draws.variances._asdict().items()}
-        spec = replace(spec, variances=Variances(*(own.mean(0) for own in draws.variances)))
+        variances = {f"{name}_variance": drawn for name, drawn in draws.variances._asdict().items()}
+        spec = replace(spec, variances=Variances(*(drawn.mean(0) for drawn in draws.variances)))
     summary = summarise_draws(replace(problem, spec=spec), sampled, variances, guess, settings.chains)
     diagnostics, warnings = diagnose(summary.groups["posterior"], targets, cut)
     return summary.extended(diagnostics=diagnostics, warnings=[*found, *warnings])

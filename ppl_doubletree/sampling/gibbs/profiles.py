@@ -19,7 +19,7 @@ from ppl_doubletree.sampling.gibbs.variates import FRESH_SHARE, OVERRELAXATION, 
 
 def draw_profiles(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Chains:
     """Without effects, the deaths of a cause and class share each logit, and so one Pólya-Gamma draw."""
-    first, *others = (_answer_counts(spec, chunk, own) for chunk, own in zip(chunks, assigned, strict=True))
+    first, *others = (_answer_counts(spec, chunk, drawn) for chunk, drawn in zip(chunks, assigned, strict=True))
     signed, asked = sum(others, first).chunk(2, dim=-1)
     tree, before = spec.cause_tree, chains.profile_logit
     precision, linear = logit_evidence(signed, asked, before)
@@ -40,9 +40,8 @@ def _answer_counts(spec: Spec, chunk: Chunk, assigned: Assigned) -> Float[Tensor
     cell = (chain * cells + assigned.cause * spec.n_classes + assigned.klass).masked_fill_(chunk.rows < 0, -1)
     cell, order = cell.flatten().sort()
     design, starts = design.flatten(0, 2), torch.searchsorted(cell, torch.arange(-1, count * cells, device=spec.device))
-    return embedding_bag(order % len(design), design, starts, mode="sum")[1:].view(
-        count, spec.n_causes, -1, design.shape[1]
-    )
+    sums = embedding_bag(order % len(design), design, starts, mode="sum")
+    return sums[1:].view(count, spec.n_causes, spec.n_classes, -1)
 
 
 def swap_classes(spec: Spec, chains: Chains) -> Chains:

@@ -6,7 +6,6 @@ import time
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
 
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
@@ -26,78 +25,64 @@ class Checkpoint(Protocol):
     def save(self, progress: dict[str, Any]) -> None: ...
 
 
-class Run:
-    """Rounds of `thin` iterations. Each round after the warm-up gives one draw of every chain.
+def draw_chains(
+    kernel: Kernel,
+    settings: Settings,
+    cut: bool,
+    start: Chains,
+    progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Chains:
+    """The draws, as (chain, draw, ...). The first chain goes on from `start`, and the others are scattered.
 
-    Under the cut, `chains` read the labelled deaths alone, and the draws are those of the `inner` chains.
+    A round is `thin` iterations, and after the warm-up gives one draw of every chain. Under the cut, `chains` read
+    the labelled deaths alone, and the draws are those of the `inner` chains.
     """
+    device, labelled, settling = kernel.spec.device, kernel.labelled_only(), settings.warmup // 3
+    warmup_rounds = -(-(settings.warmup - settling) // settings.thin)
+    generator, which = (torch, ()) if device.type == "cpu" else (getattr(torch, device.type), (device,))
+    kept = Chains(*(field.new_empty(len(field), settings.draws, *field.shape[1:]) for field in start))
+    if saved := checkpoint and checkpoint.load():
+        chains, inner = (Chains(*(field.to(device) for field in fields)) for fields in saved["chains"])
+        for field, earlier in zip(kept, saved["kept"], strict=True):
+            field[:, : earlier.shape[1]] = earlier
+        generator.set_rng_state(saved["random"], *which)
+    else:
+        others = settled(kernel.spec, start, labelled.step, settling)
+        chains = inner = Chains(*(torch.cat([first[:1], rest[1:]]) for first, rest in zip(start, others, strict=True)))
+    done, latest = (saved["rounds"] if saved else 0) - warmup_rounds, dict[str, Any]()
 
-    def __init__(self, kernel: Kernel, settings: Settings, cut: bool) -> None:
-        self._kernel, self._settings, self._cut = kernel, settings, cut
-        self._outer = kernel.labelled_only() if cut else kernel
-        self._settling = settings.warmup // 3
-        self._warmup_rounds = -(-(settings.warmup - self._settling) // settings.thin)
-        self._last: dict[str, Any] = {}
+    def save() -> None:
+        if checkpoint and latest:
+            count = max(latest["rounds"] - warmup_rounds, 0)
+            checkpoint.save(latest | {"kept": [field[:, :count].clone() for field in kept]})
 
-    def draws(self, start: Chains, progress: Progress | None = None, checkpoint: Checkpoint | None = None) -> Chains:
-        """The draws, as (chain, draw, ...). The first chain goes on from `start`, and the others are scattered."""
-        settings, device = self._settings, self._kernel.spec.device
-        kept = Chains(*(field.new_empty(len(field), settings.draws, *field.shape[1:]) for field in start))
-        saved = checkpoint.load() if checkpoint else None
-        if saved:
-            done, (chains, inner) = saved["rounds"], (Chains(*(x.to(device) for x in own)) for own in saved["chains"])
-            for field, earlier in zip(kept, saved["kept"], strict=True):
-                field[:, : earlier.shape[1]] = earlier
-            _generator(device).set_rng_state(saved["random"], *_which(device))
-        else:
-            step = self._kernel.labelled_only().step
-            done, chains = 0, start.but_for_the_first(settled(self._kernel.spec, start, step, self._settling))
-            inner = chains
-        total, began = self._warmup_rounds + settings.draws, time.monotonic()
-        last_saved = last_told = began
-        try:
-            for count in range(done + 1, total + 1):
-                chains, inner = self._round(chains, inner, count - self._warmup_rounds)
-                for field, value in zip(kept, inner, strict=True) if count > self._warmup_rounds else ():
-                    field[:, count - self._warmup_rounds - 1] = value
-                if checkpoint:
-                    random = _generator(device).get_rng_state(*_which(device))
-                    self._last = {"rounds": count, "chains": [list(chains), list(inner)], "random": random}
-                now = time.monotonic()
-                if checkpoint and now - last_saved > SAVE_EVERY:
-                    self._save(checkpoint, kept)
-                    last_saved = time.monotonic()
-                if progress and (now - last_told > _REPORT_EVERY or count in (done + 1, total)):
-                    progress(self._status(count, (now - began) / (count - done) * (total - count)))
-                    last_told = now
-        finally:
-            if checkpoint and self._last:
-                self._save(checkpoint, kept)
-        return kept
-
-    def _round(self, chains: Chains, inner: Chains, draw: int) -> tuple[Chains, Chains]:
-        for _ in range(self._settings.thin):
-            chains = self._outer.step(chains)
-        if not self._cut or draw < 1:
-            return chains, chains
-        steps = self._settings.inner_steps * (_INNER_WARMUP if draw == 1 else 1)
-        return chains, self._kernel.follow(inner, chains, steps)
-
-    def _save(self, checkpoint: Checkpoint, kept: Chains) -> None:
-        count = max(self._last["rounds"] - self._warmup_rounds, 0)
-        filled: list[Tensor] = [field[:, :count].clone() for field in kept]
-        checkpoint.save(self._last | {"kept": filled})
-
-    def _status(self, count: int, seconds_left: float) -> str:
-        if count <= self._warmup_rounds:
-            return f"Gibbs: warm-up, {count / self._warmup_rounds:.0%}"
-        left = f"{seconds_left / 60:.0f} min" if seconds_left > 90 else f"{seconds_left:.0f} s"
-        return f"Gibbs: draw {count - self._warmup_rounds} of {self._settings.draws} in each chain, about {left} left"
+    last_saved = last_told = began = time.monotonic()
+    try:
+        for draw in range(done + 1, settings.draws + 1):  # those of the warm-up end at 0
+            for _ in range(settings.thin):
+                chains = (labelled if cut else kernel).step(chains)
+            steps = settings.inner_steps * (_INNER_WARMUP if draw == 1 else 1)
+            inner = kernel.follow(inner, chains, steps) if cut and draw > 0 else chains
+            for field, value in zip(kept, inner, strict=True) if draw > 0 else ():
+                field[:, draw - 1] = value
+            if checkpoint:
+                random = generator.get_rng_state(*which)
+                latest = {"rounds": draw + warmup_rounds, "chains": [list(chains), list(inner)], "random": random}
+            if (now := time.monotonic()) - last_saved > SAVE_EVERY:
+                save()
+                last_saved = time.monotonic()
+            if progress and (now - last_told > _REPORT_EVERY or draw in (done + 1, settings.draws)):
+                progress(_status(draw, warmup_rounds, settings.draws, (now - began) / (draw - done)))
+                last_told = now
+    finally:
+        save()
+    return kept
 
 
-def _generator(device: torch.device) -> Any:
-    return torch if device.type == "cpu" else getattr(torch, device.type)
-
-
-def _which(device: torch.device) -> tuple[torch.device, ...]:
-    return () if device.type == "cpu" else (device,)
+def _status(draw: int, warmup_rounds: int, draws: int, seconds_each: float) -> str:
+    if draw <= 0:
+        return f"Gibbs: warm-up, {1 + draw / warmup_rounds:.0%}"
+    seconds = seconds_each * (draws - draw)
+    left = f"{seconds / 60:.0f} min" if seconds > 90 else f"{seconds:.0f} s"
+    return f"Gibbs: draw {draw} of {draws} in each chain, about {left} left"

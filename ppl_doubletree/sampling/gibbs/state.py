@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
@@ -44,10 +43,6 @@ class Chains(NamedTuple):
         terms, own = terms_of(spec), {"tree_effect": self.tree_effect, "weight_effect": self.weight_effect}
         blocks = self.shared_effect.split([len(term.lengths()) for term in terms] or [0], dim=-1)
         return {term.name: term.effect(term.as_sites(part, own)) for term, part in zip(terms, blocks, strict=False)}
-
-    def but_for_the_first(self, others: Chains) -> Chains:
-        """This batch's first chain, and the rest from `others`."""
-        return Chains(*(torch.cat([own[:1], other[1:]]) for own, other in zip(self, others, strict=True)))
 
 
 class Assigned(NamedTuple):

@@ -27,9 +27,9 @@ def draw_answer_variances(spec: Spec, chains: Chains, prior: Sequence[float]) ->
 
     effects = torch.cat([chains.tree_effect.transpose(1, 2).flatten(2), chains.shared_effect], dim=-1)
     runs, variances = effect_lengths(spec, chains), chains.effect_variance.clone()
-    for (kind, lengths), own in zip(runs, effects.split([len(lengths) for _, lengths in runs], dim=-1), strict=True):
+    for (kind, lengths), part in zip(runs, effects.split([len(lengths) for _, lengths in runs], dim=-1), strict=True):
         if len(lengths):
-            variances[:, kind] = _draw(prior, (own**2 / lengths).sum((1, 2)), own[0].numel(), lengths.mean())
+            variances[:, kind] = _draw(prior, (part**2 / lengths).sum((1, 2)), part[0].numel(), lengths.mean())
     return chains._replace(
         profile_variance=torch.where(spec.learned.profile, profile, chains.profile_variance),
         effect_variance=torch.where(spec.learned.effect, variances, chains.effect_variance),
@@ -39,14 +39,10 @@ def draw_answer_variances(spec: Spec, chains: Chains, prior: Sequence[float]) ->
 def draw_weight_variances(spec: Spec, chains: Chains, prior: Sequence[float]) -> Chains:
     """tau, from the increments that are switched on; and the variance of the effects on class weights."""
     used = (chains.slab[..., None] * spec.stick_used).flatten(2)
-    stick, variances = (
-        _by_level(spec.domain_tree, chains.stick_increment.flatten(2), used, prior),
-        chains.effect_variance.clone(),
-    )
+    stick = _by_level(spec.domain_tree, chains.stick_increment.flatten(2), used, prior)
+    effect, variances = chains.weight_effect, chains.effect_variance.clone()
     if spec.weight_effects:
-        variances[:, WEIGHT] = _draw(
-            prior, (chains.weight_effect**2).sum((1, 2, 3)), chains.weight_effect[0].numel(), 1
-        )
+        variances[:, WEIGHT] = _draw(prior, (effect**2).sum((1, 2, 3)), effect[0].numel(), 1)
     return chains._replace(
         stick_variance=torch.where(spec.learned.stick, stick, chains.stick_variance),
         effect_variance=torch.where(spec.learned.effect, variances, chains.effect_variance),

@@ -115,5 +115,5 @@ def _series(device: torch.device) -> tuple[Float[Tensor, "term"], Float[Tensor, 
     tilt = _GRID_MIDDLE * place / (1 - place)
     poles = ((2 * torch.arange(_GRID_TERMS, dtype=torch.float64, device="cpu") + 1) * math.pi) ** 2
     weights = (2 / (poles[_TERMS:] + part[:, None] ** 2) for part in tilt.split(64))
-    second, third = torch.cat([torch.stack([(own**2).sum(1), (own**3).sum(1)]) for own in weights], dim=1)
+    second, third = torch.cat([torch.stack([(rest**2).sum(1), (rest**3).sum(1)]) for rest in weights], dim=1)
     return poles[:_TERMS].float().to(device), torch.stack([third / second, second**3 / third**2]).float().to(device)
