@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from difflib import SequenceMatcher
+from itertools import compress
 
 import numpy as np
 import xarray as xr
@@ -29,11 +30,7 @@ def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     for code in np.flatnonzero(np.bincount(hidden) >= _FEWEST_DEATHS):
         rows = spread_rows(deaths, ~deaths.labelled & (deaths.domains.codes == code), _MOST_DEATHS)
         name, answers = deaths.domains.categories[code], deaths.answers_to(symptoms, rows)
-        asked = [
-            own
-            for own, share in zip(deaths.symptoms, (deaths.answers[rows] != MISSING).mean(0), strict=True)
-            if share >= 0.5
-        ]
+        asked = list(compress(deaths.symptoms, (deaths.answers[rows] != MISSING).mean(0) >= 0.5))
         found = [
             *_shared(name, asked, (answers != MISSING).any(0), reference),
             *_fits_no_cause(name, answers, deaths.symptoms, reference),
@@ -44,15 +41,6 @@ def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     if others := [name for name, _ in by_domain[_MOST_DOMAINS_NAMED:]]:
         findings.append(f"The answers in {listing(others)} have such faults too. Fit each alone to see its columns.")
     return findings + _few_answers(deaths, reference)
-
-
-def answer_counts(deaths: Deaths, symptoms: Sequence[str]) -> np.ndarray:
-    """How many of these symptoms each unlabelled death has an answer to."""
-    rows = np.flatnonzero(~deaths.labelled)
-    parts = [
-        (deaths.answers_to(symptoms, some) != MISSING).sum(1) for some in np.array_split(rows, len(rows) // 2**15 + 1)
-    ]
-    return np.concatenate(parts)
 
 
 def _shared(domain: str, asked: list[str], answered: np.ndarray, reference: xr.Dataset) -> Iterator[str]:
@@ -77,11 +65,11 @@ def _likely_matches(new: list[str], old: list[str]) -> list[tuple[str, str]]:
     """For each of the first few new names, the old one that it ends with or most resembles."""
 
     def likeness(first: str, second: str) -> float:
-        short, long = sorted(("".join(filter(str.isalnum, fold(own))) for own in (first, second)), key=len)
+        short, long = sorted(("".join(filter(str.isalnum, fold(name))) for name in (first, second)), key=len)
         return SequenceMatcher(None, short, long).ratio() + (bool(short) and long.endswith(short))
 
-    best = [max(((likeness(name, own), name, own) for own in old), default=(0, "", "")) for name in new[:20]]
-    return [(name, own) for score, name, own in best if score >= 0.6]
+    best = [max(((likeness(name, other), name, other) for other in old), default=(0, "", "")) for name in new[:20]]
+    return [(name, other) for score, name, other in best if score >= 0.6]
 
 
 def _fits_no_cause(
@@ -99,13 +87,10 @@ def _fits_no_cause(
         f"{names[j]!r} ({found.seen[j]:.0%} yes, against {found.expected[j]:.0%})"
         for j in np.argsort(-found.gaps, kind="stable")[: min(5, max((found.gaps > 0).sum(), 1))]
     )
+    mend = reason or "Check that these columns hold the same questions, with the same codes, as in the labelled deaths."
     yield (
         f"The answers in {domain} fit no mix of causes, and differ from the labelled deaths' far more than sites "
-        f"usually do, so its results cannot be trusted. The worst columns are {worst}. "
-        + (
-            reason
-            or "Check that these columns hold the same questions, with the same codes, as in the labelled deaths."
-        )
+        f"usually do, so its results cannot be trusted. The worst columns are {worst}. {mend}"
     )
 
 
@@ -131,10 +116,10 @@ def _shifted(
     order = [position[name] for name in file_order if name in position]
     patterns, answers = patterns[:, order].clip(0.02, 0.98), answers[:: len(answers) // _SHIFT_DEATHS + 1, order]
 
-    def scores(own: np.ndarray) -> Float[np.ndarray, "death symptom"]:
+    def scores(given: np.ndarray) -> Float[np.ndarray, "death symptom"]:
         """Each answer's log-likelihood under its death's likely patterns, less what guessing would give."""
-        weight = posterior(patterns, own, temper=True)
-        return (own == YES) * (weight @ np.log(2 * patterns)) + (own == NO) * (weight @ np.log(2 - 2 * patterns))
+        weight = posterior(patterns, given, temper=True)
+        return (given == YES) * (weight @ np.log(2 * patterns)) + (given == NO) * (weight @ np.log(2 - 2 * patterns))
 
     best, found, as_given = _SHIFT_GAIN, None, scores(answers) if order else 0
     for start in range(0, len(order) - 4, len(order) // _SHIFT_STARTS + 1):
@@ -151,16 +136,13 @@ def _give_aways(domain: str, answers: Int8[np.ndarray, "death symptom"], referen
     for symptom in np.flatnonzero(reference.give_away.values >= 0).tolist():
         cause = int(reference.give_away[symptom])
         weight, yes = pointed_to(reference.share.values, answers, symptom, cause), answers[:, symptom] == YES
-        expected = weight.sum() * float(reference.agreement[symptom])
+        agreement, elsewhere = float(reference.agreement[symptom]), 1 - weight
+        expected = weight.sum() * agreement
         if (answers[:, symptom] == MISSING).all():
             how = "is never answered"
         elif expected >= 5 and weight @ yes < 0.2 * expected:
             how = "is not a yes where the other answers point to that cause"
-        elif (
-            yes.sum() >= 10
-            and (1 - weight) @ yes > 0.5 * (1 - weight).sum() >= 5
-            and reference.agreement[symptom] > 0.7
-        ):
+        elif yes.sum() >= 10 and elsewhere @ yes > 0.5 * elsewhere.sum() >= 5 and agreement > 0.7:
             how = "is a yes for most other deaths too"
         else:
             continue
@@ -173,7 +155,8 @@ def _give_aways(domain: str, answers: Int8[np.ndarray, "death symptom"], referen
 
 def _few_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     usable = reference["item"].values[reference.answered.values > 0].tolist()
-    counts = answer_counts(deaths, usable or deaths.symptoms)
+    parts = np.array_split(np.flatnonzero(~deaths.labelled), len(deaths) // 2**15 + 1)
+    counts = np.concatenate([(deaths.answers_to(usable or deaths.symptoms, rows) != MISSING).sum(1) for rows in parts])
     few = counts <= _FEW_ANSWERS * float(reference.answered.sum())
     if not few.any():
         return []

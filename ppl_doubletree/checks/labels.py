@@ -16,7 +16,7 @@ from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import counted, find, fold, listing
 from ppl_doubletree.data.tree import Tree
 
-_NOTHING_FOUND = re.compile(
+_NOTHING_FOUND = (
     r"(un ?known|unk|un ?determin(ed|able)|in ?determinate|ill ?defined|un ?specified|un ?classifi(ed|able)"
     r"|un ?assigned|un ?certain|un ?clear|un ?coded|un ?labell?ed|un ?diagnosed|un ?explained|un ?available"
     r"|inconclusive|pending|tb[ad]"
@@ -53,15 +53,10 @@ def with_groups(deaths: Deaths, cause_tree: Tree | None) -> Deaths:
     """Move the labels that name an inner node of the tree from `causes` to `groups`."""
     if deaths.groups is not None:
         return deaths
-    leaves = () if cause_tree is None else cause_tree.leaves
-    inner = (
-        {}
-        if cause_tree is None
-        else {fold(node.replace("_", " ")): node for node in cause_tree.nodes if node not in leaves}
-    )
-    taken = {fold(leaf.replace("_", " ")) for leaf in leaves}
-    keys = [fold(name.replace("_", " ")) for name in deaths.causes.categories]
-    nodes = np.array([*(None if key in taken else inner.get(key) for key in keys), None], dtype=object)
+    inner: dict[str, str | None] = {}
+    if cause_tree is not None:
+        inner = {_key(node): node for node in cause_tree.nodes} | dict.fromkeys(map(_key, cause_tree.leaves))
+    nodes = np.array([*(inner.get(_key(name)) for name in deaths.causes.categories), None], dtype=object)
     groups = pd.Categorical(nodes).take(deaths.causes.codes % len(nodes))
     if not (count := int(groups.notna().sum())):
         return replace(deaths, groups=groups)
@@ -72,11 +67,13 @@ def with_groups(deaths: Deaths, cause_tree: Tree | None) -> Deaths:
 
 
 def means_no_cause(label: str) -> bool:
-    plain = "".join(own for own in unicodedata.normalize("NFKD", fold(label)) if not unicodedata.combining(own))
+    plain = "".join(sign for sign in unicodedata.normalize("NFKD", fold(label)) if not unicodedata.combining(sign))
     text = " ".join(_FILLER.sub(" ", re.sub(r"[\W_]+", " ", plain)).split())
-    return not re.search(r"\w", plain) or bool(
-        re.fullmatch(rf"{_NOTHING_FOUND.pattern}( {_NOTHING_FOUND.pattern})*", text)
-    )
+    return not re.search(r"\w", plain) or bool(re.fullmatch(rf"{_NOTHING_FOUND}( {_NOTHING_FOUND})*", text))
+
+
+def _key(name: str) -> str:
+    return fold(name.replace("_", " "))
 
 
 def _counts(deaths: Deaths) -> tuple[Int[np.ndarray, "domain label"], Int[np.ndarray, "domain"]]:
@@ -119,11 +116,7 @@ def _drop(deaths: Deaths, cells: Bool[np.ndarray, "domain label"], reason: str) 
 def _only_in_targets(deaths: Deaths, kept: set[str]) -> list[str]:
     table, sizes = _counts(deaths)
     targets = table.sum(1) < _SOURCE_SHARE * sizes
-    names = [
-        name
-        for name, n in zip(deaths.causes.categories, table[~targets].sum(0), strict=True)
-        if not n and name not in kept
-    ]
+    names = [name for name in deaths.causes.categories[~table[~targets].any(0)] if name not in kept]
     if not names or targets.all():
         return []
     return [

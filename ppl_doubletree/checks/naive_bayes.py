@@ -16,10 +16,8 @@ _MIX_STEPS = 30
 def spread_rows(deaths: Deaths, among: Bool[np.ndarray, "death"], most: int) -> Int[np.ndarray, "row"]:
     """At most `most` rows, chosen and ordered by their content, so that the order of a file does not matter."""
     rows = np.flatnonzero(among)
-    key, multipliers = (
-        np.zeros(len(rows), np.uint64),
-        np.random.default_rng(0).integers(2**63, size=len(deaths.symptoms), dtype=np.uint64),
-    )
+    key = np.zeros(len(rows), np.uint64)
+    multipliers = np.random.default_rng(0).integers(2**63, size=len(deaths.symptoms), dtype=np.uint64)
     for start in range(0, len(rows), 2**14):
         part = deaths.answers[rows[start : start + 2**14]][:, np.argsort(deaths.symptoms)]
         key[start : start + 2**14] = (part + 1).astype(np.uint64) @ multipliers
@@ -32,21 +30,13 @@ def tallies(
 ) -> Float[np.ndarray, "2 group symptom"]:
     """Each group's numbers of yeses, and of answers."""
     members = csr_array((np.ones(len(group), np.float32), (group, np.arange(len(group)))), (n_groups, len(group)))
-    return np.stack([members @ own.astype(np.float32) for own in (answers == YES, answers != MISSING)]).astype(float)
+    return np.stack([members @ mask.astype(np.float32) for mask in (answers == YES, answers != MISSING)]).astype(float)
 
 
 def smoothed(counts: Float[np.ndarray, "2 group symptom"]) -> Float[np.ndarray, "group symptom"]:
     """Shares of yes, with one more answer at the share over all groups."""
     yes, asked = counts
     return (yes + (yes.sum(0) + 0.5) / (asked.sum(0) + 1)) / (asked + 1)
-
-
-def cause_shares(
-    answers: Int8[np.ndarray, "death symptom"], cause: Int[np.ndarray, "death"]
-) -> tuple[Float[np.ndarray, "cause symptom"], Int[np.ndarray, "cause"]]:
-    """The shares of yes of the causes that occur, and their codes."""
-    codes, position = np.unique(cause, return_inverse=True)
-    return smoothed(tallies(answers, position, len(codes))), codes
 
 
 def posterior(

@@ -56,8 +56,8 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     """`pattern` has two typical sets of answers for each cause, since domains may mix a cause's classes as they like.
 
     `usual` and `usual_gap` are the worst misfit of a labelled domain to the others, in all and in one symptom.
-    `give_away` names the cause that
-    a symptom all but equals, and `agreement` is its share of yes where the other symptoms point to that cause.
+    `give_away` names the cause that a symptom all but equals, and `agreement` is its share of yes where the other
+    symptoms point to that cause.
     """
     rows, symptoms = spread_rows(deaths, deaths.labelled, MOST_DEATHS), sorted(deaths.symptoms)
     answers, domain = deaths.answers_to(symptoms, rows), deaths.domains.codes[rows]
@@ -73,8 +73,8 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     sizes, misfits = np.bincount(domain), []
     for held in np.argsort(-sizes, kind="stable")[:_MOST_HELD_OUT]:
         if _FEWEST_HELD_OUT <= sizes[held] <= 0.8 * len(rows):
-            own = tallies(answers[domain == held], kind[domain == held], len(kinds))
-            misfits.append(misfit(patterns(by_kind - own), own.sum(1)))
+            held_out = tallies(answers[domain == held], kind[domain == held], len(kinds))
+            misfits.append(misfit(patterns(by_kind - held_out), held_out.sum(1)))
 
     yes, count = by_cause[0], np.bincount(cause)[:, None]
     exact = (yes >= _SENSITIVITY * count) & (yes.sum(0) - yes <= _FALSE_SHARE * count) & (count >= _FEWEST_TO_SPLIT)
@@ -83,18 +83,15 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     for symptom in np.flatnonzero(give_away >= 0).tolist():
         weight = pointed_to(shares, answers[:: len(rows) // 5000 + 1], symptom, give_away[symptom])
         agreement[symptom] = weight @ (answers[:: len(rows) // 5000 + 1, symptom] == YES) / max(weight.sum(), 1e-9)
-    by_symptom = {
-        "answered": by_cause[1].sum(0) / len(rows),
-        "give_away": give_away,
-        "agreement": agreement,
-    }
     return xr.Dataset(
         {
             "pattern": (("kind", "item"), patterns(by_kind)),
             "share": (("label", "item"), shares),
-            "usual": max((own.size for own in misfits), default=np.nan),
-            "usual_gap": max((own.gaps.max() for own in misfits), default=1.0),
-            **{name: ("item", values) for name, values in by_symptom.items()},
+            "usual": max((found.size for found in misfits), default=np.nan),
+            "usual_gap": max((found.gaps.max() for found in misfits), default=1.0),
+            "answered": ("item", by_cause[1].sum(0) / len(rows)),
+            "give_away": ("item", give_away),
+            "agreement": ("item", agreement),
         },
         coords={"item": symptoms, "label": list(deaths.causes.categories[codes])},
     )
@@ -127,8 +124,8 @@ def _halves(
     """Split each cause's deaths in two: along their first principal axis, and then by a few steps of 2-means."""
     side = np.zeros(len(cause), dtype=int)
     for code in np.flatnonzero(np.bincount(cause) >= _FEWEST_TO_SPLIT):
-        own = answers[cause == code]
-        centred = ((own == YES) - shares[code]) * (own != MISSING)
+        members = answers[cause == code]
+        centred = ((members == YES) - shares[code]) * (members != MISSING)
         score = centred @ centred[np.square(centred).sum(1).argmax()]
         for _ in range(10):
             score = centred @ (score @ centred)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ppl_doubletree.checks.naive_bayes import cause_shares, posterior, spread_rows
+from ppl_doubletree.checks.naive_bayes import posterior, smoothed, spread_rows, tallies
 from ppl_doubletree.data.deaths import MISSING, YES, Deaths
 from ppl_doubletree.data.matching import counted
 
@@ -42,18 +42,20 @@ def selected_domains(deaths: Deaths, how: str) -> tuple[list[str], list[str]]:
 def is_random_sample(deaths: Deaths, inside: Bool[np.ndarray, "death"], marked: Bool[np.ndarray, "death"]) -> bool:
     """Whether the `marked` deaths `inside` a domain answer as the others there do, at the `LEVEL` of the test."""
     columns = np.argsort(deaths.symptoms)
-    first, second = (spread_rows(deaths, inside & own, _MOST_DEATHS) for own in (marked, ~marked))
+    first, second = (spread_rows(deaths, inside & side, _MOST_DEATHS) for side in (marked, ~marked))
     answers = deaths.answers[np.concatenate([first, second])][:, columns]
     families = [np.hstack([answers == YES, answers == MISSING]).astype(float)]
     if len(others := spread_rows(deaths, deaths.labelled & ~inside, 10 * _MOST_DEATHS)):
-        shares, _ = cause_shares(deaths.answers[others][:, columns], deaths.causes.codes[others])
+        codes, cause = np.unique(deaths.causes.codes[others], return_inverse=True)
+        shares = smoothed(tallies(deaths.answers[others][:, columns], cause, len(codes)))
         families.append(posterior(shares, answers, temper=True))
-    features = [_standardised(own) for own in families]
+    # A feature that hardly varies is not blown up, or a single death could decide the test.
+    features = [((family - family.mean(0)) / np.sqrt(family.var(0) + 0.01)).astype(np.float32) for family in families]
 
     def statistics(members: Float[np.ndarray, "trial death"]) -> Float[np.ndarray, "trial statistic"]:
         """Selection may show in one feature, or a little in many."""
-        squares = [np.square(members @ own) for own in features]
-        return np.column_stack([total(own, axis=1, initial=0) for own in squares for total in (np.sum, np.max)])
+        squares = [np.square(members @ family) for family in features]
+        return np.column_stack([total(part, axis=1, initial=0) for part in squares for total in (np.sum, np.max)])
 
     generator, members = np.random.default_rng(0), (np.arange(len(answers)) < len(first)).astype(np.float32)
     table = statistics(members[None])
@@ -63,8 +65,3 @@ def is_random_sample(deaths: Deaths, inside: Bool[np.ndarray, "death"], marked: 
         if (combined >= combined[0] - 1e-4).sum() > LEVEL * (_PERMUTATIONS + 1):
             return True
     return False
-
-
-def _standardised(features: Float[np.ndarray, "death feature"]) -> Float[np.ndarray, "death feature"]:
-    """A feature that hardly varies is not blown up, or a single death could decide the test."""
-    return ((features - features.mean(0)) / np.sqrt(features.var(0) + 0.01)).astype(np.float32)

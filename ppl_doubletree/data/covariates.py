@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ppl_doubletree.data.deaths import Deaths
-from ppl_doubletree.data.matching import listing
+from ppl_doubletree.data.matching import find, fold, listing
 from ppl_doubletree.errors import InputError
 
 MAX_LEVELS = 50
@@ -31,7 +31,7 @@ class Covariate:
 
     @classmethod
     def learn(cls, deaths: Deaths, name: str) -> Covariate:
-        values = _column(deaths, name).dropna()
+        values = column_of(deaths, name).dropna()
         if values.nunique() < 2:
             raise InputError(f"The covariate {name!r} has fewer than two distinct values. Leave it out.")
         if pd.api.types.is_numeric_dtype(values):
@@ -47,7 +47,7 @@ class Covariate:
         return tuple(f"{self.name}={level}" for level in self.levels[1:]) if self.levels else (self.name,)
 
     def encode(self, deaths: Deaths) -> Float[np.ndarray, "death term"]:
-        values = _column(deaths, self.name)
+        values = column_of(deaths, self.name)
         known = values.notna().to_numpy()
         if self.levels:
             codes = _level_codes(deaths, _as_text(values), self.levels, f"The covariate {self.name!r}", known)
@@ -77,7 +77,7 @@ def stratum_codes(deaths: Deaths, names: Sequence[str], strata: Sequence[str]) -
 
 def numeric_column(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
     """A column as it was read, with NaN where it is missing."""
-    values = _column(deaths, name)
+    values = column_of(deaths, name)
     if not pd.api.types.is_numeric_dtype(values) and values.notna().any():
         raise InputError(f"The column {name!r} holds text, and must hold numbers here. Recode it.")
     return values.to_numpy(float)
@@ -97,12 +97,12 @@ def survey_weights(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
     return weight
 
 
-def _column(deaths: Deaths, name: str) -> pd.Series:
-    if name not in deaths.covariates:
+def column_of(deaths: Deaths, name: str) -> pd.Series:
+    if fold(name) not in map(fold, deaths.covariates):
         raise InputError(
             f"The deaths have no covariate {name!r}. Read it with --covariate or read_deaths(covariates=[{name!r}])."
         )
-    return deaths.covariates[name]
+    return deaths.covariates[find(name, deaths.covariates, "covariate")]
 
 
 def _as_text(values: pd.Series) -> pd.Series:
@@ -112,7 +112,7 @@ def _as_text(values: pd.Series) -> pd.Series:
 
 
 def _stratum_labels(deaths: Deaths, names: Sequence[str]) -> pd.Series:
-    parts = [f"{name}=" + _as_text(_column(deaths, name)) for name in names]
+    parts = [f"{name}=" + _as_text(column_of(deaths, name)) for name in names]
     return parts[0].str.cat(parts[1:], sep=", ") if len(parts) > 1 else parts[0]
 
 

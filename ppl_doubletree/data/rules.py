@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from ppl_doubletree.data.covariates import column_of
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import find, fold, listing
 from ppl_doubletree.data.tree import Tree
@@ -52,18 +53,12 @@ class Rule(NamedTuple):
             raise InputError(f"The column {self.column!r} holds text, so the rule {self.text!r} can only use = or !=.")
         wanted = fold(find(self.value, known, f"value of {self.column}"))
         codes, distinct = pd.factorize(values)
-        if strays := [own for own in distinct if fold(str(own)) not in map(fold, known)]:
+        if strays := [value for value in distinct if fold(str(value)) not in map(fold, known)]:
             raise InputError(
                 f"The column {self.column!r} has the value {listing(strays)}, which the fit never saw, so the rule "
                 f"{self.text!r} cannot be applied. Recode it as one of {listing(known)}."
             )
-        return np.array([*(_TESTS[self.test](fold(str(own)), wanted) for own in distinct), False])[codes]
-
-
-def column_of(deaths: Deaths, name: str) -> pd.Series:
-    if fold(name) not in map(fold, deaths.covariates):
-        raise InputError(f"The deaths have no column {name!r}. Read it with read_deaths(covariates=[{name!r}]).")
-    return deaths.covariates[find(name, deaths.covariates, "column")]
+        return np.array([*(_TESTS[self.test](fold(str(value)), wanted) for value in distinct), False])[codes]
 
 
 def learn_levels(deaths: Deaths, rules: Sequence[str]) -> Levels:
@@ -83,10 +78,8 @@ def allowed_causes(
     for group in () if deaths.groups is None else deaths.groups.categories:
         limits.append((np.asarray(deaths.groups == group), tree.ancestry[:, tree.nodes.index(group)]))
     for rule in map(Rule.parse, rules):
-        rows, out = (
-            rule.applies(deaths, levels),
-            tree.ancestry[:, tree.nodes.index(find(rule.cause, tree.nodes, "cause"))],
-        )
+        rows = rule.applies(deaths, levels)
+        out = tree.ancestry[:, tree.nodes.index(find(rule.cause, tree.nodes, "cause"))]
         if (against := rows & (cause >= 0) & out[cause]).any():
             raise InputError(
                 f"The rule {rule.text!r} forbids the given cause of {listing(deaths.ids[against], 5)}. "

@@ -8,7 +8,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ppl_doubletree.report.grid import Grid
-from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, confusion_counts, methods
 from ppl_doubletree.report.sheet import (
     BLUE,
     FAINT,
@@ -23,25 +22,24 @@ from ppl_doubletree.report.sheet import (
     legend_below,
     percent_axis,
 )
+from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, confusion_counts, methods, scored
 
 _BINS, _LEAST_IN_BIN = 10, 10
 _MARKERS = "osD^vPX*"
 
 
-def scores(evaluation: Evaluated) -> Figure:
+def scores(evaluation: Evaluation) -> Figure:
     """Each method's scores beside the baselines': a dot for each hidden domain, and their mean."""
     sheet, names, means = Sheet(), methods(evaluation), evaluation.summary()
-    ranked = [
-        column for column, score in SCORES.items() if score.better and column in means and means[column].notna().any()
-    ]
+    ranked = [column for column in scored(means) if SCORES[column].better]
     height = 0.27 * len(names)
     for panel, column in enumerate(ranked):
         score, (down, along) = SCORES[column], divmod(panel, 2)
         axes = sheet.axes(along * 3.6, down * (height + 0.75), 2.7, height)
         for row, method in enumerate(names):
-            own = evaluation.scores[column][evaluation.scores.method == method].to_numpy(dtype=float)
+            values = evaluation.scores[column][evaluation.scores.method == method].to_numpy(dtype=float)
             colour, marker = (ORANGE, "s") if method in BASELINES else (BLUE, "o")
-            axes.plot(own, np.full(len(own), row), ".", color=GREY, alpha=0.5, markeredgewidth=0, markersize=7)
+            axes.plot(values, np.full(len(values), row), ".", color=GREY, alpha=0.5, markeredgewidth=0, markersize=7)
             axes.plot(means[column][method], row, marker, color=colour, markersize=7, label=method)
             beside = axes.get_yaxis_transform()
             axes.text(1.02, row, score.show(means[column][method]), transform=beside, va="center", size=FONT, color=INK)
@@ -60,7 +58,7 @@ def scores(evaluation: Evaluated) -> Figure:
     return sheet.finish("Scores on hidden domains")
 
 
-def confusion(evaluation: Evaluated, method: str | None = None) -> Figure:
+def confusion(evaluation: Evaluation, method: str | None = None) -> Figure:
     """Where the deaths of each true cause were assigned by one method (the first)."""
     method = _method(evaluation, method)
     counts = confusion_counts(evaluation, method)
@@ -78,7 +76,7 @@ def confusion(evaluation: Evaluated, method: str | None = None) -> Figure:
     )
 
 
-def calibration(evaluation: Evaluated, method: str | None = None) -> Figure:
+def calibration(evaluation: Evaluation, method: str | None = None) -> Figure:
     """How often each method's top cause is right, by its probability; and one method's CSMFs against the truth."""
     sheet, method = Sheet(), _method(evaluation, method)
     axes = _square(sheet, 0, 1, "Single deaths", "Probability given to the likeliest cause", "Share that were right")
@@ -103,7 +101,7 @@ def calibration(evaluation: Evaluated, method: str | None = None) -> Figure:
     )
 
 
-def _method(evaluation: Evaluated, method: str | None) -> str:
+def _method(evaluation: Evaluation, method: str | None) -> str:
     names = methods(evaluation)
     return names[choose(method, names, "method")[0]]
 

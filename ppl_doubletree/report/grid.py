@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ppl_doubletree.data.tree import Tree
-from ppl_doubletree.report.cell_numbers import Cell, CellNumbers
 from ppl_doubletree.report.sheet import FONT, GREY, INK, POINTS_PER_INCH, Sheet, label, percent_axis, text_width
 
 _USUAL_WIDTH, _USUAL_HEIGHT, _LONGEST_SIDE = 7.0, 9.0, 30.0
@@ -96,10 +98,7 @@ class Grid:
         cells = {place: text(value) for place, value in np.ndenumerate(values) if np.isfinite(value)}
         if text_width(set(cells.values()), FONT - 1.5) < self.columns.cell - 0.02:
             inks = np.where(np.ma.filled(norm(values), 0) > 0.62, "white", "black")
-            written = [
-                Cell(row, column, words, str(inks[row, column])) for (row, column), words in cells.items() if words
-            ]
-            self.axes.add_artist(CellNumbers(written, FONT - 1.5))
+            self.axes.add_artist(_Numbers({place: words for place, words in cells.items() if words}, inks))
 
     def rule_groups(self, tree: Tree) -> None:
         """Rule lines between the rows of the tree's main groups."""
@@ -155,18 +154,38 @@ class Grid:
         axes.set(xlim=self.axes.get_xlim(), ylim=(deepest, 0))
 
 
+class _Numbers(Artist):
+    """The words in some cells, as one artist. A `Text` for each would take most of a report's time."""
+
+    zorder = Text.zorder
+
+    def __init__(self, cells: dict[tuple[int, ...], str], inks: np.ndarray) -> None:
+        super().__init__()
+        self.cells, self._inks = cells, inks
+        self.set_in_layout(False)
+
+    def draw(self, renderer: RendererBase) -> None:
+        if not (self.get_visible() and self.cells):
+            return
+        # With an anchor, an SVG centres each number in whatever font the browser has.
+        anchor, pen = Text(size=FONT - 1.5, ha="center", rotation_mode="anchor"), renderer.new_gc()
+        font, height = anchor.get_fontproperties(), renderer.get_canvas_width_height()[1]
+        texts = {"0", *self.cells.values()}
+        sizes = {text: renderer.get_text_width_height_descent(text, font, False) for text in texts}
+        places = self.get_transform().transform(np.fliplr(list(self.cells))) - (0, (sizes["0"][1] - sizes["0"][2]) / 2)
+        for (cell, text), (x, y) in zip(self.cells.items(), places, strict=True):
+            anchor.set_position((x, y))
+            pen.set_foreground(str(self._inks[cell]))
+            left, baseline = x - sizes[text][0] / 2, height - y if renderer.flipy() else y
+            renderer.draw_text(pen, left, baseline, text, font, 0, mtext=anchor)
+        pen.restore()
+
+
 def _leaf_centred(tree: Tree) -> Float[np.ndarray, "node"]:
     """Leaves at 0, 1, 2 and so on, and each group midway between its first and last child."""
-    place = np.zeros(len(tree.nodes))
-    children: dict[int, list[float]] = {}
-    leaf = len(tree.leaves)
-    for node in reversed(range(len(tree.nodes))):
-        if node in children:
-            place[node] = (children[node][0] + children[node][-1]) / 2
-        else:
-            leaf -= 1
-            place[node] = leaf
-        children.setdefault(tree.parents[node], []).append(place[node])
+    place, parents = tree.ancestry.argmax(0).astype(float), np.array(tree.parents)
+    for group in np.unique(parents[1:])[::-1]:
+        place[group] = place[parents == group][[0, -1]].mean()
     return place
 
 
@@ -176,13 +195,9 @@ def _aligned_depths(tree: Tree) -> np.ndarray:
 
 
 def _elbows(tree: Tree, depth: np.ndarray, place: np.ndarray) -> Float[np.ndarray, "edge 3 2"]:
-    return np.array(
-        [
-            [(depth[parent], place[parent]), (depth[parent], place[node]), (depth[node], place[node])]
-            for node, parent in enumerate(tree.parents)
-            if node
-        ]
-    )
+    above = list(tree.parents[1:])
+    corners = [(depth[above], place[above]), (depth[above], place[1:]), (depth[1:], place[1:])]
+    return np.transpose(corners, (2, 0, 1))
 
 
 def _draw_edges(axes: Axes, edges: Float[np.ndarray, "edge 3 2"]) -> None:

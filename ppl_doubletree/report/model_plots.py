@@ -1,7 +1,6 @@
 """Plots of what the model learned: profiles, class weights, how domains differ, and the ELBO."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,6 +14,7 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.report.grid import Grid
 from ppl_doubletree.report.sheet import BLUE, FAINT, FONT, GREY, INK, PALETTE, Sheet, choose, label, legend_below
 from ppl_doubletree.results.display import featured_domains
+from ppl_doubletree.results.distances import distance_tables
 from ppl_doubletree.results.record import FitRecord
 
 _ONE_CLASS = "Every cause has one class, so there are no class weights to differ between domains."
@@ -79,9 +79,8 @@ def dissimilarity(fit: FitRecord, target: str | None = None) -> Figure:
     title = f"Distance from {label(name)} to each other domain"
     if reason := nothing_to_compare(fit):
         return Sheet().finish(title, reason)
-    as_target = fit.tables.assign(unlabelled_count=(fit.tables.domain == name).astype(int))
-    distance = replace(fit, tables=as_target).dissimilarity().distance.to_numpy().reshape(len(fit.layout.causes), -1)
-    distance, remark = _without_single_classes(fit, distance)
+    distance = next(distance_tables(fit.layout, fit.tables.slab_probability.values, [name])).distance.to_numpy()
+    distance, remark = _without_single_classes(fit, distance.reshape(len(fit.layout.causes), -1))
     grid = Grid(fit.layout.causes, [domain for domain in domains if domain != name])
     grid.shade(distance, Normalize(0, max(np.nanmax(distance), 0.01)), "Distance", "{:.2f}".format)
     grid.rule_groups(fit.layout.cause_tree)

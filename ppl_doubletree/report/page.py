@@ -12,13 +12,18 @@ from ppl_doubletree.report import plots, trust
 from ppl_doubletree.report.embed import Picture, Table, option_rows, picture, render
 from ppl_doubletree.report.model_plots import nothing_to_compare
 from ppl_doubletree.report.result_plots import true_fractions
-from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, confusion_counts, methods
 from ppl_doubletree.results import display
 from ppl_doubletree.results.display import Leading, percent
+from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, confusion_counts, methods, scored
 from ppl_doubletree.results.output import has_cause_groups
 from ppl_doubletree.results.record import FitRecord
 
 _DOMAINS_IN_FULL, _DISTANCE_PLOTS, _PROFILE_CAUSES, _PROFILE_SYMPTOMS = 6, 3, 12, 40
+_EVALUATION_CAPTIONS = {
+    plots.scores: "Where the grey dots spread widely, a small lead in the mean says little.",
+    plots.calibration: "On the diagonal, a stated probability or fraction is the true one.",
+    plots.confusion: "A dark cell off the diagonal is one cause mistaken for another.",
+}
 
 
 def fit_report(
@@ -59,7 +64,7 @@ def fit_report(
         strata=_strata(fit, shown, level),
         trust=[*([] if scores is None else trust.of_held_out(scores)), *trust.of_fit(fit, shown)],
         scores=None if scores is None else _score_table(scores, ["method", "domain"]),
-        meanings=[] if scores is None else [SCORES[column] for column in _scored(scores)],
+        meanings=[] if scores is None else [SCORES[column] for column in scored(scores)],
         pictures=_result_pictures(fit, truth, level),
         model_pictures=_model_pictures(fit, shown),
         tuned=fit.options.calibrate,
@@ -69,10 +74,10 @@ def fit_report(
     )
 
 
-def evaluation_report(evaluation: Evaluated, *, command: str | None = None) -> str:
+def evaluation_report(evaluation: Evaluation, *, command: str | None = None) -> str:
     """The page of an evaluation, which leads with its first preset."""
     names, options = methods(evaluation), evaluation.options
-    nested = {f"Options of {name}": option_rows(own) for name, own in options.items() if isinstance(own, Mapping)}
+    nested = {f"Options of {name}": option_rows(part) for name, part in options.items() if isinstance(part, Mapping)}
     plain = option_rows({name: value for name, value in options.items() if not isinstance(value, Mapping)})
     return render(
         "evaluation.html",
@@ -89,16 +94,8 @@ def evaluation_report(evaluation: Evaluated, *, command: str | None = None) -> s
         means=_score_table(evaluation.summary().loc[names].rename_axis("method").reset_index(), ["method"], rank=True),
         by_domain=_score_table(evaluation.scores.sort_values("domain", kind="stable"), ["domain", "method"]),
         by_cause=_cause_table(evaluation, names[0]),
-        meanings=[SCORES[column] for column in _scored(evaluation.scores)],
-        pictures=[
-            picture(
-                "Where the grey dots spread widely, a small lead in the mean says little.", plots.scores, evaluation
-            ),
-            picture(
-                "On the diagonal, a stated probability or fraction is the true one.", plots.calibration, evaluation
-            ),
-            picture("A dark cell off the diagonal is one cause mistaken for another.", plots.confusion, evaluation),
-        ],
+        meanings=[SCORES[column] for column in scored(evaluation.scores)],
+        pictures=[picture(caption, plot, evaluation) for plot, caption in _EVALUATION_CAPTIONS.items()],
         command=command,
         seed=options.get("seed"),
         options={**nested, "Run settings": plain},
@@ -127,18 +124,14 @@ def _strata(fit: FitRecord, leading: list[Leading], level: float) -> Table | Non
     if not fit.layout.strata:
         return None
     table = fit.csmf(level, by_stratum=True)
-    table = table[table.domain.isin([own.domain for own in leading])]
-    parts = [(*key, own.nlargest(1, "mean")) for key, own in table.groupby(["domain", "stratum"], sort=False)]
+    table = table[table.domain.isin([site.domain for site in leading])]
+    parts = [(*key, rows.nlargest(1, "mean")) for key, rows in table.groupby(["domain", "stratum"], sort=False)]
     return _first_causes(["Domain", "Stratum"], parts)
 
 
 def _first_causes(labels: list[str], tables: Sequence[tuple[str, str, pd.DataFrame]]) -> Table:
     """The first row of each table of fractions, after its two labels."""
-    rows = [
-        [domain, detail, row.cause, percent(row.mean), f"{percent(row.lower)} to {percent(row.upper)}"]
-        for domain, detail, table in tables
-        for row in table.head(1).itertuples()
-    ]
+    rows = [[domain, detail, *display.first_rows(table, 1)[0]] for domain, detail, table in tables]
     return Table([*labels, "Leading cause", "Share", "Interval"], rows, labels=3)
 
 
@@ -153,7 +146,7 @@ def _result_pictures(fit: FitRecord, truth: pd.DataFrame | None, level: float) -
 
 
 def _model_pictures(fit: FitRecord, leading: list[Leading]) -> list[Picture]:
-    largest = pd.concat([own.table for own in leading]).groupby("cause")["mean"].mean().nlargest(_PROFILE_CAUSES)
+    largest = pd.concat([site.table for site in leading]).groupby("cause")["mean"].mean().nlargest(_PROFILE_CAUSES)
     causes = [cause for cause in fit.layout.causes if cause in largest.index]
     caption = "A class is one typical pattern of answers among the deaths of a cause."
     if len(causes) < len(fit.layout.causes):
@@ -163,7 +156,7 @@ def _model_pictures(fit: FitRecord, leading: list[Leading]) -> list[Picture]:
         found.append(picture("Domains share the classes, but may mix them differently.", plots.class_weights, fit))
     if not nothing_to_compare(fit):
         caption = "The lighter the cell, the more the two domains were pooled for that cause."
-        found += [picture(caption, plots.dissimilarity, fit, own.domain) for own in leading[:_DISTANCE_PLOTS]]
+        found += [picture(caption, plots.dissimilarity, fit, site.domain) for site in leading[:_DISTANCE_PLOTS]]
         caption = "A dark cell says that the domains under that node mix the cause's classes in their own way."
         found.append(picture(caption, plots.slab_probabilities, fit))
     if len(fit.elbo()):
@@ -172,12 +165,8 @@ def _model_pictures(fit: FitRecord, leading: list[Leading]) -> list[Picture]:
     return found
 
 
-def _scored(scores: pd.DataFrame) -> list[str]:
-    return [column for column in SCORES if column in scores and scores[column].notna().any()]
-
-
 def _score_table(scores: pd.DataFrame, labels: list[str], rank: bool = False) -> Table:
-    columns = _scored(scores)
+    columns = scored(scores)
     rows = [
         [*(str(row[name]) for name in labels), *(SCORES[column].show(row[column]) for column in columns)]
         for row in scores.to_dict("records")
@@ -191,7 +180,7 @@ def _score_table(scores: pd.DataFrame, labels: list[str], rank: bool = False) ->
     return Table(header, rows, len(labels), frozenset(best))
 
 
-def _cause_table(evaluation: Evaluated, method: str) -> Table:
+def _cause_table(evaluation: Evaluation, method: str) -> Table:
     counts, table = confusion_counts(evaluation, method), evaluation.csmf[evaluation.csmf.method == method]
     means = table.groupby("cause")[["truth", "mean"]].mean().reindex(evaluation.causes).to_numpy()
     true, assigned = counts.sum(1), counts.sum(0)

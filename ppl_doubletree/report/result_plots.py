@@ -58,10 +58,10 @@ def csmf(
     for panel, (position, domain) in enumerate(zip(chosen, names, strict=True)):
         down, along = divmod(panel, across)
         axes = sheet.axes(along * (width + 0.3), down * (height + 1.3), width, height)
-        own = table.loc[domain].reindex(causes)
+        shares = table.loc[domain].reindex(causes)
         axes.hlines(rows, 0, 2, color=FAINT, linewidth=0.6)
-        axes.hlines(rows, own.lower, own.upper, color=BLUE, linewidth=1.8)
-        axes.plot(own["mean"].to_numpy(), rows, linestyle="", clip_on=False, label="estimate", **_ESTIMATE)
+        axes.hlines(rows, shares.lower, shares.upper, color=BLUE, linewidth=1.8)
+        axes.plot(shares["mean"].to_numpy(), rows, linestyle="", clip_on=False, label="estimate", **_ESTIMATE)
         if domain in known.index:
             actual = known.loc[domain].reindex(causes, fill_value=0).to_numpy()
             axes.plot(actual, rows, linestyle="", clip_on=False, label="truth", **_TRUTH)

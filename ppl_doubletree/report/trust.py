@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ppl_doubletree.data.matching import counted, listing
-from ppl_doubletree.report.scoring import BASELINES, SCORES, Evaluated, methods
 from ppl_doubletree.results.display import Leading, interval_caveat, percent
+from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, methods, scored
 from ppl_doubletree.results.record import FitRecord
 
 _FEW_DEATHS, _FEW_PER_CAUSE = 20, 5
@@ -21,12 +21,12 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
         return [interval_caveat(fit), "To assign causes to other deaths, give this fit to ppl-doubletree predict."]
     found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
     shifts = fit.diagnostics.get("shift", {})
-    found += [_shift(own.domain, shifts[own.domain]) for own in leading if own.domain in shifts]
+    found += [_shift(site.domain, shifts[site.domain]) for site in leading if site.domain in shifts]
     settings = fit.settings
     if (settings.method == "cavi" and not settings.correct_intervals) or settings.method == "svi":
         found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
     counts = fit.tables.labelled_count.sum("domain").to_series()
-    named = dict.fromkeys(cause for own in leading for cause in own.table.cause.head(5))
+    named = dict.fromkeys(cause for site in leading for cause in site.table.cause.head(5))
     if thin := [cause for cause in named if counts[cause] < _FEW_DEATHS]:
         found.append(
             f"Among the leading causes, fewer than {_FEW_DEATHS} labelled deaths stand behind {listing(thin)}."
@@ -69,8 +69,8 @@ def _shift(domain: str, seen: Mapping[str, Any]) -> str:
             f"{counted(seen['deaths'], 'death')} can show. So they are taken at face value."
         )
     differing = [
-        f"{own['symptom']} ({percent(own['observed'])} yes, against {percent(own['expected'])} expected)"
-        for own in seen["symptoms"][:_SYMPTOMS_NAMED]
+        f"{item['symptom']} ({percent(item['observed'])} yes, against {percent(item['expected'])} expected)"
+        for item in seen["symptoms"][:_SYMPTOMS_NAMED]
     ]
     discounted = (
         f" So for the fractions its {counted(seen['deaths'], 'death')} count as about {seen['worth']:,.0f}, and the "
@@ -107,26 +107,22 @@ def of_held_out(scores: pd.DataFrame) -> list[str]:
     ]
 
 
-def of_evaluation(evaluation: Evaluated) -> list[str]:
+def of_evaluation(evaluation: Evaluation) -> list[str]:
     """What the first method's scores mean for the analyst's own results."""
     method = methods(evaluation)[0]
-    mean, own = evaluation.summary().loc[method], evaluation.scores[evaluation.scores.method == method]
-    worst, best = own.iloc[own.csmf_accuracy.argmin()], own.iloc[own.csmf_accuracy.argmax()]
+    mean, sites = evaluation.summary().loc[method], evaluation.scores[evaluation.scores.method == method]
+    worst, best = sites.iloc[sites.csmf_accuracy.argmin()], sites.iloc[sites.csmf_accuracy.argmax()]
     table = evaluation.csmf[evaluation.csmf.method == method]
     error = (table["mean"] - table.truth).abs()
     furthest = table.iloc[error.argmax()]
+    top3 = f", and the true cause was among the top three for {percent(mean.top3)}" * (len(evaluation.causes) > 3)
     found = [
         f"Cause fractions: {method} has a CSMF accuracy of {mean.csmf_accuracy:.2f} on average (1 is exact), from "
         f"{worst.csmf_accuracy:.2f} in {worst.domain} to {best.csmf_accuracy:.2f} in {best.domain}. To reach the true "
         f"fractions, {percent(error.groupby(table.domain).sum().mean() / 2)} of a site's deaths would have to move to "
         f"another cause. The largest miss was {furthest.cause} in {furthest.domain}: {percent(furthest['mean'])} "
         f"against a true {percent(furthest.truth)}.",
-        f"Single deaths: the likeliest cause was right for {percent(mean.top1)} of deaths"
-        + (
-            f", and the true cause was among the top three for {percent(mean.top3)}."
-            if len(evaluation.causes) > 3
-            else "."
-        ),
+        f"Single deaths: the likeliest cause was right for {percent(mean.top1)} of deaths{top3}.",
     ]
     if np.isfinite(mean.coverage):
         found.append(f"Intervals: {_coverage(mean.coverage).replace('The', 'the', 1)}")
@@ -139,8 +135,8 @@ def of_evaluation(evaluation: Evaluated) -> list[str]:
         )
     found.append(
         f"Expect about this at a new site that is as like the labelled ones as they are like each other, and worse "
-        f"at one with another questionnaire or other causes. The figures rest on {counted(len(own), 'hidden domain')}"
-        + (", which is few: take them as rough." if len(own) < 5 else ".")
+        f"at one with another questionnaire or other causes. The figures rest on {counted(len(sites), 'hidden domain')}"
+        + (", which is few: take them as rough." if len(sites) < 5 else ".")
     )
     return found
 
@@ -152,18 +148,18 @@ def _coverage(coverage: float) -> str:
     return held + (", so they are too narrow: the real error is larger." if coverage < _POOR_COVERAGE else ".")
 
 
-def baseline_wins(evaluation: Evaluated) -> list[str]:
+def baseline_wins(evaluation: Evaluation) -> list[str]:
     """For each preset, the mean scores on which the best baseline does better, as far as the page's digits show."""
     means, found = evaluation.summary(), []
     rivals = means[means.index.isin(list(BASELINES))]
     for method in means.index.difference(rivals.index, sort=False):
         losses = []
-        for column, score in SCORES.items():
-            if score.better and column in rivals and rivals[column].notna().any():
-                rival = (score.better * rivals[column]).idxmax()
-                theirs, ours = rivals[column][rival], means[column][method]
-                if score.better * (theirs - ours) > 0 and score.show(theirs) != score.show(ours):
-                    losses.append(f"{score.name}: {rival} {score.show(theirs)}, against {score.show(ours)}.")
+        for column in scored(rivals):
+            score = SCORES[column]
+            rival = (score.better * rivals[column]).idxmax()
+            theirs, ours = rivals[column][rival], means[column][method]
+            if score.better * (theirs - ours) > 0 and score.show(theirs) != score.show(ours):
+                losses.append(f"{score.name}: {rival} {score.show(theirs)}, against {score.show(ours)}.")
         if losses:
             found.append(f"A baseline beats {method} on {counted(len(losses), 'score')}. {' '.join(losses)}")
     return found

@@ -87,7 +87,7 @@ def as_text(fit: FitRecord, level: float = 0.95, *, warnings: bool = True) -> st
     domains = featured_domains(fit)
     lines = textwrap.wrap(f"Fit: {overview(fit)}", _WIDTH, break_on_hyphens=False)
     for domain, deaths, table in leading_causes(fit, domains[:_DOMAINS], level):
-        rows = _rows(table)
+        rows = first_rows(table)
         names = [clip(printable(row[0]), 50) for row in rows]
         width = max(map(len, names))
         lines += ["", f"Leading causes in {printable(domain)} ({deaths}), with {level_name(level)} intervals:"]
@@ -103,7 +103,7 @@ def as_html(fit: FitRecord, level: float = 0.95) -> str:
     domains = featured_domains(fit)
     parts = [f"<p><strong>Fit</strong>: {escape(overview(fit))}</p>"]
     for domain, deaths, table in leading_causes(fit, domains[:_DOMAINS], level):
-        body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in _rows(table))
+        body = "".join(f"<tr><td>{'</td><td>'.join(map(escape, row))}</td></tr>" for row in first_rows(table))
         parts.append(
             f"<table><caption>Leading causes in {escape(domain)} ({deaths})</caption><thead><tr><th>Cause</th>"
             f"<th>Fraction</th><th>{level_name(level)} interval</th></tr></thead><tbody>{body}</tbody></table>"
@@ -114,10 +114,11 @@ def as_html(fit: FitRecord, level: float = 0.95) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _rows(table: pd.DataFrame) -> list[tuple[str, str, str]]:
+def first_rows(table: pd.DataFrame, most: int = _CAUSES) -> list[tuple[str, str, str]]:
+    """The cause, its fraction and its interval, as they are shown."""
     return [
         (row.cause, percent(row.mean), f"{percent(row.lower)} to {percent(row.upper)}")
-        for row in table.head(_CAUSES).itertuples()
+        for row in table.head(most).itertuples()
     ]
 
 

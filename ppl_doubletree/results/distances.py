@@ -14,10 +14,10 @@ from ppl_doubletree.data.limits import check_memory
 def distance_tables(
     layout: Layout, slab: Float[np.ndarray, "cause node"], targets: Sequence[str], most_rows: int | None = None
 ) -> Iterator[pd.DataFrame]:
-    """The table `cause, target, source, distance`: whole, or in parts of about `most_rows` rows."""
+    """The table `cause, target, source, distance`: from `targets` or else all: whole, or in parts of `most_rows`."""
     tree, n_causes, others = layout.domain_tree, len(layout.causes), len(layout.domains) - 1
     causes, domains = pd.Index(layout.causes), pd.Index(layout.domains)
-    rows = domains.get_indexer(targets)
+    rows = domains.get_indexer(targets or domains)
     if most_rows is None:
         most_rows = n_causes * len(rows) * others
         names = max(map(len, causes)) + 2 * max(map(len, domains))
@@ -28,20 +28,21 @@ def distance_tables(
 
     def from_target(lengths: Float[np.ndarray, "cause node"], target: int) -> Float[np.ndarray, "cause source"]:
         """The edges above the target alone, plus those above the source alone. Nothing is subtracted."""
-        own = tree.ancestry[target]
-        return np.delete(lengths[:, own] @ ~tree.ancestry[:, own].T + (paths @ (lengths * ~own).T).T, target, axis=1)
+        above = tree.ancestry[target]
+        distance = lengths[:, above] @ ~tree.ancestry[:, above].T + (paths @ (lengths * ~above).T).T
+        return np.delete(distance, target, axis=1)
 
     for first_cause in range(0, n_causes, cause_step):
         some = slice(first_cause, first_cause + cause_step)
         for first in range(0, len(rows), target_step):
-            own = rows[first : first + target_step]
-            sources = np.arange(others) + (np.arange(others) >= own[:, None])
+            batch = rows[first : first + target_step]
+            sources = np.arange(others) + (np.arange(others) >= batch[:, None])
             yield pd.DataFrame(
                 {
                     "cause": causes[some].repeat(sources.size),
-                    "target": domains.take(np.tile(own.repeat(others), len(causes[some]))),
+                    "target": domains.take(np.tile(batch.repeat(others), len(causes[some]))),
                     "source": domains.take(np.tile(sources.ravel(), len(causes[some]))),
-                    "distance": np.stack([from_target(edges[some], target) for target in own], axis=1).ravel(),
+                    "distance": np.stack([from_target(edges[some], target) for target in batch], axis=1).ravel(),
                 },
                 copy=False,
             )

@@ -13,8 +13,6 @@ from ppl_doubletree.results.distances import distance_tables
 from ppl_doubletree.results.output_folder import OutputFolder
 from ppl_doubletree.results.record import FitRecord
 
-__all__ = ["FIT_FILES", "OutputFolder", "has_cause_groups", "write_fit", "write_table"]
-
 FIT_FILES = (
     "csmf.csv",
     "csmf_groups.csv",
@@ -53,8 +51,8 @@ def write_fit(fit: FitRecord, folder: OutputFolder, level: float = 0.95) -> None
         write_table(fit.csmf(level, by_stratum=True), folder.path("csmf_by_stratum.csv"))
     _write_parts(map(_probabilities, _by_deaths(fit)), folder.path("probabilities.csv"))
     _write_parts(map(FitRecord.assignments, _by_deaths(fit)), folder.path("assignments.csv"))
-    slab, targets = fit.tables.slab_probability.values, fit.targets or fit.layout.domains
-    _write_parts(distance_tables(fit.layout, slab, targets, _rows_at_once(4)), folder.path("dissimilarity.csv"))
+    distances = distance_tables(fit.layout, fit.tables.slab_probability.values, fit.targets, _rows_at_once(4))
+    _write_parts(distances, folder.path("dissimilarity.csv"))
 
 
 def has_cause_groups(fit: FitRecord) -> bool:

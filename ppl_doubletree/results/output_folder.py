@@ -7,6 +7,7 @@ import logging
 import os
 import shutil
 import signal
+import sys
 import threading
 import uuid
 from collections.abc import Iterable, Iterator
@@ -15,7 +16,6 @@ from os import PathLike
 from pathlib import Path
 
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.results.folder_lock import lock
 
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
@@ -45,7 +45,7 @@ class OutputFolder:
             self._created = [folder for folder in (self.out, *self.out.parents) if not folder.exists()]
             if self.out.exists() and not self.out.is_dir():
                 raise InputError(f"{self.out}: this is a file, and results go in a folder. Choose another --out.")
-            self._lock = lock(self.out)
+            self._lock = _lock_folder(self.out)
             # A trial, taken away at once, so that a run killed during its fit leaves nothing behind.
             self._staging.mkdir(parents=True)
             (self._staging / "trial").write_bytes(b"trial")
@@ -175,6 +175,34 @@ class OutputFolder:
             f"{self.out}: results cannot be written in this folder ({error.strerror or error}). "
             "Check its permissions and free space, or choose another --out."
         )
+
+
+def _lock_folder(folder: Path) -> int:
+    """Make the folder and lock it, or raise BlockingIOError. Closing the descriptor that is returned unlocks it.
+
+    The lock ends with the process, however that ends, and leaves no file.
+    """
+    while True:
+        folder.mkdir(parents=True, exist_ok=True)
+        if sys.platform == "win32":
+            try:  # Windows cannot open a folder, but deletes such a file with its last handle.
+                return os.open(folder / ".lock", os.O_CREAT | os.O_EXCL | os.O_RDWR | os.O_TEMPORARY)
+            except FileExistsError as error:
+                raise BlockingIOError from error
+        import fcntl
+
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            raise
+        except OSError:
+            return descriptor  # This file system has no locks, which is no reason to refuse the run.
+        # A run that fails removes the folder that it made, and may have done so just before the lock was taken.
+        if folder.exists() and os.path.samestat(os.fstat(descriptor), folder.stat()):
+            return descriptor
+        os.close(descriptor)
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

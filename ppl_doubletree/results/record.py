@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -60,10 +59,10 @@ class FitRecord:
         rows = slice(-len(strata), None) if by_stratum else slice(1)
         mean = self.tables.csmf_mean.values[:, rows] @ members
         covariance = self.tables["csmf_raw_covariance" if raw else "csmf_covariance"].values[:, rows]
-        variance = np.stack(
-            [((own @ members) * members).sum(-2) if rolled_up else _diagonal(own) for own in covariance]
-        )
-        variance = np.maximum(variance, 0)
+        if rolled_up:  # a domain at a time, since the product is as large as the covariances
+            variance = np.stack([((matrices @ members) * members).sum(-2) for matrices in covariance]).clip(0)
+        else:
+            variance = np.diagonal(covariance, axis1=-2, axis2=-1).astype(float).clip(0)
         if "posterior" in self.groups:
             draws = self.groups["posterior"].csmf.values[:, :, :, rows] @ members
             lower, upper = np.quantile(draws, tail_probabilities(level), axis=(0, 1))
@@ -133,10 +132,7 @@ class FitRecord:
 
         With no unlabelled death, every domain counts as a target.
         """
-        (table,) = distance_tables(
-            self.layout, self.tables.slab_probability.values, self.targets or self.layout.domains
-        )
-        return table
+        return next(distance_tables(self.layout, self.tables.slab_probability.values, self.targets))
 
     def effects(self) -> xr.Dataset:
         """Means and sds of the effects on the logits, and of the parameters of any likelihood terms."""
@@ -147,18 +143,13 @@ class FitRecord:
         if "slot" not in effects.dims:
             return effects
         named = dict(zip(self.layout.symptoms, self.layout.parents, strict=True))
-        parents = [[*named[own], *[""] * (effects.sizes["slot"] - len(named[own]))] for own in effects.symptom.values]
+        slots = effects.sizes["slot"]
+        parents = [[*named[symptom], *[""] * (slots - len(named[symptom]))] for symptom in effects.symptom.values]
         return effects.assign_coords(parent=(("symptom", "slot"), parents))
 
     def elbo(self) -> pd.Series:
         """The ELBO at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`."""
         return pd.Series(self.tables.elbo.values, name="elbo").rename_axis("sweep")
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the whole fit as netCDF, atomically. `load` reads it back."""
-        from ppl_doubletree.results.storage import save
-
-        save(self, path)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, FitRecord):
@@ -170,16 +161,6 @@ class FitRecord:
             and self.groups.keys() == other.groups.keys()
             and all(group.equals(other.groups[name]) for name, group in self.groups.items())
         )
-
-    def __repr__(self) -> str:
-        from ppl_doubletree.results.display import as_text
-
-        return as_text(self)
-
-    def _repr_html_(self) -> str:
-        from ppl_doubletree.results.display import as_html
-
-        return as_html(self)
 
     def _in_file_order(self, values: Any) -> Any:
         """`tables` keeps the symptoms sorted by name, as `layout` has them."""
@@ -194,10 +175,6 @@ class FitRecord:
         tree = self.layout.cause_tree
         kept = [u for u, name in enumerate(tree.nodes) if u and (tree.depths[u] == 1 or name not in tree.leaves)]
         return tuple(tree.nodes[u] for u in kept), tree.ancestry[:, kept].astype(float)
-
-
-def _diagonal(matrices: np.ndarray) -> np.ndarray:
-    return np.diagonal(matrices, axis1=-2, axis2=-1).astype(float)
 
 
 def _pick(names: tuple[str, ...], codes: np.ndarray) -> np.ndarray:

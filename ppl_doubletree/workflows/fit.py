@@ -10,6 +10,7 @@ from typing import Any
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.results import storage
 from ppl_doubletree.results.arviz_export import convert, datasets
+from ppl_doubletree.results.display import as_html, as_text
 from ppl_doubletree.results.record import FitRecord
 
 
@@ -49,6 +50,16 @@ class Fit(FitRecord):
         from ppl_doubletree.workflows.pyro_export import to_pyro
 
         return to_pyro(self, deaths)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole fit as netCDF, atomically. `load` reads it back."""
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
 
 def load(path: str | PathLike[str], *, likelihoods: Sequence[Any] = ()) -> Fit:

@@ -47,7 +47,7 @@ def for_whole_domains(
 ) -> PosteriorSummary:
     """The summary with new CSMFs for those of `domains` that have weights or selected deaths."""
     spec, weighted = problem.spec, problem.options.weight_column is not None
-    selected = [own for own in domains if problem.layout.domains[own] in problem.layout.selected]
+    selected = [site for site in domains if problem.layout.domains[site] in problem.layout.selected]
     if not (weighted or selected):
         return summary
     domain, stratum, cause = map(to_numpy, problem.observations[1:4])
@@ -58,33 +58,28 @@ def for_whole_domains(
         groups["as_sampled"] = groups["as_sampled"].assign(csmf=groups["posterior"].csmf)
         groups["posterior"] = groups["posterior"].copy(deep=True)
     strata = [np.arange(spec.n_strata), *(np.arange(spec.n_strata)[:, None] if spec.n_strata > 1 else ())]
-    for own in domains if weighted else selected:
+    for site in domains if weighted else selected:
         totals = []
         for population, members in enumerate(strata):
-            place, rows = (own, population), ((domain == own) & np.isin(stratum, members))[cause < 0]
-            known, unknown = (
-                _Sample(np.eye(spec.n_causes), labelled[own, members].sum(0)),
-                _Sample(*(part[rows] for part in hidden)),
-            )
+            place, rows = (site, population), ((domain == site) & np.isin(stratum, members))[cause < 0]
+            known = _Sample(np.eye(spec.n_causes), labelled[site, members].sum(0))
+            unknown = _Sample(hidden.probability[rows], hidden.sums[rows])
             totals.append(known.sums[:, 1].sum() + unknown.sums[:, 1].sum())
             mean, spread = means[place], np.stack([table[place] for table in covariances])
             if weighted:
-                pooled = unknown if own in selected else _Sample(*map(np.vstack, zip(known, unknown, strict=True)))
-                prior = to_numpy(spec.csmf_prior[own])[members].sum(0)
-                mean, spread = _reweighted(
-                    mean, spread, pooled, prior, summary.response[own] if summary.response else 1.0
-                )
-            if own in selected and known.sums.any():
+                pooled = unknown if site in selected else _Sample(*map(np.vstack, zip(known, unknown, strict=True)))
+                prior = to_numpy(spec.csmf_prior[site])[members].sum(0)
+                response = summary.response[site] if summary.response else 1.0
+                mean, spread = _reweighted(mean, spread, pooled, prior, response)
+            if site in selected and known.sums.any():
                 mean, spread = _with_selected(mean, spread, known, unknown.sums.sum(0))
                 if "posterior" in groups:
-                    _add_selected_to_draws(groups["posterior"].csmf[:, :, own, population], known, rows.sum(), seed)
+                    _add_selected_to_draws(groups["posterior"].csmf[:, :, site, population], known, rows.sum(), seed)
             means[place], covariances[0][place], covariances[1][place] = mean, *spread
         if len(strata) > 1 and totals[0] and "posterior" not in groups:
-            means[own, 0] = np.array(totals[1:]) @ means[own, 1:] / totals[0]
-    tables = dict(
-        zip(("csmf_mean", *_COVARIANCES), map(summary.csmf_mean.new_tensor, (means, *covariances)), strict=True)
-    )
-    return replace(summary, groups=groups, **tables)  # type: ignore[arg-type]
+            means[site, 0] = np.array(totals[1:]) @ means[site, 1:] / totals[0]
+    mean, covariance, raw = map(summary.csmf_mean.new_tensor, (means, *covariances))
+    return replace(summary, groups=groups, csmf_mean=mean, csmf_covariance=covariance, csmf_raw_covariance=raw)
 
 
 def with_exact_zeros(problem: Problem, summary: PosteriorSummary) -> PosteriorSummary:
@@ -111,7 +106,7 @@ def _reweighted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fixed point of the weighted causes, with its sandwich covariance in place of the unweighted one.
 
-    Weighting the deaths' probabilities once would keep much of the sample's own mix, since that is their prior.
+    Weighting the deaths' probabilities once would keep much of the sample's site mix, since that is their prior.
     `response` is how far that prior follows the CSMF: 1 for Bayes's rule.
     """
     count, total, squares = sample.sums.sum(0)

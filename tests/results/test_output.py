@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import ppl_doubletree as dt
 from ppl_doubletree.cli import console
 from ppl_doubletree.results import output
-from ppl_doubletree.results.output import FIT_FILES, OutputFolder, write_fit, write_table
+from ppl_doubletree.results.output import FIT_FILES, write_fit, write_table
+from ppl_doubletree.results.output_folder import OutputFolder
 from tests.report import small_fits
 from tests.results.full_disk import files_limited_to
 

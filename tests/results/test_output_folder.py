@@ -10,7 +10,7 @@ from threading import Barrier
 import pytest
 
 from ppl_doubletree import InputError
-from ppl_doubletree.results.output import OutputFolder
+from ppl_doubletree.results.output_folder import OutputFolder
 
 NAMES = ("a.csv", "b.csv", "optional.csv")
 EARLIER = {"a.csv": "old", "b.csv": "old", "optional.csv": "old", "mine.txt": "old"}

@@ -1,35 +1,13 @@
-"""What the plots and the pages need to know of an evaluation and its scores."""
+"""The result of an evaluation, and what its scores mean."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ppl_doubletree.results.display import percent
-
-
-class Evaluated(Protocol):
-    """The parts of an evaluation that are drawn."""
-
-    @property
-    def scores(self) -> pd.DataFrame: ...
-    @property
-    def csmf(self) -> pd.DataFrame: ...
-    @property
-    def causes(self) -> tuple[str, ...]: ...
-    @property
-    def truth(self) -> np.ndarray: ...
-    @property
-    def probabilities(self) -> Mapping[str, np.ndarray]: ...
-    @property
-    def options(self) -> Mapping[str, Any]: ...
-    @property
-    def notes(self) -> tuple[str, ...]: ...
-    @property
-    def warnings(self) -> tuple[str, ...]: ...
-    def summary(self) -> pd.DataFrame: ...
 
 
 class Score(NamedTuple):
@@ -75,12 +53,41 @@ BASELINES = {
 }
 
 
-def methods(evaluation: Evaluated) -> list[str]:
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """How each method did on each hidden domain.
+
+    `truth` holds each scored death's position in `causes`, and `probabilities` each method's answers for them.
+    """
+
+    scores: pd.DataFrame
+    csmf: pd.DataFrame
+    causes: tuple[str, ...]
+    truth: Int[np.ndarray, "death"]
+    probabilities: dict[str, Float[np.ndarray, "death cause"]]
+    options: dict[str, Any]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def summary(self) -> pd.DataFrame:
+        """Each method's mean scores over the hidden domains."""
+        return self.scores.groupby("method", sort=False)[list(SCORES)].mean()
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.3f}".format, na_rep="")
+
+
+def methods(evaluation: Evaluation) -> list[str]:
     """The presets, then the baselines."""
     return sorted(evaluation.scores.method.unique(), key=lambda method: method in BASELINES)
 
 
-def confusion_counts(evaluation: Evaluated, method: str) -> Float[np.ndarray, "true assigned"]:
+def scored(table: pd.DataFrame) -> list[str]:
+    """The scores for which a table has any value."""
+    return [column for column in SCORES if column in table and table[column].notna().any()]
+
+
+def confusion_counts(evaluation: Evaluation, method: str) -> Float[np.ndarray, "true assigned"]:
     """Deaths by true and by likeliest cause. Tied causes share a death, as they do in the scores."""
     probability = np.asarray(evaluation.probabilities[method])
     likeliest = probability == probability.max(1, keepdims=True)
