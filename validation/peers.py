@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_doubletree.data.deaths import YES
 from ppl_doubletree.workflows.evaluate.baselines import BASELINES
-from ppl_doubletree.workflows.evaluate.evaluation import outcome_of, scores_of, split_of
+from ppl_doubletree.workflows.evaluate.evaluation import scores_of, split_of
 from ppl_doubletree.workflows.evaluate.scoring import Answer, every_cause
 
 with matplotlib.rc_context():  # QuaPy restyles every plot as it is imported
@@ -42,4 +42,4 @@ def _scores(kind, answers, codes, n_causes, split):
         mean[quantifier.classes_] = quantifier.aggregate(scores[rows])
         return Answer(guess, mean, no_end, no_end)
 
-    return scores_of(outcome_of(answer(slice(None), False), split, answer), split, codes)
+    return scores_of(answer(slice(None), False), split, codes, answer)

@@ -45,5 +45,5 @@ def log_loss(probabilities: ArrayLike, causes: ArrayLike) -> float:
 def _credit(
     probabilities: Float[np.ndarray, "death cause"], causes: Int[np.ndarray, "death"], k: int
 ) -> Float[np.ndarray, "death"]:
-    own = probabilities[np.arange(len(causes)), causes][:, None]
-    return np.clip((k - (probabilities > own).sum(1)) / (probabilities == own).sum(1), 0, 1)
+    of_truth = probabilities[np.arange(len(causes)), causes][:, None]
+    return np.clip((k - (probabilities > of_truth).sum(1)) / (probabilities == of_truth).sum(1), 0, 1)

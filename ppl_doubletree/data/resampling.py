@@ -23,6 +23,6 @@ def outbreaks(
     eligible, half = np.flatnonzero(np.bincount(causes) >= FEWEST_FOR_OUTBREAK), len(causes) // 2
     found = []
     for cause in np.resize(generator.permutation(eligible), count if len(eligible) else 0):
-        own = generator.choice(np.flatnonzero(causes == cause), half)
-        found.append((int(cause), np.concatenate([own, generator.choice(len(causes), len(causes) - half)])))
+        surge = generator.choice(np.flatnonzero(causes == cause), half)
+        found.append((int(cause), np.concatenate([surge, generator.choice(len(causes), len(causes) - half)])))
     return found

@@ -26,12 +26,12 @@ class Logits(NamedTuple):
         # The normalisers are multiplied in groups that are too small to overflow, to save logarithms.
         group = 32 if logit.dtype == torch.float64 else 2
         odds, factors = (
-            pad(own, (0, -own.shape[1] % group)) for own in (logit.exp(), self.shift.exp() * (answers != 0))
+            pad(table, (0, -table.shape[1] % group)) for table in (logit.exp(), self.shift.exp() * (answers != 0))
         )
         total = torch.cat(
             [
-                torch.addcmul(odds.new_ones(()), own[:, None], odds).unflatten(2, (-1, group)).prod(3).log().sum(2)
-                for own in factors.split(max(_CACHE_ELEMENTS // odds.numel(), 1))
+                torch.addcmul(odds.new_ones(()), rows[:, None], odds).unflatten(2, (-1, group)).prod(3).log().sum(2)
+                for rows in factors.split(max(_CACHE_ELEMENTS // odds.numel(), 1))
             ]
         )
         scores = yes @ logit.T + (yes * self.shift).sum(1, keepdim=True) - total

@@ -23,13 +23,13 @@ _CLASS_DEATHS = 10.0  # the weight of the prior on a cause's class weights, whil
 _NEWTON_STEPS = 3
 _LARGEST_STEP = 1.5
 _LIKELIEST = 6  # the causes and classes of a death that its expected answers are taken from
-_OWN_SPREAD = 0.6  # the share of an offset's prior variance that follows the sources' spread in that symptom
+_SYMPTOM_SPREAD = 0.6  # the share of an offset's prior variance that follows the sources' spread in that symptom
 
 
 def offset_variances(average: float, of_sources: Float[Tensor, "source symptom"]) -> Float[Tensor, "symptom"]:
     """A symptom that the sources report differently is likely to differ in the target too."""
     spread = of_sources.var(0, correction=0) + 1e-3
-    return average * (1 - _OWN_SPREAD + _OWN_SPREAD * spread / spread.mean())
+    return average * (1 - _SYMPTOM_SPREAD + _SYMPTOM_SPREAD * spread / spread.mean())
 
 
 def learn_offsets(
@@ -38,7 +38,7 @@ def learn_offsets(
     variance: Float[Tensor, "symptom"],
     power: float,
     priors: Priors,
-    combine: Callable[[Tensor], Tensor] = lambda own: own,
+    combine: Callable[[Tensor], Tensor] = lambda scores: scores,
     rounds: int = OFFSET_ROUNDS,
 ) -> tuple[Float[Tensor, "symptom"], Float[Tensor, "symptom"]]:
     """The offsets' mode, and their variances given the causes. `combine` joins the model's scores with the others'."""
@@ -47,8 +47,8 @@ def learn_offsets(
     for _ in range(rounds):
         by_class = logits.offset_by(offset).by_class(answers)
         scores = combine(by_class.logsumexp(2))
-        joint = (scores + priors(scores).log())[..., None] + by_class.log_softmax(2)
-        likeliest, cell = joint.flatten(1).topk(min(_LIKELIEST, logits.log_weight.numel()))
+        by_cell = (scores + priors(scores).log())[..., None] + by_class.log_softmax(2)
+        likeliest, cell = by_cell.flatten(1).topk(min(_LIKELIEST, logits.log_weight.numel()))
         share, logit = likeliest.softmax(1)[:, None], logits.profile.flatten(0, 1)[cell].add_(logits.shift[:, None])
         for _ in range(_NEWTON_STEPS):
             yes = (share @ (logit + offset).sigmoid_())[:, 0] * asked
@@ -73,12 +73,12 @@ def with_learned_profiles(
     """
     yes, asked = (answers > 0).to(variance.dtype), (answers != 0).to(variance.dtype)
     first, variance = logits.profile.flatten(0, 1), variance.flatten(0, 1)
-    logit, own_pull = first, first.new_zeros(())
+    logit, self_pull = first, first.new_zeros(())
     # The class weights that came with the unlearned profiles would hold the deaths where those put them.
     log_weight = torch.where(logits.log_weight.isfinite(), 0, logits.log_weight).log_softmax(1)
     usual = _CLASS_DEATHS * (log_weight.exp() + logits.log_weight.exp()) / 2
     for remaining in reversed(range(rounds + 1)):
-        by_class = (yes @ logit.T - asked @ softplus(logit).T - own_pull).unflatten(1, logits.log_weight.shape)
+        by_class = (yes @ logit.T - asked @ softplus(logit).T - self_pull).unflatten(1, logits.log_weight.shape)
         by_class += log_weight
         if remaining:
             share = (by_class + priors(by_class.logsumexp(2)).log()[..., None]).flatten(1).softmax(1)
@@ -87,5 +87,5 @@ def with_learned_profiles(
             left = 1 / (1 / variance + trials * chance * (1 - chance))
             logit = logit + left * (share.T @ yes - trials * chance - (logit - first) / variance)
             chance = logit.sigmoid()
-            own_pull = share * (yes @ (left * (1 - 2 * chance)).T + asked @ (left * chance**2).T)
+            self_pull = share * (yes @ (left * (1 - 2 * chance)).T + asked @ (left * chance**2).T)
     return by_class.logsumexp(2)

@@ -17,7 +17,7 @@ from ppl_doubletree.model.conditional import cause_counts
 from ppl_doubletree.model.devices import converted, rough_dtype
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
-from ppl_doubletree.robust.members import Part, fit_dependence
+from ppl_doubletree.robust.members import FittedModel, fit_dependence
 from ppl_doubletree.robust.regression import fit_regression
 
 MOST_DEATHS = 30_000  # a sample of this many labelled deaths is enough to tune on
@@ -81,7 +81,7 @@ class Folds:
             if dependence is not None:
                 quiet = schedule._replace(progress=None).loosened(_DEPENDENCE_TOLERANCE)
                 state = fit_dependence(dependence, training, quiet)[0]
-                scores[..., 0] = Part.of_dependence(dependence, state).log_likelihood(held)
+                scores[..., 0] = FittedModel.of_dependence(dependence, state).log_likelihood(held)
             if schedule.options.conditional:
                 scores[..., 1] = fit_regression(spec, training).log_likelihood(held)
             found.append(Others(scores, state))
@@ -92,9 +92,9 @@ class Folds:
         for mask, first, others in zip(self._masks, by_classes, by_others, strict=True):
             training, scores = self._take(~mask), torch.cat([first[..., None], others.log_likelihood], dim=-1)
             counts = cause_counts(spec, training)
-            for own in np.unique(self._unit[mask]):
-                rows = torch.tensor(np.flatnonzero(self._unit[mask] == own), device=spec.device)
-                units.append(HeldOut(scores[rows], self._take(mask & (self._unit == own)), training, counts))
+            for unit in np.unique(self._unit[mask]):
+                rows = torch.tensor(np.flatnonzero(self._unit[mask] == unit), device=spec.device)
+                units.append(HeldOut(scores[rows], self._take(mask & (self._unit == unit)), training, counts))
         return units
 
     def _take(self, mask: Bool[np.ndarray, "death"]) -> Observations:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -91,16 +92,12 @@ def estimate(
     """Each prior's mode in the logits of the CSMF, by EM, and Laplace's approximation to its evidence."""
     priors = mixture.concentration
     chance, known = likelihood(log_likelihood), priors + labelled
-    mix = shares(known) if start is None else start.mix
-    for step in range(_MOST_STEPS):
-        counts = mix * ((mix @ chance.T).reciprocal_() @ chance)
-        mix, before = shares(power * counts + known), mix
-        if step % _STEPS_BETWEEN_CHECKS == 0 and float((mix - before).abs().max()) < _TOLERANCE:
-            break
+    first = shares(known) if start is None else start.mix
+    mix, counts = iterate_mix(chance, first, lambda counts: shares(power * counts + known))
     evidence = power * (mix @ chance.T).log_().sum(1) + (known * mix.log() - priors * shares(priors).log()).sum(1)
     assigned = torch.empty_like(chance)  # filled in place: `shares` would hold three of these at a large fit's peak
-    for row, own in enumerate(mix):
-        torch.mul(chance, own, out=assigned).div_(assigned.sum(1, keepdim=True))
+    for row, mode in enumerate(mix):
+        torch.mul(chance, mode, out=assigned).div_(assigned.sum(1, keepdim=True))
         # Of a Hessian in C - 1 free logits. The prior's constant is approximated in the same way, so the errors cancel.
         curvature = (known[row].diag() + power * (assigned.T @ assigned)).logdet()
         curvature -= (known[row].sum() + power * len(chance)).log()
@@ -112,12 +109,30 @@ def estimate(
     )
 
 
+def iterate_mix(
+    chance: Float[Tensor, "death cause"], mix: Float[Tensor, "*prior cause"], update: Callable[[Tensor], Tensor]
+) -> tuple[Float[Tensor, "*prior cause"], Float[Tensor, "*prior cause"]]:
+    """EM's fixed point, and the deaths' expected causes there. `update` gives the next mix from those counts."""
+    for step in range(_MOST_STEPS):
+        counts = mix * ((mix @ chance.T).reciprocal_() @ chance)
+        mix, before = update(counts), mix
+        if step % _STEPS_BETWEEN_CHECKS == 0 and float((mix - before).abs().max()) < _TOLERANCE:
+            break
+    return mix, counts
+
+
 def shares(counts: Float[Tensor, "*batch cause"]) -> Float[Tensor, "*batch cause"]:
     return counts / counts.sum(-1, keepdim=True)
 
 
 def smoothed_mix(counts: Float[Tensor, "*batch cause"]) -> Float[Tensor, "*batch cause"]:
     return shares(counts + 0.5)
+
+
+def stratum_mix(sources: Float[Tensor, "domain stratum cause"], stratum: int) -> Float[Tensor, "cause"]:
+    """The sources' mix of causes in one stratum, smoothed towards their whole mix."""
+    whole = smoothed_mix(sources.sum((0, 1)))
+    return whole if sources.shape[1] == 1 else shares(sources[:, stratum].sum(0) + whole * len(whole) / 2)
 
 
 def posterior(

@@ -39,15 +39,15 @@ def spread(
     together = assigned.T @ assigned / n
     doubt = together.sum(1).diag() - together
 
-    def own_mix(worth: float | Tensor) -> Tensor:
+    def mix_covariance(worth: float | Tensor) -> Tensor:
         """Of the deaths' causes: given the CSMF, and through it if they are worth so many. No mix is relied on."""
         weak = (dirichlet + dirichlet.sum() * mean) / 2
         return doubt / n + doubt @ torch.linalg.solve_ex(weak.diag() + worth * together, doubt).result
 
     noise = mean.square() @ (1 / (sources + 1))  # of the profiles, which came from a sample too
     error = trust.error / n_sources**_SOURCES_POWER
-    unknown = own_mix(n)
-    transfer = own_mix(1 / (1 / n + noise + error)) - unknown
+    unknown = mix_covariance(n)
+    transfer = mix_covariance(1 / (1 / n + noise + error)) - unknown
 
     # Shrinkage understates a cause that has risen. The priors disagree too, most of all about an outbreak.
     rise = (mean - smoothed_mix(sources)).clamp(min=0)

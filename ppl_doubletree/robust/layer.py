@@ -30,13 +30,17 @@ from ppl_doubletree.robust import released, shift
 from ppl_doubletree.robust.assign import Calibration, assign
 from ppl_doubletree.robust.folds import FEWEST_HELD_OUT, Folds, HeldOut, Others
 from ppl_doubletree.robust.fractions import posterior, shares
-from ppl_doubletree.robust.members import CLASSES, REGRESSION, Part, dependence_spec, fit_dependence
+from ppl_doubletree.robust.members import CLASSES, REGRESSION, FittedModel, dependence_spec, fit_dependence
 from ppl_doubletree.robust.regression import Regression, fit_regression
-from ppl_doubletree.robust.target import Target, likelihood_error
+from ppl_doubletree.robust.target import Target
 from ppl_doubletree.robust.tuning import PLAIN, stack
 
 MOST_DEATHS = 50_000  # of the labelled ones, for the dependence and for measuring shift
 _TOLERANCE = 2e-5  # of the dependence's fit; a finer one does not change the accuracy
+_UNTUNED = (
+    f"With fewer than {2 * FEWEST_HELD_OUT} labelled deaths, none can be held out, so the fit could not be tuned "
+    "and its probabilities may be overconfident. More labelled deaths would mend this."
+)
 
 
 def calibrate(
@@ -80,7 +84,7 @@ def calibrate(
     def reference(deaths: Observations) -> shift.Reference:
         """A change of class weights is no shift, where the classes are what the deaths are scored by."""
         if np.argmax(chosen) == CLASSES:
-            return shift.reference(deaths, Part.of_classes(spec, summary).cells(deaths))
+            return shift.reference(deaths, FittedModel.of_classes(spec, summary).cells(deaths))
         return shift.reference(deaths, marks(deaths.cause, spec.n_causes, spec.dtype))
 
     if units:
@@ -90,12 +94,12 @@ def calibrate(
         record = {
             "held_out": "domains" if folds.by_domain else "folds",
             "folds": len(units),
-            **{name: float(np.mean([own[name] for own in scores])) for name in scores[0]},
+            **{name: float(np.mean([row[name] for row in scores])) for name in scores[0]},
             **dict(zip(("latent_class_weight", "dependence_weight", "regression_weight"), chosen, strict=True)),
         }
         summary = summary.extended(diagnostics={"calibration": record})
     else:
-        summary = summary.extended(warnings=[_untuned_warning()])
+        summary = summary.extended(warnings=[FitWarning(_UNTUNED)])
     calibration = Calibration(
         weights=weights,
         dependence=state,
@@ -142,8 +146,8 @@ def _held_out_scores(
 ) -> dict[str, float]:
     """How a held-out unit fares as a target, without offsets of its own."""
     deaths, counts, log_likelihood = unit.deaths, unit.training_counts, unit.log_likelihood @ weights
-    error = likelihood_error(shift.measure(sources, deaths).excess)
-    target = Target(problem.spec, problem.options, int(deaths.domain[0]), deaths.stratum, error, counts, counts[0] * 0)
+    target = Target.of(problem, deaths, shift.measure(sources, deaths).excess, counts)
+    target = replace(target, sources=counts, labelled=counts[0] * 0, selected=counts[0] * 0)
     found, trust = target.fractions(log_likelihood), target.trust(len(deaths.cause))
     mean, probability, cause = all_to_numpy(
         [found.mean[0], posterior(log_likelihood, found.prior[deaths.stratum]), deaths.cause]
@@ -155,12 +159,5 @@ def _held_out_scores(
         "log_loss": log_loss(probability, cause),
         "shrinkage": trust.shrinkage,
         "sharpness": trust.sharpness,
-        "transfer_error": error,
+        "transfer_error": target.error,
     }
-
-
-def _untuned_warning() -> FitWarning:
-    return FitWarning(
-        f"With fewer than {2 * FEWEST_HELD_OUT} labelled deaths, none can be held out, so the fit could not be tuned "
-        "and its probabilities may be overconfident. More labelled deaths would mend this."
-    )

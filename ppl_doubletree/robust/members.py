@@ -23,13 +23,15 @@ from ppl_doubletree.model.problem import Problem, build_spec
 from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.target import Logits
-from ppl_doubletree.model.terms import SymptomCovariates, terms_of
+from ppl_doubletree.model.terms import ReportingOffsets, SymptomCovariates, terms_of
+from ppl_doubletree.robust.regression import Regression
 
 CLASSES, DEPENDENCE, REGRESSION = range(3)
+_REGRESSION_FOLLOWS = 1 / 3  # the share of the offsets' effect on the model's scores that the regression is given
 _ROWS = 8192
 
 
-class Part(NamedTuple):
+class FittedModel(NamedTuple):
     """A fit of the generative model, as its estimates. `effects` maps the terms' names to (mean, sd)."""
 
     spec: Spec
@@ -38,11 +40,11 @@ class Part(NamedTuple):
     effects: Mapping[str, tuple[Tensor, Tensor]]
 
     @classmethod
-    def of_classes(cls, spec: Spec, summary: PosteriorSummary) -> Part:
+    def of_classes(cls, spec: Spec, summary: PosteriorSummary) -> FittedModel:
         return cls(spec, summary.profile_logit_mean, summary.class_weight.log(), summary.effects)
 
     @classmethod
-    def of_dependence(cls, spec: Spec, state: State) -> Part:
+    def of_dependence(cls, spec: Spec, state: State) -> FittedModel:
         no_classes = state.csmf.new_zeros(spec.n_causes, spec.n_domains, 1)
         return cls(spec, profile_logits(spec, state).mean[0], no_classes, effect_moments(spec, state))
 
@@ -72,6 +74,52 @@ class Part(NamedTuple):
             share = (scores.sum(2) + self.log_weight[part.cause, part.domain]).softmax(1)
             found.append((marks(part.cause, self.spec.n_causes, share.dtype)[..., None] * share[:, None]).flatten(1))
         return torch.cat(found)
+
+
+class Members:
+    """The members' weighted log-likelihoods. A target's offsets enter through the `lead` fit of the model."""
+
+    def __init__(
+        self, weights: list[float], classes: FittedModel, dependence: FittedModel | None, regression: Regression | None
+    ) -> None:
+        self.weights, self.classes, self.dependence, self.regression = weights, classes, dependence, regression
+        self.lead = dependence if dependence is not None and max(weights) > weights[CLASSES] else classes
+        self.lead_weight = weights[CLASSES] + weights[DEPENDENCE] + _REGRESSION_FOLLOWS * weights[REGRESSION]
+
+    def log_likelihood(
+        self, deaths: Observations, by_classes: Float[Tensor, "death cause"]
+    ) -> Float[Tensor, "death cause"]:
+        total = self.weights[CLASSES] * by_classes
+        for member, weight in zip((self.dependence, self.regression), self.weights[DEPENDENCE:], strict=True):
+            if member is not None and weight:
+                total += weight * member.log_likelihood(deaths)
+        return total
+
+    def offset_effect(
+        self, deaths: Observations, domain: int, offset: Float[Tensor, "symptom"]
+    ) -> Float[Tensor, "death cause"] | float:
+        if not bool(offset.any()):
+            return 0.0
+        moved, unmoved = self.lead.log_likelihood(deaths, domain, offset), self.lead.log_likelihood(deaths, domain)
+        return self.lead_weight * (moved - unmoved)
+
+    def source_offsets(self) -> Float[Tensor, "domain symptom"]:
+        assert self.dependence is not None
+        return self.dependence.effects[ReportingOffsets.name][0]
+
+    def with_effects(
+        self, summary: PosteriorSummary, state: State, learned: Float[Tensor, "domain 2 symptom"]
+    ) -> PosteriorSummary:
+        """Report the second fit's effects too, with the offsets that a target `learned` added to those it inherits."""
+        assert self.dependence is not None
+        effects, variances = {**self.dependence.effects, **summary.effects}, summary.variances.effect.clone()
+        for term in terms_of(self.dependence.spec):
+            if term.name not in summary.effects:
+                variances[term.kind] = state.effect_tau[0, term.kind]
+            if isinstance(term, ReportingOffsets):
+                mean, sd = effects[term.name]
+                effects[term.name] = mean + learned[:, 0], (sd**2 + learned[:, 1]).sqrt()
+        return replace(summary, effects=effects, variances=summary.variances._replace(effect=variances))
 
 
 def dependence_spec(problem: Problem) -> Spec | None:

@@ -52,7 +52,7 @@ def fit_regression(spec: Spec, labelled: Observations) -> Regression:
         return regressors(part, centre), mix_offsets(part, counts), marks(part.cause, spec.n_causes, dtype)
 
     scaled = (read(number)[0] * prior_sd for number in range(len(parts)))
-    spectrum, axes = eigh(sum((own.T @ own for own in scaled), centre.new_zeros(())))
+    spectrum, axes = eigh(sum((design.T @ design for design in scaled), centre.new_zeros(())))
     share = (counts.sum((0, 1)) + 1) / len(labelled.cause)
     scale = (1 + spectrum.clamp(min=0)[:, None] * share / 4).rsqrt()
     basis = prior_sd[:, None] * axes

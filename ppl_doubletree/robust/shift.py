@@ -63,10 +63,10 @@ def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Ref
     design = torch.cat([cells, labelled.covariates], 1)
     gram = torch.cat([torch.cat([sizes.diag(), mixed], 1), labelled.covariates.T @ design])
     moment = asked = squares = cells.new_zeros(())
-    for answers, own in zip(labelled.answers.split(_ROWS), design.split(_ROWS), strict=True):
+    for answers, rows in zip(labelled.answers.split(_ROWS), design.split(_ROWS), strict=True):
         values, present = _features(answers, centre, n_features)
-        values = values * (own[:, :n_cells].sum(1, keepdim=True))
-        moment, asked = moment + own.T @ values, asked + own[:, :n_cells].T @ present
+        values = values * rows[:, :n_cells].sum(1, keepdim=True)
+        moment, asked = moment + rows.T @ values, asked + rows[:, :n_cells].T @ present
         squares = squares + values.T @ values
     solved = torch.linalg.solve_ex(gram + torch.full_like(gram[0], 1e-3).diag(), moment).result
     covariance = (squares - solved.T @ moment) / (sizes.sum() - n_cells).clamp(min=1)
@@ -83,7 +83,7 @@ def measure(sources: Reference, target: Observations) -> Shift:
         total, present, products = total + values.sum(0), present + there.sum(0), products + values.T @ values
     read = all_to_numpy([total / n, present / n, products / n, _yes_share(target, total.dtype), *sources])
     mean, asked, squares, observed, centre, sizes, cells, cells_asked, _, covariance = (
-        own.astype(float) for own in read
+        array.astype(float) for array in read
     )
     mix = sizes / sizes.sum()
     kept = (asked > _LEAST_ASKED) & (mix @ cells_asked > _LEAST_ASKED)
@@ -102,8 +102,8 @@ def measure(sources: Reference, target: Observations) -> Shift:
         residual[kept] = (mean[kept] * scale - mix @ cells) / (asked[kept] * scale)
         along = np.linalg.qr((gaps[mix > 0][1:] - gaps[mix > 0][0]).T).Q
         across, freedom = whiten - whiten @ along @ along.T, len(within) - along.shape[1]
-        own = (squares - np.outer(mean, mean))[kept][:, kept] * np.outer(scale, scale)
-        theirs, ours = (float((across * (noise @ across)).sum()) for noise in (within, own))
+        here = (squares - np.outer(mean, mean))[kept][:, kept] * np.outer(scale, scale)
+        theirs, ours = (float((across * (noise @ across)).sum()) for noise in (within, here))
         if freedom > 0:
             theirs = max(theirs, _RIDGE * freedom)
             ours = (n * ours + _BORROWED_DEATHS * theirs) / (n - 1 + _BORROWED_DEATHS)
@@ -125,7 +125,7 @@ def _features(
 ) -> tuple[Float[Tensor, "death feature"], Float[Tensor, "death feature"]]:
     """The centred answers, then products of neighbouring ones; and whether each is there."""
     values, there = [centred_answers(answers, centre)], [(answers != 0).to(centre.dtype)]
-    while sum(own.shape[1] for own in values) < count:
+    while sum(block.shape[1] for block in values) < count:
         for parts in (values, there):
             parts.append(parts[0][:, len(parts) :] * parts[0][:, : -len(parts)])
     return torch.cat(values, 1)[:, :count], torch.cat(there, 1)[:, :count]

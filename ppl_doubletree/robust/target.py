@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,12 +10,13 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, einsum
 
-from ppl_doubletree.model.spec import Spec, marks
-from ppl_doubletree.model.summary import weights_by_size
+from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.spec import Observations, Spec, marks
+from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
 from ppl_doubletree.model.target import Dirichlets
 from ppl_doubletree.options import Options
 from ppl_doubletree.robust import fractions, intervals
-from ppl_doubletree.robust.fractions import Estimate, Trust, shares, smoothed_mix
+from ppl_doubletree.robust.fractions import Estimate, Trust, shares, stratum_mix
 
 _SELECTION_ROUNDS = 6
 _ERROR_SCALE = 0.4  # from a shift's excess to the likelihood's error
@@ -31,8 +32,9 @@ class Fractions(NamedTuple):
     prior: Float[Tensor, "stratum cause"]
 
 
-def likelihood_error(excess: float) -> float:
-    return _ERROR_SCALE * excess / (1 + excess / _LARGEST_EXCESS)
+def with_fractions(summary: PosteriorSummary, domain: int, found: Fractions) -> PosteriorSummary:
+    rows = {"csmf_mean": found.mean, "csmf_raw_covariance": found.raw_covariance, "csmf_covariance": found.covariance}
+    return replace(summary, **{name: getattr(summary, name).select_scatter(rows[name], 0, domain) for name in rows})
 
 
 @dataclass
@@ -47,8 +49,23 @@ class Target:
     error: float
     sources: Float[Tensor, "domain stratum cause"]
     labelled: Float[Tensor, "stratum cause"]
-    selected: Float[Tensor, "stratum cause"] | None = None
+    selected: Float[Tensor, "stratum cause"]
     _last: dict[int, Estimate] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, problem: Problem, deaths: Observations, excess: float, labelled: Float[Tensor, "domain stratum cause"]
+    ) -> Target:
+        """From one domain's unlabelled deaths, the `excess` of their shift, and the counts of all labelled deaths."""
+        spec, domain, error = (
+            problem.spec,
+            int(deaths.domain[0]),
+            _ERROR_SCALE * excess / (1 + excess / _LARGEST_EXCESS),
+        )
+        # Selected deaths say nothing of a mix of causes, their own domain's or the usual one.
+        random = labelled if spec.selected is None else labelled * ~spec.selected[:, None, None]
+        sources, selected = random if bool(random.any()) else labelled, (labelled - random)[domain]
+        return cls(spec, problem.options, domain, deaths.stratum, error, sources, random[domain], selected)
 
     @cached_property
     def n_sources(self) -> float:
@@ -64,8 +81,8 @@ class Target:
         If each cause has its own chance of being labelled, the usual mix holds for all the deaths, and the unlabelled
         ones have what was not taken. Those chances and the mix are found in turn.
         """
-        mix = self._source_mix(stratum)
-        if self.selected is None or not self.options.shrink_csmf:
+        mix = stratum_mix(self.sources, stratum)
+        if not (self.options.shrink_csmf and self.spec.selected is not None and bool(self.selected.any())):
             return self._estimate(log_likelihood, stratum, mix)
         for _ in range(_SELECTION_ROUNDS):
             left = (len(log_likelihood) + 1) * (self._last[stratum].mean if stratum in self._last else mix)
@@ -86,15 +103,15 @@ class Target:
 
     def priors(self, log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
         """Each death's prior over causes."""
-        found = [self.estimate(self._of(own, log_likelihood), own).prior for own in range(self.spec.n_strata)]
+        found = [self.estimate(self._of(n, log_likelihood), n).prior for n in range(self.spec.n_strata)]
         return torch.stack(found)[self.stratum]
 
     def fractions(self, log_likelihood: Float[Tensor, "death cause"]) -> Fractions:
-        strata = (self._stratum(self._of(own, log_likelihood), own) for own in range(self.spec.n_strata))
+        strata = (self._stratum(self._of(n, log_likelihood), n) for n in range(self.spec.n_strata))
         mean, prior, known, unknown, transfer = map(torch.stack, zip(*strata, strict=True))
         sizes = marks(self.stratum, self.spec.n_strata, mean.dtype).sum(0) + self.labelled.sum(1)
         weights = weights_by_size(self.spec, sizes.expand(self.spec.n_domains, -1))[self.domain]
-        known, unknown = (einsum("ps,scd->pcd", weights**2, own) for own in (known, unknown))
+        known, unknown = (einsum("ps,scd->pcd", weights**2, by_stratum) for by_stratum in (known, unknown))
         # The strata of a domain share its way of reporting, so their transfer errors do not average out.
         total = unknown + einsum("ps,scd->pcd", weights, transfer) * self.options.transfer_error
         return Fractions(weights @ mean, known, intervals.limited(weights @ mean, total, unknown), prior)
@@ -119,9 +136,5 @@ class Target:
         left = kept.sqrt() * n / (n + n_labelled)
         return mean, found.prior, known, unknown, transfer * left.outer(left)
 
-    def _of(self, stratum: int, by_death: Float[Tensor, "death cause"]) -> Float[Tensor, "own cause"]:
+    def _of(self, stratum: int, by_death: Float[Tensor, "death cause"]) -> Float[Tensor, "row cause"]:
         return by_death if self.spec.n_strata == 1 else by_death[self.stratum == stratum]
-
-    def _source_mix(self, stratum: int) -> Float[Tensor, "cause"]:
-        whole = smoothed_mix(self.sources.sum((0, 1)))
-        return whole if self.spec.n_strata == 1 else shares(self.sources[:, stratum].sum(0) + whole * len(whole) / 2)

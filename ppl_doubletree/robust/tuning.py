@@ -35,7 +35,7 @@ def stack(units: Sequence[HeldOut]) -> tuple[float, ...]:
         causes.append(cause)
         seen.append(unit.training_counts.sum((0, 1))[cause] > 0)
     *parts, kept = all_to_numpy(map(torch.cat, (scores, priors, causes, seen)))
-    return _best_weights(*(own[kept] for own in parts))
+    return _best_weights(*(part[kept] for part in parts))
 
 
 def _best_weights(
@@ -45,7 +45,7 @@ def _best_weights(
 ) -> tuple[float, ...]:
     if len(cause) < 2:
         return PLAIN
-    plain, score, own = np.array(PLAIN), score.astype(float), (np.arange(len(cause)), cause)
+    plain, score, true = np.array(PLAIN), score.astype(float), (np.arange(len(cause)), cause)
     others = score.any((0, 1)) * (1 - plain)
     pair = np.stack([plain, others / max(others.sum(), 1)])
     paired = score @ pair.T
@@ -55,11 +55,11 @@ def _best_weights(
 
     def loss_and_slope(two: Float[np.ndarray, "2"]) -> tuple[float, np.ndarray]:
         found = log_chances(two)
-        return -found[own].mean(), np.tensordot(np.exp(found), paired) / len(cause) - paired[own].mean(0)
+        return -found[true].mean(), np.tensordot(np.exp(found), paired) / len(cause) - paired[true].mean(0)
 
     two = minimize(loss_and_slope, [0.25, 0.25], jac=True, bounds=[(0, 2)] * 2).x
     two = two / max((two @ pair).sum(), 1)
-    best, gain = two @ pair, (log_chances(two) - log_chances(np.array([1.0, 0.0])))[own]
+    best, gain = two @ pair, (log_chances(two) - log_chances(np.array([1.0, 0.0])))[true]
     share, slight = best[0] / max(best.sum(), 1e-9), gain.mean() <= max(2 * gain.std(ddof=1) / len(gain) ** 0.5, MARGIN)
     # Where the others add nothing, the classes are overconfident only because a fold has fewer deaths to learn from.
     return PLAIN if (slight and share > 0.5) or (others.any() and share > _UNRIVALLED) else tuple(best.tolist())

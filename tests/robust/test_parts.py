@@ -86,4 +86,4 @@ def test_domains_are_held_out_whole_where_two_can_be(sizes, by_domain, folds):
     domain = np.repeat(np.arange(len(sizes)), sizes)
     _, fold, found = _partition(domain, np.random.default_rng(0))
     assert (found, fold.max() + 1) == (by_domain, folds)
-    assert all(len(set(fold[domain == own])) == 1 for own in range(len(sizes))) == (by_domain or not folds)
+    assert all(len(set(fold[domain == n])) == 1 for n in range(len(sizes))) == (by_domain or not folds)

@@ -165,9 +165,9 @@ def test_with_one_source_a_change_in_reporting_is_measured_learned_and_reported(
     plain, found = fit.predict(deaths), fit.predict(replace(deaths, answers=answers))
     seen = found.diagnostics["shift"]["target"]
     assert seen["ratio"] > 20 and seen["worth"] < 0.1 * len(deaths)
-    assert {own["symptom"] for own in seen["symptoms"][:3]} == names
+    assert {row["symptom"] for row in seen["symptoms"][:3]} == names
     assert set(found.effects().reporting_offset_mean.sel(domain="target").to_series().nlargest(3).index) == names
-    before, after = (own.csmf().query("domain == 'target'").sd.mean() for own in (plain, found))
+    before, after = (each.csmf().query("domain == 'target'").sd.mean() for each in (plain, found))
     assert after > before
     assert f"differ most are {seen['symptoms'][0]['symptom']} (" in fit_report(found)
     kept = found.predict(replace(deaths, answers=answers).take(np.arange(5)), keep_csmf=True)

@@ -35,8 +35,8 @@ def shift_of(seed, n_causes, n_symptoms, outbreak=False, source_age=0.0, **targe
 @pytest.mark.parametrize("target", [{}, {"outbreak": True}, {"missing": 0.5}, {"source_age": 1e-9, "age": 0.7}])
 def test_with_the_same_reporting_the_ratio_is_about_one(shape, target):
     found = [shift_of(seed, *shape, **target) for seed in range(12)]
-    assert 0.6 < np.mean([own.ratio for own in found]) < 1.5
-    assert np.median([own.excess for own in found]) < 0.001
+    assert 0.6 < np.mean([shift.ratio for shift in found]) < 1.5
+    assert np.median([shift.excess for shift in found]) < 0.001
 
 
 @pytest.mark.parametrize("shape", [(5, 40), (2, 9), (20, 9)])

@@ -49,7 +49,7 @@ def test_the_log_likelihoods_are_sums_of_bernoulli_terms(dtype, tolerance):
     profile, weight, shift = rng.normal(0, 4, (3, 2, 45)), np.log(rng.dirichlet([1, 1], 3)), rng.normal(0, 2, (7, 45))
     signs = rng.integers(-1, 2, (7, 1, 1, 45))
     expected = logsumexp((log_expit(signs * (profile + shift[:, None, None])) * abs(signs)).sum(3) + weight, axis=2)
-    logits = Logits(*(torch.tensor(own, dtype=dtype) for own in (profile, weight, shift)))
+    logits = Logits(*(torch.tensor(array, dtype=dtype) for array in (profile, weight, shift)))
     assert_close(logits.log_likelihood(torch.tensor(signs[:, 0, 0], dtype=torch.int8)), expected, tolerance)
 
 
@@ -59,7 +59,7 @@ def test_the_power_posterior_and_the_chance_of_each_prior_match_quadrature(mix, 
     priors, labelled = fractions.csmf_priors(FLAT, source, 4, Trust(300, 0)), torch.tensor([3.0, 0, 1]).double()
     found = fractions.estimate(scores, priors, power, labelled)
     data = power * np.log(scores.exp().numpy() @ GRID.T).sum(0) + np.log(GRID) @ labelled.numpy()
-    densities = np.array([dirichlet.logpdf(GRID.T, own) for own in priors.concentration.numpy()])
+    densities = np.array([dirichlet.logpdf(GRID.T, prior) for prior in priors.concentration.numpy()])
     joint = softmax(densities + priors.weight.log().numpy()[:, None] + data)
     # Laplace's method errs as Stirling's formula does, by up to 1 / 12a in the log for each parameter a.
     likely, bound = joint.sum(1) > 1e-6, float((1 / (12 * priors.concentration)).sum(1).max())

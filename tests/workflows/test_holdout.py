@@ -41,7 +41,7 @@ def test_a_hidden_domains_causes_reach_neither_the_fit_nor_the_tuning():
     causes[DEATHS.domains == "d0"] = ["a"] * 59 + ["only here"]
     model, how = make_model("robust", cause_tree=None), QUICK | {"resamples": 0}
     honest, changed = (
-        dt.evaluate(model, own, **how) for own in (DEATHS, replace(DEATHS, causes=pd.Categorical(causes)))
+        dt.evaluate(model, deaths, **how) for deaths in (DEATHS, replace(DEATHS, causes=pd.Categorical(causes)))
     )
     for method, probabilities in honest.probabilities.items():
         assert_close(changed.probabilities[method][:60, :3], probabilities[:60], 0, method)
@@ -52,7 +52,8 @@ def test_the_seed_fixes_the_resampling_whatever_the_order_of_rows():
     model, shuffled = make_model("paper", n_classes=1), DEATHS.take(np.random.default_rng(0).permutation(240))
     how = QUICK | {"baselines": False, "resamples": 1}
     first, again, other = (
-        dt.evaluate(model, *own[:1], seed=own[1], **how).scores for own in ((DEATHS, 0), (shuffled, 0), (DEATHS, 1))
+        dt.evaluate(model, deaths, seed=seed, **how).scores
+        for deaths, seed in ((DEATHS, 0), (shuffled, 0), (DEATHS, 1))
     )
     pd.testing.assert_frame_equal(first, again)
     assert not np.allclose(first.resampled_csmf_accuracy, other.resampled_csmf_accuracy)

@@ -57,13 +57,6 @@ class Split(NamedTuple):
     outbreaks: list[tuple[int, Int[np.ndarray, "hidden"]]]
 
 
-class Outcome(NamedTuple):
-    answer: Answer
-    resampled: list[Answer]
-    outbreaks: list[Answer]
-    warnings: tuple[str, ...] = ()
-
-
 def evaluate(
     model: DoubleTree,
     deaths: Deaths,
@@ -101,11 +94,11 @@ def evaluate(
             "Hiding a domain takes labelled deaths in at least two. Add a domain, or split the one in two."
         )
     models = [model.with_preset(name) for name in ([presets] if isinstance(presets, str) else presets or [])] or [model]
-    methods: dict[str, DoubleTree | str] = {own.options_for(chosen.method).preset: own for own in models}
-    options = {name: asdict(own.options_for(chosen.method)) for name, own in zip(methods, models, strict=False)}
+    methods: dict[str, DoubleTree | str] = {variant.options_for(chosen.method).preset: variant for variant in models}
+    options = {name: asdict(variant.options_for(chosen.method)) for name, variant in zip(methods, models, strict=False)}
     methods |= {name: name for name in BASELINES if baselines}
-    for own in models:
-        own.check_method(chosen)
+    for variant in models:
+        variant.check_method(chosen)
     model.problem(deaths, **settings)  # so that bad input fails here, and not in a worker
 
     causes, codes = every_cause(deaths, model.cause_tree)
@@ -117,14 +110,14 @@ def evaluate(
     if progress:
         progress(f"Hiding each domain: 0 of {len(turns)} fits")
     outcomes = run_all(_run, tasks, 1 if jobs is None and chosen.device != "cpu" else jobs, scheduler)
-    for (name, split), outcome in zip(turns, outcomes, strict=True):
-        answer, key = outcome.answer, {"method": name, "domain": split.domain}
-        rows.append(key | scores_of(outcome, split, codes))
+    for (name, split), (answer, scores, warned) in zip(turns, outcomes, strict=True):
+        key = {"method": name, "domain": split.domain}
+        rows.append(key | scores)
         truth = fractions(codes[split.hidden | split.revealed], len(causes))
         ends = {"mean": answer.mean, "lower": answer.lower, "upper": answer.upper}
         tables.append(pd.DataFrame({**key, "cause": causes, "truth": truth, **ends}))
         probabilities[name].append(answer.probabilities)
-        found += [f"{name}, with {split.domain} hidden: {text}" for text in outcome.warnings]
+        found += [f"{name}, with {split.domain} hidden: {text}" for text in warned]
         if progress:
             progress(f"Hiding each domain: {len(rows)} of {len(turns)} fits")
     return Evaluation(
@@ -154,26 +147,22 @@ def split_of(
     return Split(domain, inside & ~revealed, revealed, drawn, surges)
 
 
-def scores_of(outcome: Outcome, split: Split, codes: Int[np.ndarray, "death"]) -> dict[str, float]:
-    hidden, n_causes = codes[split.hidden], len(outcome.answer.mean)
-    row = score(outcome.answer, hidden, codes[split.revealed])
-
-    def accuracy(answers: list[Answer], drawn: list[np.ndarray]) -> float:
-        return csmf_accuracy([own.mean for own in answers], [fractions(hidden[rows], n_causes) for rows in drawn])
-
-    if split.resamples:
-        row["resampled_csmf_accuracy"] = accuracy(outcome.resampled, split.resamples)
-    if split.outbreaks:
-        row["outbreak_csmf_accuracy"] = accuracy(outcome.outbreaks, [rows for _, rows in split.outbreaks])
-        pairs = zip(outcome.outbreaks, split.outbreaks, strict=True)
-        row["outbreak_coverage"] = float(np.mean([covered(own, hidden[rows])[cause] for own, (cause, rows) in pairs]))
-    return row
-
-
-def outcome_of(answer: Answer, split: Split, again: Callable[[Int[np.ndarray, "hidden"], bool], Answer]) -> Outcome:
+def scores_of(
+    answer: Answer, split: Split, codes: Int[np.ndarray, "death"], again: Callable[[np.ndarray, bool], Answer]
+) -> dict[str, float]:
     """`again` answers for some rows of the hidden deaths, and is told whether their intervals will be scored."""
-    resampled = [again(rows, False) for rows in split.resamples]
-    return Outcome(answer, resampled, [again(rows, True) for _, rows in split.outbreaks])
+    hidden, n_causes = codes[split.hidden], len(answer.mean)
+    redrawn = []
+    for cause, rows in [*((None, rows) for rows in split.resamples), *split.outbreaks]:
+        found = again(rows, cause is not None)
+        accuracy = csmf_accuracy(found.mean, fractions(hidden[rows], n_causes))
+        if cause is None:
+            redrawn.append({"resampled_csmf_accuracy": accuracy})
+        else:
+            redrawn.append(
+                {"outbreak_csmf_accuracy": accuracy, "outbreak_coverage": covered(found, hidden[rows])[cause]}
+            )
+    return score(answer, hidden, codes[split.revealed]) | pd.DataFrame(redrawn).mean().to_dict()
 
 
 def _run(
@@ -183,9 +172,16 @@ def _run(
     codes: Int[np.ndarray, "death"],
     split: Split,
     settings: dict[str, Any],
-) -> Outcome:
+) -> tuple[Answer, dict[str, float], tuple[str, ...]]:
+    """One method's answer for one hidden domain, its scores, and its warnings."""
     if isinstance(method, str):
-        return _run_baseline(method, deaths, len(causes), codes, split)
+        known = ~split.hidden
+        chances = baseline_probabilities(
+            method, deaths.answers[known], codes[known], deaths.answers[~known], len(causes)
+        )
+        counts = chances.sum(0) + np.bincount(codes[split.revealed], minlength=len(causes))
+        guess = Answer(chances, counts / counts.sum(), *np.full((2, len(causes)), np.nan))
+        return guess, scores_of(guess, split, codes, lambda rows, _: guess._replace(mean=chances[rows].mean(0))), ()
     masked = deaths.hide(split.hidden)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
@@ -199,15 +195,7 @@ def _run(
             else:  # the profiles depend on the hidden deaths, so nothing of the first fit may stay
                 rows = np.concatenate([np.flatnonzero(~split.hidden), rows])
                 found = method.fit(masked.take(rows), **{**settings, "correct_intervals": intervals})
-            return answer_of(found, split.domain, causes)._replace(probabilities=np.empty((0, len(causes))))
+            return answer_of(found, split.domain, causes)
 
-        return outcome_of(answer_of(fit, split.domain, causes), split, again)._replace(warnings=fit.warnings)
-
-
-def _run_baseline(name: str, deaths: Deaths, n_causes: int, codes: Int[np.ndarray, "death"], split: Split) -> Outcome:
-    known = ~split.hidden
-    probabilities = baseline_probabilities(name, deaths.answers[known], codes[known], deaths.answers[~known], n_causes)
-    counts = probabilities.sum(0) + np.bincount(codes[split.revealed], minlength=n_causes)
-    no_end = np.full(n_causes, np.nan)
-    answer = Answer(probabilities, counts / counts.sum(), no_end, no_end)
-    return outcome_of(answer, split, lambda drawn, _: answer._replace(mean=probabilities[drawn].mean(0)))
+        answer = answer_of(fit, split.domain, causes)
+        return answer, scores_of(answer, split, codes, again), fit.warnings
