@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import counted
@@ -17,34 +17,11 @@ from ppl_doubletree.data.metrics import csmf_accuracy
 from ppl_doubletree.data.resampling import outbreaks, resample
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.parallel import run_all
+from ppl_doubletree.results.evaluation import Evaluation
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.estimator import DoubleTree
 from ppl_doubletree.workflows.evaluate.baselines import BASELINES, baseline_probabilities
-from ppl_doubletree.workflows.evaluate.scoring import SCORES, Answer, answer_of, covered, every_cause, fractions, score
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
-    """How each method did on each hidden domain.
-
-    `truth` holds each scored death's position in `causes`, and `probabilities` each method's answers for them.
-    """
-
-    scores: pd.DataFrame
-    csmf: pd.DataFrame
-    causes: tuple[str, ...]
-    truth: Int[np.ndarray, "death"]
-    probabilities: dict[str, Float[np.ndarray, "death cause"]]
-    options: dict[str, Any]
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    def summary(self) -> pd.DataFrame:
-        """Each method's mean scores over the hidden domains."""
-        return self.scores.groupby("method", sort=False)[list(SCORES)].mean()
-
-    def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.3f}".format, na_rep="")
+from ppl_doubletree.workflows.evaluate.scoring import Answer, answer_of, covered, every_cause, fractions, score
 
 
 class Split(NamedTuple):

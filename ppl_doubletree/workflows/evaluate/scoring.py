@@ -13,20 +13,8 @@ from ppl_doubletree.data import metrics
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import leaf_codes
 from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.results.evaluation import SCORES
 from ppl_doubletree.workflows.fit import Fit
-
-SCORES = (
-    "csmf_accuracy",
-    "resampled_csmf_accuracy",
-    "top1",
-    "top3",
-    "ccc",
-    "log_loss",
-    "coverage",
-    "interval_width",
-    "outbreak_csmf_accuracy",
-    "outbreak_coverage",
-)
 
 
 class Answer(NamedTuple):
