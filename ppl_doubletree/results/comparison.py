@@ -58,13 +58,13 @@ def compare(fits: Mapping[str, FitRecord], seconds: Mapping[str, float], referen
 
 def _rows(fit: FitRecord, reference: FitRecord, seconds: float) -> Iterator[tuple[str, str, str, Any]]:
     """CSMFs are those of the domains with unlabelled deaths, if there are any. A slab's `domain` is its node."""
-    own, exact = fit.csmf(), reference.csmf()
-    columns = {"csmf_mean": own["mean"], "csmf_sd": own.sd, "csmf_lower": own.lower, "csmf_upper": own.upper}
-    columns |= {"csmf_difference": own["mean"] - exact["mean"], "sd_ratio": own.sd / exact.sd}
+    table, exact = fit.csmf(), reference.csmf()
+    columns = {"csmf_mean": table["mean"], "csmf_sd": table.sd, "csmf_lower": table.lower, "csmf_upper": table.upper}
+    columns |= {"csmf_difference": table["mean"] - exact["mean"], "sd_ratio": table.sd / exact.sd}
     if fit.settings.method == "cavi":
         columns["raw_sd_ratio"] = fit.csmf(raw=True).sd / exact.sd
     for quantity, values in columns.items():
-        for row in own.assign(value=values)[own.domain.isin(fit.targets or fit.layout.domains)].itertuples():
+        for row in table.assign(value=values)[table.domain.isin(fit.targets or fit.layout.domains)].itertuples():
             yield quantity, row.domain, row.cause, row.value
 
     slabs = fit.slab_probabilities().iloc[:, 1:]

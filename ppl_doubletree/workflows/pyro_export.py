@@ -97,8 +97,8 @@ def _statistics(problem: Problem, answers: Int8[Tensor, "death symptom"]) -> xr.
     """Each death's number of yeses shows unmodelled dependence, and each domain's shares a shift in reporting."""
     domains, place = problem.observations.domain.unique(return_inverse=True)
     yes, asked = (
-        torch.zeros(len(domains), answers.shape[1], dtype=torch.float64).index_add_(0, place, own.double())
-        for own in (answers > 0, answers != 0)
+        torch.zeros(len(domains), answers.shape[1], dtype=torch.float64).index_add_(0, place, marked.double())
+        for marked in (answers > 0, answers != 0)
     )
     names = [problem.layout.domains[domain] for domain in domains.tolist()]
     return xr.Dataset(

@@ -79,12 +79,11 @@ def crosscheck(
     if not isinstance(model, DoubleTree):
         raise InputError(f"model must be a DoubleTree, such as DoubleTree(domain_tree, cause_tree), not {model!r}.")
     deaths = model.resolve_labels(deaths)
-    chosen = plan(model, deaths, reduce, reference, {key: own for key, own in settings.items() if own is not None})
+    chosen = plan(model, deaths, reduce, reference, {k: v for k, v in settings.items() if v is not None})
     fits, seconds, notes = dict[str, Fit](), {}, list(chosen.notes)
     for name, (estimator, how, start) in chosen.runs.items():
         began = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
             fits[name] = estimator.fit(chosen.deaths, start=fits.get(start), progress=_prefixed(progress, name), **how)
         seconds[name] = time.perf_counter() - began
     if not fits[chosen.reference].diagnostics["converged"]:

@@ -131,7 +131,7 @@ def _fewer_symptoms(case: Case, problem: Problem) -> Case:
     if count >= len(deaths.symptoms):
         return case
     groups = [deaths.answers[deaths.causes.codes == code] for code in range(len(deaths.causes.categories))]
-    yes, asked = np.array([[(own == YES).sum(0), (own != MISSING).sum(0)] for own in groups]).transpose(1, 0, 2)
+    yes, asked = np.array([[(rows == YES).sum(0), (rows != MISSING).sum(0)] for rows in groups]).transpose(1, 0, 2)
     share = (yes.sum(0) + 0.5) / (asked.sum(0) + 1)
     statistic = ((yes - asked * share) ** 2 / (np.maximum(asked, 1) * share * (1 - share))).sum(0)
     kept = np.sort(np.lexsort((deaths.symptoms, -statistic))[:count])
@@ -143,10 +143,10 @@ def _fewer_symptoms(case: Case, problem: Problem) -> Case:
 
 def _fewer_deaths(case: Case, generator: np.random.Generator) -> Case:
     for kind, most in (("labelled", MOST_LABELLED), ("unlabelled", MOST_UNLABELLED)):
-        own = case.deaths.labelled == (kind == "labelled")
-        if own.sum() > most:
-            kept = ~own
-            kept[generator.choice(np.flatnonzero(own), most, replace=False)] = True
-            note = f"a random {most:,} of the {own.sum():,} {kind} deaths are kept."
+        of_kind = case.deaths.labelled == (kind == "labelled")
+        if of_kind.sum() > most:
+            kept = ~of_kind
+            kept[generator.choice(np.flatnonzero(of_kind), most, replace=False)] = True
+            note = f"a random {most:,} of the {of_kind.sum():,} {kind} deaths are kept."
             case = case.changed(note, deaths=case.deaths.take(kept))
     return case

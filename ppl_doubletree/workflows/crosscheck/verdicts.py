@@ -87,10 +87,10 @@ def _open_indicators(fit: Fit) -> np.ndarray:
     return free & (fit.tables.class_count.values[:, None] > 1)
 
 
-def fractions_gap(own: Results, exact: Results) -> Gap | None:
-    gaps = abs(own.csmf - exact.csmf)
+def fractions_gap(fast: Results, exact: Results) -> Gap | None:
+    gaps = abs(fast.csmf - exact.csmf)
     worst = {name: int(place) for name, place in gaps.argmax(...).items()}  # type: ignore[union-attr]
-    first, second = own.csmf[worst], exact.csmf[worst]
+    first, second = fast.csmf[worst], exact.csmf[worst]
     return Gap(
         float(gaps.max()),
         f"The largest difference is for {first.cause.item()} in {first.domain.item()}: {percent(float(first))} against "
@@ -99,9 +99,9 @@ def fractions_gap(own: Results, exact: Results) -> Gap | None:
     )
 
 
-def widths_gap(own: Results, exact: Results) -> Gap | None:
+def widths_gap(fast: Results, exact: Results) -> Gap | None:
     varies = exact.sd.values > 1e-9
-    if not (ratio := own.sd.values[varies] / exact.sd.values[varies]).size:
+    if not (ratio := fast.sd.values[varies] / exact.sd.values[varies]).size:
         return None
     return Gap(
         float(np.quantile(np.abs(ratio - 1), 0.9)),
@@ -110,11 +110,11 @@ def widths_gap(own: Results, exact: Results) -> Gap | None:
     )
 
 
-def deaths_gap(own: Results, exact: Results) -> Gap | None:
-    if not len(own.probability):
+def deaths_gap(fast: Results, exact: Results) -> Gap | None:
+    if not len(fast.probability):
         return None
-    moved = float(np.abs(own.probability - exact.probability).sum(1).mean() / 2)
-    same = np.mean(own.probability.argmax(1) == exact.probability.argmax(1))
+    moved = float(np.abs(fast.probability - exact.probability).sum(1).mean() / 2)
+    same = np.mean(fast.probability.argmax(1) == exact.probability.argmax(1))
     return Gap(
         moved,
         f"On average {percent(moved)} of a death's probability lies on other causes than the sampler's. The likeliest "
@@ -122,35 +122,35 @@ def deaths_gap(own: Results, exact: Results) -> Gap | None:
     )
 
 
-def slabs_gap(own: Results, exact: Results) -> Gap | None:
-    if not own.slab.size or own.slab.shape != exact.slab.shape:
+def slabs_gap(fast: Results, exact: Results) -> Gap | None:
+    if not fast.slab.size or fast.slab.shape != exact.slab.shape:
         return None
-    gaps = np.abs(own.slab - exact.slab)
+    gaps = np.abs(fast.slab - exact.slab)
     return Gap(
         gaps.mean(), f"The slab probabilities differ by {gaps.mean():.2f} on average, and {gaps.max():.2f} at most."
     )
 
 
-def profiles_gap(own: Results, exact: Results) -> Gap | None:
-    if (order := _matching(own, exact)) is None:
+def profiles_gap(fast: Results, exact: Results) -> Gap | None:
+    if (order := _matching(fast, exact)) is None:
         return None
-    gap = np.nanmean(np.abs(np.take_along_axis(own.profile, order[:, :, None], 1) - exact.profile))
+    gap = np.nanmean(np.abs(np.take_along_axis(fast.profile, order[:, :, None], 1) - exact.profile))
     return Gap(gap, f"The chance of a yes differs by {gap:.3f} on average.")
 
 
-def weights_gap(own: Results, exact: Results) -> Gap | None:
-    if (order := _matching(own, exact)) is None or order.shape[1] == 1:
+def weights_gap(fast: Results, exact: Results) -> Gap | None:
+    if (order := _matching(fast, exact)) is None or order.shape[1] == 1:
         return None
-    gap = np.nanmean(np.abs(np.take_along_axis(own.class_weight, order[:, None], 2) - exact.class_weight))
+    gap = np.nanmean(np.abs(np.take_along_axis(fast.class_weight, order[:, None], 2) - exact.class_weight))
     return Gap(gap, f"A class's share of a cause's deaths in a domain differs by {gap:.3f} on average.")
 
 
-def _matching(own: Results, exact: Results) -> np.ndarray | None:
+def _matching(fast: Results, exact: Results) -> np.ndarray | None:
     """The order of one fit's classes that matches the other's, if each cause has as many in both."""
-    if not np.array_equal(np.isnan(own.profile), np.isnan(exact.profile)):
+    if not np.array_equal(np.isnan(fast.profile), np.isnan(exact.profile)):
         return None
-    first, second = (torch.tensor(np.nan_to_num(x.profile), dtype=torch.float64) for x in (own, exact))
-    count = torch.tensor(np.isfinite(own.profile[..., 0]).sum(1))
+    first, second = (torch.tensor(np.nan_to_num(x.profile), dtype=torch.float64) for x in (fast, exact))
+    count = torch.tensor(np.isfinite(fast.profile[..., 0]).sum(1))
     return class_order(first[None], count[None], second)[0].numpy()
 
 
@@ -172,15 +172,15 @@ CHECKS = {
 
 def judge(fit: Fit, exact: Fit, deaths: Deaths) -> pd.DataFrame:
     """Where the chains have not converged, a verdict stands only if each of them alone would give it too."""
-    own, pooled, sizes = results_of(fit), results_of(exact), exact.groups["posterior"].sizes
+    fast, pooled, sizes = results_of(fit), results_of(exact), exact.groups["posterior"].sizes
     settled, comparable = exact.diagnostics["converged"], sizes["chain"] > 1 and sizes["draw"] >= _FEWEST_DRAWS
     chains = results_by_chain(exact, deaths) if comparable and not settled else []
     rows = []
     for result, (measure, limit, _) in CHECKS.items():
-        if (gap := measure(own, pooled)) is None:
+        if (gap := measure(fast, pooled)) is None:
             continue
         verdict, words = YES if gap.size <= limit else NO, gap.words
-        agreeing = sum(found.size <= limit for chain in chains if (found := measure(own, chain)))
+        agreeing = sum(found.size <= limit for chain in chains if (found := measure(fast, chain)))
         if not settled and not chains:
             verdict, words = UNSURE, f"{words} The sampler ran too briefly to be a reference."
         elif chains and agreeing != len(chains) * (verdict == YES):
