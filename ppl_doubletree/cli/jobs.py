@@ -1,137 +1,198 @@
-"""What each command does: it claims its folder, reads, calls the public API, writes and prints."""
+"""The commands. Each claims its folder, reads, calls the public API, writes and prints.
 
-from __future__ import annotations
+They import pandas and torch only when they run, so that `--help` is quick.
+"""
 
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Annotated, Any
 
-import pandas as pd
+import typer
 
 import ppl_doubletree as dt
-from ppl_doubletree.cli import console
+from ppl_doubletree.cli import console, flags
+from ppl_doubletree.cli.computing import Computing, Device, Method, Seed
 from ppl_doubletree.cli.flags import Modelling, other_columns
-from ppl_doubletree.cli.inputs import Reading
-from ppl_doubletree.data.matching import find
+from ppl_doubletree.cli.inputs import DeathFiles, Reading
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.results.display import as_text
-from ppl_doubletree.results.intervals import tail_probabilities
-from ppl_doubletree.results.output import FIT_FILES, write_fit, write_table
 from ppl_doubletree.results.output_folder import OutputFolder
 
-if TYPE_CHECKING:
-    from ppl_doubletree.data.deaths import Deaths
-    from ppl_doubletree.workflows.estimator import DoubleTree
-    from ppl_doubletree.workflows.fit import Fit
-    from ppl_doubletree.workflows.simulate.simulation import Simulation
-
 REPORT = "report.html"
-_SIMULATED_FILES = (
-    "simulated_deaths.csv",
-    "simulated_domain_tree.csv",
-    "simulated_cause_tree.csv",
-    "simulated_truth.csv",
-)
+_SIMULATED_FILES = [f"simulated_{name}.csv" for name in ("deaths", "domain_tree", "cause_tree", "truth")]
+
+HoldOut = Annotated[str | None, typer.Option(metavar="DOMAIN", help="Hide this domain's causes, then score the fit.")]
 
 
-def fit(
-    paths: list[Path],
-    out: Path,
-    reading: Reading,
-    modelling: Modelling,
-    settings: dict[str, Any],
-    hold_out: str | None,
-    preset: str | None,
-    start: Path | None,
-    level: float,
-) -> None:
-    tail_probabilities(level)
-    with OutputFolder(out, [*FIT_FILES, REPORT], [*paths, *modelling.files, start]) as folder:
-        model, deaths = modelling.load(paths, reading, preset)
-        _fit_and_write(model, deaths, hold_out, folder, level, {**settings, "start": start and dt.load(start)})
-    console.written(folder.written)
-
-
-def demo(out: Path, seed: int) -> None:
-    with OutputFolder(out, [*FIT_FILES, REPORT, *_SIMULATED_FILES]) as folder:
+def demo(out: flags.Out, seed: Seed = 0) -> None:
+    """Simulate deaths, hide one site's causes, and fit them."""
+    with _fit_folder(out, _SIMULATED_FILES) as folder:
         simulation, target = _write_simulation(folder, seed)
         model = dt.DoubleTree(simulation.domain_tree, simulation.cause_tree)
         _fit_and_write(model, simulation.deaths, target, folder, 0.95, {"seed": seed})
-    console.written(folder.written)
 
 
-def simulate(out: Path, seed: int) -> None:
-    with OutputFolder(out, _SIMULATED_FILES) as folder:
-        simulation, target = _write_simulation(folder, seed)
-    print(f"Simulated {len(simulation.deaths):,} deaths. The causes of {target} are in simulated_truth.csv alone.")
-    console.written(folder.written)
+def fit(
+    paths: DeathFiles,
+    out: flags.Out,
+    reading: Reading,
+    modelling: Modelling,
+    computing: Computing,
+    hold_out: HoldOut = None,
+    preset: flags.Preset = None,
+    method: Method = None,
+    start: Annotated[Path | None, typer.Option(metavar="FIT", help="Start from this fit.nc.")] = None,
+    level: flags.Level = 0.95,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Gibbs: keep the run's progress here, and resume from it.")
+    ] = None,
+) -> None:
+    """Estimate every domain's cause fractions, and the cause of each unlabelled death."""
+    with _fit_folder(out, [], [*paths, *modelling.files, start], level) as folder:
+        model, deaths = modelling.load(paths, reading, preset)
+        how = {**computing.settings, "method": method, "checkpoint": checkpoint, "start": start and dt.load(start)}
+        _fit_and_write(model, deaths, hold_out, folder, level, how)
 
 
 def predict(
-    saved: Path,
-    paths: list[Path],
-    out: Path,
+    saved: Annotated[Path, typer.Argument(metavar="FIT", help="A fit.nc.", show_default=False)],
+    paths: DeathFiles,
+    out: flags.Out,
     reading: Reading,
-    attach: list[str],
-    keep_csmf: bool,
-    level: float,
-    device: str,
+    attach: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODE", help="Where new domains hang in the domain tree; DOMAIN=NODE for one of them."),
+    ] = None,
+    keep_csmf: Annotated[
+        bool, typer.Option("--keep-csmf", help="Score each death under the saved CSMFs: best for a few deaths.")
+    ] = False,
+    level: flags.Level = 0.95,
+    device: Device = "cpu",
 ) -> None:
-    tail_probabilities(level)
-    with OutputFolder(out, [*FIT_FILES, REPORT], [saved, *paths]) as folder:
+    """Apply a saved fit to new deaths."""
+    with _fit_folder(out, [], [saved, *paths], level) as folder:
         earlier = dt.load(saved)
-        deaths = reading.deaths(
-            paths, [*earlier.options.covariates, *earlier.options.strata, *other_columns(earlier.options)]
-        )
+        options = earlier.options
+        deaths = reading.deaths(paths, [*options.covariates, *options.strata, *other_columns(options)])
         console.tell(deaths.notes)
-        nodes = {name: node for node in attach if "=" not in node for name in deaths.domains.categories}
-        nodes |= dict(pair.split("=", 1) for pair in attach if "=" in pair)
+        nodes = {name: node for node in attach or () if "=" not in node for name in deaths.domains.categories}
+        nodes |= dict(pair.split("=", 1) for pair in attach or () if "=" in pair)
         with console.progress() as progress:
             result = earlier.predict(deaths, attach=nodes, keep_csmf=keep_csmf, device=device, progress=progress)
         _write(result, folder, level)
-    console.written(folder.written)
 
 
-def evaluate(paths: list[Path], out: Path, reading: Reading, modelling: Modelling, how: dict[str, Any]) -> None:
+def evaluate(
+    paths: DeathFiles,
+    out: flags.Out,
+    reading: Reading,
+    modelling: Modelling,
+    computing: Computing,
+    preset: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A preset to score. Can be repeated.")
+    ] = None,
+    method: Method = None,
+    resamples: Annotated[int, typer.Option(help="Random cause mixes for each hidden domain.")] = 20,
+    reveal: Annotated[float, typer.Option(help="The share of the hidden domain's causes to reveal.")] = 0.0,
+    jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. By default, one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run the fits.")] = None,
+) -> None:
+    """Hide each labelled domain in turn, and score the model beside three baselines."""
     from ppl_doubletree.report.page import evaluation_report
 
-    with OutputFolder(out, ["scores.csv", "held_out_csmf.csv", REPORT], [*paths, *modelling.files]) as folder:
-        model, deaths = modelling.load(paths, reading, (how["presets"] or [None])[0])
+    how = {"presets": preset, "resamples": resamples, "reveal": reveal, "jobs": jobs, "scheduler": scheduler}
+    with _folder(out, ["scores.csv", "held_out_csmf.csv", REPORT], [*paths, *modelling.files]) as folder:
+        model, deaths = modelling.load(paths, reading, preset[0] if preset else None)
         console.tell(deaths.notes)
         with console.progress() as progress:
-            evaluation = dt.evaluate(model, deaths, progress=progress, **how)
-        write_table(evaluation.scores, folder.path("scores.csv"))
-        write_table(evaluation.csmf, folder.path("held_out_csmf.csv"))
+            evaluation = dt.evaluate(model, deaths, progress=progress, method=method, **how | computing.settings)
+        _write_tables(folder, {"scores.csv": evaluation.scores, "held_out_csmf.csv": evaluation.csmf})
         folder.path(REPORT).write_text(evaluation_report(evaluation, command=console.command_line()), "utf-8")
         console.tell(evaluation.notes[len(deaths.notes) :])
         console.tell(evaluation.warnings, "Warning: ")
         print(f"Means over the hidden domains:\n{evaluation}")
-    console.written(folder.written)
 
 
 def crosscheck(
-    paths: list[Path],
-    out: Path,
+    paths: DeathFiles,
+    out: flags.Out,
     reading: Reading,
     modelling: Modelling,
-    settings: dict[str, Any],
-    hold_out: str | None,
-    preset: str | None,
+    computing: Computing,
+    hold_out: Annotated[str | None, typer.Option(metavar="DOMAIN", help="Hide this domain's causes.")] = None,
+    preset: flags.Preset = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="NAME", help="nuts or gibbs. By default NUTS if it is quick, and else Gibbs.")
+    ] = None,
+    reduce: Annotated[
+        bool | None, typer.Option(help="Shrink a large problem for NUTS. By default, only if Gibbs cannot fit it.")
+    ] = None,
 ) -> None:
-    with OutputFolder(out, ["crosscheck.csv", "crosscheck.png", REPORT], [*paths, *modelling.files]) as folder:
+    """Compare CAVI with an exact sampler on these deaths, and say which of its results can be trusted."""
+    settings = {**computing.settings, "reference": reference, "reduce": reduce}
+    with _folder(out, ["crosscheck.csv", "crosscheck.png", REPORT], [*paths, *modelling.files]) as folder:
         model, deaths = modelling.load(paths, reading, preset)
         console.tell(deaths.notes)
         with console.progress() as progress:
             check = dt.crosscheck(model, deaths.hide(hold_out) if hold_out else deaths, progress=progress, **settings)
-        write_table(check.table, folder.path("crosscheck.csv"))
+        _write_tables(folder, {"crosscheck.csv": check.table})
         check.figure().savefig(folder.path("crosscheck.png"), dpi=150)
         folder.path(REPORT).write_text(check.report(console.command_line()), "utf-8")
         print(check)
+
+
+def simulate(out: flags.Out, seed: Seed = 0) -> None:
+    """Write simulated deaths, their two trees and the truth. One site's causes are left empty."""
+    with _folder(out, _SIMULATED_FILES) as folder:
+        simulation, target = _write_simulation(folder, seed)
+        print(f"Simulated {len(simulation.deaths):,} deaths. The causes of {target} are in simulated_truth.csv alone.")
+
+
+def phmrc(
+    out: flags.Out,
+    source: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="A folder of the five .rda files. By default they are downloaded."),
+    ] = None,
+) -> None:
+    """Export the paper's PHMRC data as CSV files. IHME's terms of use apply."""
+    console.written(dt.datasets.export(dt.datasets.load_phmrc(source), out))
+
+
+@contextmanager
+def _folder(out: Path, names: Iterable[str], inputs: Iterable[Path | None] = ()) -> Iterator[OutputFolder]:
+    with OutputFolder(out, names, inputs) as folder:
+        yield folder
     console.written(folder.written)
 
 
+def _fit_folder(
+    out: Path, names: Iterable[str], inputs: Iterable[Path | None] = (), level: float = 0.95
+) -> AbstractContextManager[OutputFolder]:
+    """The folder for a fit's files and for `names`. A `level` that they could not be written at is refused now."""
+    from ppl_doubletree.results.intervals import tail_probabilities
+    from ppl_doubletree.results.output import FIT_FILES
+
+    tail_probabilities(level)
+    return _folder(out, [*FIT_FILES, REPORT, *names], inputs)
+
+
+def _write_tables(folder: OutputFolder, tables: dict[str, Any]) -> None:
+    from ppl_doubletree.results.output import write_table
+
+    for name, table in tables.items():
+        write_table(table, folder.path(name))
+
+
 def _fit_and_write(
-    model: DoubleTree, deaths: Deaths, hold_out: str | None, folder: OutputFolder, level: float, how: dict[str, Any]
+    model: "dt.DoubleTree",
+    deaths: "dt.Deaths",
+    hold_out: str | None,
+    folder: OutputFolder,
+    level: float,
+    how: dict[str, Any],
 ) -> None:
+    from ppl_doubletree.data.matching import find
     from ppl_doubletree.workflows.evaluate.scoring import every_cause, score_held_out
 
     deaths = model.resolve_labels(deaths)
@@ -157,14 +218,10 @@ def _fit_and_write(
         )
 
 
-def _write(
-    result: Fit,
-    folder: OutputFolder,
-    level: float,
-    truth: pd.DataFrame | None = None,
-    scores: pd.DataFrame | None = None,
-) -> None:
+def _write(result: "dt.Fit", folder: OutputFolder, level: float, truth: Any = None, scores: Any = None) -> None:
     from ppl_doubletree.report.page import fit_report
+    from ppl_doubletree.results.display import as_text
+    from ppl_doubletree.results.output import write_fit
 
     console.tell(["Writing the results"])
     write_fit(result, folder, level)
@@ -173,11 +230,10 @@ def _write(
     print(as_text(result, level))
 
 
-def _write_simulation(folder: OutputFolder, seed: int) -> tuple[Simulation, str]:
+def _write_simulation(folder: OutputFolder, seed: int) -> tuple[Any, str]:
     simulation = dt.simulate(seed=seed)
     deaths, target = simulation.deaths, simulation.domain_tree.leaves[0]
     truth = deaths.to_frame().loc[deaths.domains == target, ["id", "domain", "cause"]]
     tables = deaths.hide(target).to_frame(), simulation.domain_tree.to_frame(), simulation.cause_tree.to_frame(), truth
-    for name, table in zip(_SIMULATED_FILES, tables, strict=True):
-        write_table(table, folder.path(name))
+    _write_tables(folder, dict(zip(_SIMULATED_FILES, tables, strict=True)))
     return simulation, target

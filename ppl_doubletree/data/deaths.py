@@ -15,6 +15,7 @@ from ppl_doubletree.data.matching import counted, find, listing
 from ppl_doubletree.errors import InputError
 
 YES, NO, MISSING = 1, 0, -1
+Values = str | float | Iterable[str | float] | None  # an option that takes one value or several
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,34 +88,19 @@ class Deaths:
         cause_column: str | None = None,
         covariates: str | Iterable[str] | None = (),
         ignore: str | Iterable[str] | None = (),
-        missing_values: str | float | Iterable[str | float] | None = (),
+        missing_values: Values = (),
         blank: str | None = None,
-        yes: str | float | Iterable[str | float] | None = (),
-        no: str | float | Iterable[str | float] | None = (),
+        yes: Values = (),
+        no: Values = (),
         symptoms: str | Iterable[str] | None = (),
     ) -> Deaths:
         """Read deaths from a data frame, as `read_deaths` reads a file. NaN and None are its empty cells.
 
         A frame without a domain column is one domain, called "data".
         """
-        from ppl_doubletree.readers.cells import table_from_frame
-        from ppl_doubletree.readers.columns import read_part
-        from ppl_doubletree.readers.read_deaths import join_parts
-        from ppl_doubletree.readers.reading_options import make_options
+        from ppl_doubletree.readers.read_deaths import read_frame
 
-        options = make_options(
-            id_column,
-            domain_column,
-            cause_column,
-            covariates,
-            ignore,
-            missing_values,
-            blank,
-            yes=yes,
-            no=no,
-            symptoms=symptoms,
-        )
-        return join_parts([read_part(table_from_frame(frame), options)], ["data"], options)
+        return read_frame(frame, locals())
 
     def to_frame(self) -> pd.DataFrame:
         """The columns id, domain and cause, then the covariates, then the symptoms as 1, 0 and <NA>."""

@@ -87,8 +87,8 @@ def look_alike_notes(names: Iterable[str], kind: str) -> list[str]:
         alike.setdefault(re.sub(r"[\s._,/\u2013\u2014-]", "", fold(name)), []).append(name)
     groups = [group for group in alike.values() if len(group) > 1][:8]
     return [
-        f"{listing(own)} look alike, but were kept apart. If they are one {kind}, spell them the same."
-        for own in groups
+        f"{listing(group)} look alike, but were kept apart. If they are one {kind}, spell them the same."
+        for group in groups
     ]
 
 

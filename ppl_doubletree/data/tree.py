@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from ppl_doubletree.data.cells import CellTable, table_from_frame
+from ppl_doubletree.data.edges.clustering import edges_of_covariates
+from ppl_doubletree.data.edges.tables import Edges, TreeTable, edges_of_groups, in_file
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, find, fold, listing, look_alike_notes, nearest
 from ppl_doubletree.errors import InputError
@@ -130,10 +133,7 @@ class Tree:
     @classmethod
     def from_groups(cls, frame: pd.DataFrame) -> Tree:
         """Build a tree from nested groups: a row for each leaf, and columns such as region, country and site."""
-        from ppl_doubletree.readers.cells import table_from_frame
-        from ppl_doubletree.readers.trees.tables import Grid, tree_of_groups
-
-        return tree_of_groups(Grid.of(table_from_frame(frame)))
+        return tree_of_table(table_from_frame(frame), edges_of_groups)
 
     @classmethod
     def from_covariates(cls, frame: pd.DataFrame) -> Tree:
@@ -141,11 +141,7 @@ class Tree:
 
         The columns are standardised and joined by Ward's method. The mean edge has length 1.
         """
-        from ppl_doubletree.readers.cells import table_from_frame
-        from ppl_doubletree.readers.trees.clustering import tree_of_covariates
-        from ppl_doubletree.readers.trees.tables import Grid
-
-        return tree_of_covariates(Grid.of(table_from_frame(frame)))
+        return tree_of_table(table_from_frame(frame), edges_of_covariates)
 
     def to_frame(self) -> pd.DataFrame:
         """The columns parent, child, length and level, as `read_tree` reads them.
@@ -212,3 +208,10 @@ class Tree:
             {**dict(zip(self.nodes, self.lengths, strict=True)), leaf: length},
             {**dict(zip(self.nodes, self.levels, strict=True)), leaf: leaf_levels.most_common(1)[0][0]},
         )
+
+
+def tree_of_table(table: CellTable, edges_of: Callable[[TreeTable], Edges]) -> Tree:
+    """The tree whose edges `edges_of` finds in a table."""
+    edges = edges_of(TreeTable.of(table))
+    with in_file(table.name):
+        return Tree.from_edges(*edges)

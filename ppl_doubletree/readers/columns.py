@@ -7,14 +7,13 @@ from itertools import chain
 import numpy as np
 from jaxtyping import Int, Int8, Shaped
 
+from ppl_doubletree.data.cells import CellTable, as_texts, check_size, error_in, is_error
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.stray_values import Strays
 from ppl_doubletree.readers.answers.yes_no import UNKNOWN, WORDS, Coding, spelling
-from ppl_doubletree.readers.cells import Table, as_texts, check_size
-from ppl_doubletree.readers.error_cells import error_in, is_error, refuse_errors
 from ppl_doubletree.readers.patterns import matching
 from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
 
@@ -24,10 +23,10 @@ _LONGEST_CODE = 9
 
 
 @dataclass
-class Part:
+class DeathTable:
     """One table, read. `texts` holds the columns that are not symptoms, by position."""
 
-    table: Table
+    table: CellTable
     roles: dict[str, int]
     covariates: dict[str, int]
     symptoms: list[str]
@@ -42,7 +41,7 @@ class Part:
         return self.table.place(int(self.rows[position]), column)
 
 
-def _roles(table: Table, position: dict[str, int], options: ReadingOptions) -> dict[str, int]:
+def _roles(table: CellTable, position: dict[str, int], options: ReadingOptions) -> dict[str, int]:
     """Which columns hold the id, the domain and the cause. A file without the named column may use the usual name."""
     roles = {role: position[fold(name)] for role, name in options.named.items() if fold(name) in position}
     taken = {*map(fold, options.named.values()), *map(fold, options.covariates)}
@@ -65,23 +64,23 @@ def _with_labels(codes: Mapping[str, int], labels: Mapping[str, str]) -> dict[st
     return {label: codes[code] for code, label in pairs if code in codes and label not in WORDS} | dict(codes)
 
 
-def missing_words(table: Table, column: int, options: ReadingOptions, general: Callable[[str], bool]) -> set[str]:
+def missing_words(table: CellTable, column: int, options: ReadingOptions, general: Callable[[str], bool]) -> set[str]:
     """The spellings given as missing in a cause or covariate: its own, and the file's for which `general` holds."""
     codes = {word: meaning for word, meaning in options.codes_in_file(table.name).items() if general(word)}
     codes = _with_labels(codes | options.codes_in_column(table.header[column], False), table.labels.get(column, {}))
     return {word for word, meaning in codes.items() if meaning == MISSING}
 
 
-def _by_codes(table: Table, columns: list[int], options: ReadingOptions) -> list[tuple[dict[str, int], list[int]]]:
+def _by_codes(table: CellTable, columns: list[int], options: ReadingOptions) -> list[tuple[dict[str, int], list[int]]]:
     """The symptoms, as positions in `columns`, in groups for which the same codes were given."""
     general, groups = options.codes_in_file(table.name), dict[tuple[tuple[str, int], ...], list[int]]()
     for index, column in enumerate(columns):
         codes = _with_labels(general | options.codes_in_column(table.header[column]), table.labels.get(column, {}))
         groups.setdefault(tuple(codes.items()), []).append(index)
-    return [(dict(codes), own) for codes, own in groups.items()]
+    return [(dict(codes), members) for codes, members in groups.items()]
 
 
-def _matched_by_accident(table: Table, columns: list[int], options: ReadingOptions) -> list[int]:
+def _matched_by_accident(table: CellTable, columns: list[int], options: ReadingOptions) -> list[int]:
     """The columns that --symptoms matches only in another letter case, and that start with long texts, not answers."""
     doubtful = options.symptoms_in_another_case(table.header)
     if not doubtful or (first := next(table.blocks, None)) is None:
@@ -95,7 +94,7 @@ def _matched_by_accident(table: Table, columns: list[int], options: ReadingOptio
     return [column for column in columns if table.header[column] in doubtful and is_text(column)]
 
 
-def _check_header(table: Table, left_out: Mapping[str, str]) -> None:
+def _check_header(table: CellTable, left_out: Mapping[str, str]) -> None:
     named = [name for name in table.header if name]
     like_answers = [name for name in map(spelling, named) if name in ("0", "1", "y", "n", "yes", "no")]
     if len(like_answers) > max(2, len(named) / 2):
@@ -106,13 +105,13 @@ def _check_header(table: Table, left_out: Mapping[str, str]) -> None:
     table.check_header(left_out)
 
 
-def _absent_columns(table: Table, options: ReadingOptions) -> str:
+def _absent_columns(table: CellTable, options: ReadingOptions) -> str:
     present = set(map(fold, table.header))
     absent = [(flag, name) for flag, name in options.columns_among(table.header) if not matching(name, present)]
     return "".join(f"\n{flag}: there is no column {name!r} in this file." for flag, name in absent[:3])
 
 
-def read_part(table: Table, options: ReadingOptions, progress: Callable[[str], None] | None = None) -> Part:
+def read_table(table: CellTable, options: ReadingOptions, progress: Callable[[str], None] | None = None) -> DeathTable:
     """Read a table's blocks into coded answers and columns of text. The empty cell is left undecided."""
     left_out = options.left_out(table.header)
     _check_header(table, left_out)
@@ -146,8 +145,8 @@ def read_part(table: Table, options: ReadingOptions, progress: Callable[[str], N
         check_size(table.name, deaths, len(columns))
         cells = block.cells.take(columns, axis=1)
         answers.append(np.empty(cells.shape, dtype=np.int8))
-        for codes, own in groups:
-            some = own if len(groups) > 1 else slice(None)
+        for codes, members in groups:
+            some = members if len(groups) > 1 else slice(None)
             answers[-1][:, some] = coding.code(cells[:, some], codes)
         if coding.count(UNKNOWN):
             strays.add(block.rows, cells, answers[-1])
@@ -177,17 +176,19 @@ def read_part(table: Table, options: ReadingOptions, progress: Callable[[str], N
         if fold(name) in left_out:
             by_flag.setdefault(left_out[fold(name)], []).append(name)
     symptoms = [table.header[column] for column in columns]
-    part = Part(table, roles, covariates, symptoms, by_flag, coding, np.concatenate(rows), np.concatenate(answers))
+    part = DeathTable(
+        table, roles, covariates, symptoms, by_flag, coding, np.concatenate(rows), np.concatenate(answers)
+    )
     part.texts = {column: np.concatenate(pieces) for column, pieces in texts.items()}
     coding.separate_nulls(part.answers)
     if 0 in unnamed:
         _use_row_names(part)
     for column in sorted({*roles.values()} - {roles.get("cause")}):
-        refuse_errors(table, part.rows, column, part.texts[column])
+        table.refuse_errors(part.rows, column, part.texts[column])
     return part
 
 
-def _use_row_names(part: Part) -> None:
+def _use_row_names(part: DeathTable) -> None:
     """Take an unnamed first column for the row names that R and pandas write, if its values are all different."""
     names = part.texts[0]
     if (names == "").all():

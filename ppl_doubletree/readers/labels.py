@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int8, Shaped
 
+from ppl_doubletree.data.cells import as_numbers, is_number
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, fold, listing, look_alike_notes, tidy, usual_spellings
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.yes_no import MISSING_WORDS, spelling
-from ppl_doubletree.readers.cells import as_numbers, is_number
-from ppl_doubletree.readers.columns import Part, missing_words
-from ppl_doubletree.readers.error_cells import refuse_errors
+from ppl_doubletree.readers.columns import DeathTable, missing_words
 from ppl_doubletree.readers.reading_options import ReadingOptions
 
 Texts = Shaped[np.ndarray, "death"]
@@ -36,7 +35,7 @@ def file_titles(names: Sequence[str]) -> list[str]:
     return list(names)
 
 
-def _place(parts: Sequence[Part], position: int) -> str:
+def _place(parts: Sequence[DeathTable], position: int) -> str:
     """Where a death of the joined tables stands in its own file."""
     for part in parts:
         if position < len(part.rows):
@@ -45,7 +44,7 @@ def _place(parts: Sequence[Part], position: int) -> str:
     return part.place(position)
 
 
-def _required(part: Part, role: str, mend: str) -> Texts:
+def _required(part: DeathTable, role: str, mend: str) -> Texts:
     texts = part.texts[part.roles[role]]
     if len(empty := np.flatnonzero(texts == "")):
         more = f" So is that of {counted(len(empty) - 1, 'later row')}." if len(empty) > 1 else ""
@@ -53,7 +52,7 @@ def _required(part: Part, role: str, mend: str) -> Texts:
     return texts
 
 
-def join_ids(parts: Sequence[Part], titles: Sequence[str]) -> Texts:
+def join_ids(parts: Sequence[DeathTable], titles: Sequence[str]) -> Texts:
     """The ids as typed. Deaths without one are numbered from 1, after their file's name if there are several files."""
     pieces = []
     for part, title in zip(parts, titles, strict=True):
@@ -67,7 +66,7 @@ def join_ids(parts: Sequence[Part], titles: Sequence[str]) -> Texts:
 
 
 def check_ids(
-    parts: Sequence[Part], ids: Texts, domains: pd.Categorical, answers: Int8[np.ndarray, "death symptom"]
+    parts: Sequence[DeathTable], ids: Texts, domains: pd.Categorical, answers: Int8[np.ndarray, "death symptom"]
 ) -> list[str]:
     """Refuse an id that repeats within a domain. One that repeats across domains is kept, with a note."""
     codes = pd.factorize(ids)[0]
@@ -88,7 +87,7 @@ def check_ids(
     repeats = np.flatnonzero(pd.Index(codes).duplicated())
     firsts = np.unique(codes, return_index=True)[1][codes[repeats]]
     notes = [f"Some ids, such as {ids[repeats[0]]!r}, are in several domains, so join results by domain and id."]
-    alike, by_chance = ((answers[repeats] == answers[own]).all(axis=1).mean() for own in (firsts, np.roll(firsts, 1)))
+    alike, by_chance = ((answers[repeats] == answers[rows]).all(axis=1).mean() for rows in (firsts, np.roll(firsts, 1)))
     if len(repeats) >= _FEWEST_COPIES and alike > 0.5 > 2 * by_chance:
         notes.append(
             f"Warning: of the {counted(len(repeats), 'death')} whose id is also in another domain, {alike:.0%} have "
@@ -114,7 +113,7 @@ def _categorical(texts: Texts, kind: str, notes: list[str]) -> pd.Categorical:
     return pd.Categorical.from_codes(np.array([position.get(usual[name], -1) for name in names])[codes], categories)
 
 
-def join_domains(parts: Sequence[Part], titles: Sequence[str], notes: list[str]) -> pd.Categorical:
+def join_domains(parts: Sequence[DeathTable], titles: Sequence[str], notes: list[str]) -> pd.Categorical:
     """The domains. No value means missing here: a site may be called NA."""
     pieces = []
     for part, title in zip(parts, titles, strict=True):
@@ -128,15 +127,17 @@ def join_domains(parts: Sequence[Part], titles: Sequence[str], notes: list[str])
     return domains
 
 
-def _without_missing(part: Part, column: int, options: ReadingOptions) -> Texts:
-    """A cause or covariate column with its missing values emptied.
+def _without_missing(part: DeathTable, column: int | None, options: ReadingOptions, if_absent: str) -> Texts:
+    """A cause or covariate column with its missing values emptied. If there is no such column, note `if_absent`.
 
     A number in --missing-values counts here only as COLUMN=VALUE: 9 may be a missing answer, and also an age.
     """
+    if column is None:
+        part.table.notes.append(if_absent)
+        return np.full(len(part.rows), "", dtype=object)
     name = part.table.header[column]
     general = {word for word, meaning in options.codes_in_file(part.table.name).items() if meaning == MISSING}
     words = MISSING_WORDS | missing_words(part.table, column, options, lambda word: not is_number(word))
-    refuse_errors(part.table, part.rows, column, part.texts[column], lambda text: spelling(text) in words)
     codes, distinct = pd.factorize(part.texts[column])
     spellings = list(map(spelling, distinct))
     missing = np.array([word in words for word in spellings])
@@ -148,19 +149,15 @@ def _without_missing(part: Part, column: int, options: ReadingOptions) -> Texts:
             f"In the column {name!r}, {word!r} was kept as a value of its own. "
             f'If it means unknown, give --missing-values "{name}={word}".'
         )
-    return np.where(missing, "", distinct)[codes]
+    texts = np.where(missing, "", distinct)[codes]
+    part.table.refuse_errors(part.rows, column, texts)
+    return texts
 
 
-def join_causes(parts: Sequence[Part], options: ReadingOptions, notes: list[str]) -> pd.Categorical:
+def join_causes(parts: Sequence[DeathTable], options: ReadingOptions, notes: list[str]) -> pd.Categorical:
     """The causes, NaN where unknown."""
-    pieces = []
-    for part in parts:
-        if "cause" in part.roles:
-            pieces.append(_without_missing(part, part.roles["cause"], options))
-        else:
-            pieces.append(np.full(len(part.rows), "", dtype=object))
-            part.table.notes.append("There is no cause column, so its deaths are unlabelled.")
-    texts = np.concatenate(pieces)
+    note = "There is no cause column, so its deaths are unlabelled."
+    texts = np.concatenate([_without_missing(part, part.roles.get("cause"), options, note) for part in parts])
     # pandas writes a column of cause numbers that has gaps as 1.0, 2.0, ...
     codes, distinct = pd.factorize(texts)
     if all(re.fullmatch(r"(\d+(\.0)?)?", text) for text in distinct):
@@ -170,7 +167,7 @@ def join_causes(parts: Sequence[Part], options: ReadingOptions, notes: list[str]
     return causes
 
 
-def first_places(parts: Sequence[Part], labels: pd.Categorical, kind: str) -> dict[tuple[str, str], str]:
+def first_places(parts: Sequence[DeathTable], labels: pd.Categorical, kind: str) -> dict[tuple[str, str], str]:
     """The file and row in which each label first stands."""
     codes, firsts = np.unique(labels.codes, return_index=True)
     return {
@@ -181,17 +178,11 @@ def first_places(parts: Sequence[Part], labels: pd.Categorical, kind: str) -> di
 
 
 def join_covariate(
-    parts: Sequence[Part], name: str, options: ReadingOptions, notes: list[str]
+    parts: Sequence[DeathTable], name: str, options: ReadingOptions, notes: list[str]
 ) -> np.ndarray | pd.Categorical:
     """A covariate as floats if it is numeric, and otherwise as categories."""
-    pieces = []
-    for part in parts:
-        if name in part.covariates:
-            pieces.append(_without_missing(part, part.covariates[name], options))
-        else:
-            pieces.append(np.full(len(part.rows), "", dtype=object))
-            part.table.notes.append(f"There is no column {name!r}, so this covariate is missing for all its deaths.")
-    texts = np.concatenate(pieces)
+    note = f"There is no column {name!r}, so this covariate is missing for all its deaths."
+    texts = np.concatenate([_without_missing(part, part.covariates.get(name), options, note) for part in parts])
     codes, distinct = pd.factorize(texts)
     numeric = np.array(list(map(is_number, distinct)))
     words = ~numeric & (distinct != "")

@@ -1,6 +1,6 @@
 """Reading deaths from files and frames."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from io import IOBase
 from pathlib import Path
 from typing import Any
@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int8
 
-from ppl_doubletree.data.deaths import MISSING, Deaths
+from ppl_doubletree.data.cells import table_from_frame
+from ppl_doubletree.data.deaths import MISSING, Deaths, Values
 from ppl_doubletree.data.limits import check_count, check_memory
 from ppl_doubletree.data.matching import counted, find, fold, listing, nearest
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers import labels
 from ppl_doubletree.readers.answers.yes_no import BLANK_READINGS, EMPTY, FLAGS, decide_blank
-from ppl_doubletree.readers.columns import Part, read_part
+from ppl_doubletree.readers.columns import DeathTable, read_table
 from ppl_doubletree.readers.formats.opening import open_table
 from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
 from ppl_doubletree.readers.patterns import is_pattern, matching
-from ppl_doubletree.readers.reading_options import ReadingOptions, Values, make_options, names_file
+from ppl_doubletree.readers.reading_options import ReadingOptions, make_options, names_file
 
 
 def read_deaths(
@@ -28,15 +29,15 @@ def read_deaths(
     id_column: str | None = None,
     domain_column: str | None = None,
     cause_column: str | None = None,
-    covariates: Values | None = (),
-    ignore: Values | None = (),
-    missing_values: Values | None = (),
+    covariates: Values = (),
+    ignore: Values = (),
+    missing_values: Values = (),
     blank: str | Iterable[str] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    yes: Values | None = (),
-    no: Values | None = (),
-    symptoms: Values | None = (),
+    yes: Values = (),
+    no: Values = (),
+    symptoms: Values = (),
     progress: Callable[[str], None] | None = None,
 ) -> Deaths:
     """Read deaths from one file or several: CSV or TSV (compressed or not), Excel, Stata, Parquet or R.
@@ -55,24 +56,13 @@ def read_deaths(
         symptoms: The symptom columns, by name or by pattern. Other columns without a role are left out.
         progress: Called with a line of text as the reading goes on.
     """
+    options = make_options(locals())
     if isinstance(paths, pd.DataFrame):
         raise InputError("read_deaths takes the names of files. For a data frame, use Deaths.from_frame.")
     given: Any = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes | IOBase) else [paths]
     files = [*given, *more_paths]
     if not files:
         raise InputError("Give at least one file of deaths.")
-    options = make_options(
-        id_column,
-        domain_column,
-        cause_column,
-        covariates,
-        ignore,
-        missing_values,
-        blank,
-        yes=yes,
-        no=no,
-        symptoms=symptoms,
-    )
     parts, seen = [], set()
     for file in files:
         with reading(file):
@@ -82,11 +72,17 @@ def read_deaths(
             seen.add(resolved)
             if progress:
                 progress(f"Reading {source.name}")
-            parts.append(read_part(open_table(source, options.keys, encoding, sheet), options, progress))
-    return join_parts(parts, labels.file_titles([part.table.name for part in parts]), options)
+            parts.append(read_table(open_table(source, options.keys, encoding, sheet), options, progress))
+    return _join(parts, labels.file_titles([part.table.name for part in parts]), options)
 
 
-def _check_named_columns(parts: Sequence[Part], options: ReadingOptions) -> None:
+def read_frame(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Deaths:
+    """See `Deaths.from_frame`."""
+    options = make_options(arguments)
+    return _join([read_table(table_from_frame(frame), options)], ["data"], options)
+
+
+def _check_named_columns(parts: Sequence[DeathTable], options: ReadingOptions) -> None:
     """Refuse an option that names a column which no file has, or which another option names."""
     header = [name for part in parts for name in part.table.header if name]
     present = set(map(fold, header))
@@ -117,7 +113,7 @@ def _check_named_columns(parts: Sequence[Part], options: ReadingOptions) -> None
             raise InputError(f"{flags[-1]}: the column {scope!r} is not a symptom, so it has no yes and no.")
 
 
-def _settle_blanks(parts: Sequence[Part], options: ReadingOptions) -> None:
+def _settle_blanks(parts: Sequence[DeathTable], options: ReadingOptions) -> None:
     """Give each file's empty answers their meaning, and note the reading."""
     files = {Path(part.table.name).name: part.table.name for part in parts}
     files |= {part.table.name: part.table.name for part in parts}
@@ -135,7 +131,7 @@ def _settle_blanks(parts: Sequence[Part], options: ReadingOptions) -> None:
         part.table.notes += [part.coding.describe(blank, reason), *part.coding.check_both_answers(blank)]
 
 
-def _join_answers(parts: Sequence[Part]) -> tuple[tuple[str, ...], Int8[np.ndarray, "death symptom"]]:
+def _join_answers(parts: Sequence[DeathTable]) -> tuple[tuple[str, ...], Int8[np.ndarray, "death symptom"]]:
     """All files' symptoms, as first spelled, and their answers. A symptom that a file lacks is missing there."""
     if len(parts) == 1:
         return tuple(parts[0].symptoms), parts[0].answers
@@ -166,7 +162,7 @@ def _join_answers(parts: Sequence[Part]) -> tuple[tuple[str, ...], Int8[np.ndarr
     return tuple(names.values()), answers
 
 
-def join_parts(parts: Sequence[Part], titles: Sequence[str], options: ReadingOptions) -> Deaths:
+def _join(parts: Sequence[DeathTable], titles: Sequence[str], options: ReadingOptions) -> Deaths:
     """Join tables by column name. `titles` name the domain of a table that has no domain column."""
     _check_named_columns(parts, options)
     notes: list[str] = []
@@ -190,7 +186,7 @@ def join_parts(parts: Sequence[Part], titles: Sequence[str], options: ReadingOpt
     )
 
 
-def _file_notes(part: Part) -> list[str]:
+def _file_notes(part: DeathTable) -> list[str]:
     notes = [f"{counted(len(part.rows), 'death')} and {counted(len(part.symptoms), 'symptom')}.", *part.table.notes]
     if part.table.empty_rows:
         advice = "" if "id" in part.roles else " To keep a death that has only empty cells, give the deaths ids."

@@ -4,16 +4,16 @@ import re
 
 import pandas as pd
 
+from ppl_doubletree.data.cells import table_from_frame
+from ppl_doubletree.data.edges.clustering import edges_of_covariates
+from ppl_doubletree.data.edges.tables import Edges, TreeTable, edges_of_groups, in_file, listed_edges
 from ppl_doubletree.data.matching import fold
-from ppl_doubletree.data.tree import Tree
+from ppl_doubletree.data.tree import Tree, tree_of_table
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import table_from_frame
+from ppl_doubletree.readers.formats.newick import comment_end, edges_of_newick
 from ppl_doubletree.readers.formats.opening import format_of, open_table
 from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
 from ppl_doubletree.readers.formats.text_files import survey
-from ppl_doubletree.readers.trees.clustering import tree_of_covariates
-from ppl_doubletree.readers.trees.newick import comment_end, tree_of_newick
-from ppl_doubletree.readers.trees.tables import Grid, in_file, tree_of_edges, tree_of_groups
 
 _LARGEST_NEWICK = 2**22
 _LINE_START = re.compile(r"(?:^|[\r\n])[ \t]*(?=[(\[])")
@@ -27,16 +27,17 @@ def read_tree(
     A table can be a data frame, or a file in any format that `read_deaths` takes. With `cluster`, it holds a row of
     covariates for each domain, and the tree comes from `Tree.from_covariates`.
     """
+    edges_of = edges_of_covariates if cluster else _listed_or_nested
     if isinstance(path, pd.DataFrame):
-        return _tree_of_table(Grid.of(table_from_frame(path)), cluster)
+        return tree_of_table(table_from_frame(path), edges_of)
     with reading(path):
         source = Source.at(path)
         if not cluster and (text := _newick_text(source, encoding)):
             with in_file(source.name):
-                tree = tree_of_newick(text)
+                tree = Tree.from_edges(*edges_of_newick(text))
         else:
             keys = {"domain", "site"} if cluster else {"parent", "child"}
-            tree = _tree_of_table(Grid.of(open_table(source, keys, encoding, sheet)), cluster)
+            tree = tree_of_table(open_table(source, keys, encoding, sheet), edges_of)
     object.__setattr__(tree, "_source", source.name)
     return tree
 
@@ -75,8 +76,6 @@ def _tree_start(text: str) -> tuple[int, int] | None:
     return None
 
 
-def _tree_of_table(grid: Grid, cluster: bool) -> Tree:
-    if cluster:
-        return tree_of_covariates(grid)
-    names = set(map(fold, grid.columns))
-    return tree_of_edges(grid) if names & {"parent", "child"} or names >= {"from", "to"} else tree_of_groups(grid)
+def _listed_or_nested(table: TreeTable) -> Edges:
+    names = set(map(fold, table.columns))
+    return listed_edges(table) if names & {"parent", "child"} or names >= {"from", "to"} else edges_of_groups(table)

@@ -1,21 +1,21 @@
 """What the user says about the columns and the codes of a table of deaths."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePath
+from typing import Any
 
-from ppl_doubletree.data.deaths import MISSING, NO, YES
+from ppl_doubletree.data.cells import as_text
+from ppl_doubletree.data.deaths import MISSING, NO, YES, Values
 from ppl_doubletree.data.matching import fold
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.yes_no import BLANK_READINGS, FLAGS, spelling
-from ppl_doubletree.readers.cells import as_text
 from ppl_doubletree.readers.patterns import is_pattern, matching
 
 USUAL_NAMES = {"id": ("id",), "domain": ("domain", "site"), "cause": ("cause",)}
-Values = str | float | Iterable[str | float]
 
 
-def as_list(values: Values | None) -> list[str]:
+def as_list(values: Values) -> list[str]:
     """An option that was given one value or several."""
     if values is None:
         return []
@@ -48,8 +48,8 @@ class ReadingOptions:
 
     def codes_in_file(self, file: str) -> dict[str, int]:
         """The codes given for all files, and over them those given for this one."""
-        own = [codes for scope, codes in self.codes.items() if scope and names_file(scope, file)]
-        return {word: meaning for codes in [self.codes.get("", {}), *own] for word, meaning in codes.items()}
+        for_file = [codes for scope, codes in self.codes.items() if scope and names_file(scope, file)]
+        return {word: meaning for codes in [self.codes.get("", {}), *for_file] for word, meaning in codes.items()}
 
     def codes_in_column(self, name: str, symptom: bool = True) -> dict[str, int]:
         """The codes given for this column by its name or, if it is a symptom, by a pattern."""
@@ -97,28 +97,15 @@ class ReadingOptions:
         return {name for name in header if name not in exact and fold(name) not in named} if exact else set()
 
 
-def make_options(
-    id_column: str | None,
-    domain_column: str | None,
-    cause_column: str | None,
-    covariates: Values | None,
-    ignore: Values | None,
-    missing_values: Values | None,
-    blank: str | Iterable[str] | None,
-    *,
-    yes: Values | None = (),
-    no: Values | None = (),
-    symptoms: Values | None = (),
-) -> ReadingOptions:
-    """Gather the reading options, each as a list of text."""
-    given = {"id": id_column, "domain": domain_column, "cause": cause_column}
-    named = {role: str(name) for role, name in given.items() if name is not None}
-    options = ReadingOptions(named, as_list(covariates), as_list(ignore), as_list(symptoms), as_list(blank))
+def make_options(given: Mapping[str, Any]) -> ReadingOptions:
+    """Gather the reading options among the arguments of `read_deaths`, each as a list of text."""
+    named = {role: str(given[f"{role}_column"]) for role in USUAL_NAMES if given[f"{role}_column"] is not None}
+    options = ReadingOptions(named, *(as_list(given[name]) for name in ("covariates", "ignore", "symptoms", "blank")))
     for entry in options.blank:
         if fold(entry.rpartition("=")[2]) not in BLANK_READINGS:
             raise InputError(f"--blank takes no, missing, FILE=no or FILE=missing, not {entry!r}.")
-    for meaning, entries in ((YES, yes), (NO, no), (MISSING, missing_values)):
-        for entry in as_list(entries):
+    for meaning, name in ((YES, "yes"), (NO, "no"), (MISSING, "missing_values")):
+        for entry in as_list(given[name]):
             scope, _, values = entry.rpartition("=")
             words = {spelling(value) for value in (values, *values.split(","))} - {""}
             if not words and meaning != MISSING:

@@ -30,7 +30,7 @@ def test_ulimit_counts_what_the_process_already_holds(name, used, flag):
 
 
 @pytest.mark.parametrize(
-    ("own", "limited"),
+    ("groups", "limited"),
     [
         ("0::/", "memory.max"),
         ("0::/slurm/job_7/step_0", "slurm/job_7/memory.max"),
@@ -38,12 +38,12 @@ def test_ulimit_counts_what_the_process_already_holds(name, used, flag):
         ("4:memory:/docker/not-mounted-inside", "memory/memory.limit_in_bytes"),
     ],
 )
-def test_a_containers_limit_is_found_at_any_level(tmp_path, monkeypatch, own, limited):
-    files = {"own": own, "slurm/job_7/step_0/memory.max": "max", "other/memory.max": 1}
+def test_a_containers_limit_is_found_at_any_level(tmp_path, monkeypatch, groups, limited):
+    files = {"groups": groups, "slurm/job_7/step_0/memory.max": "max", "other/memory.max": 1}
     for name, text in (files | {limited: psutil.Process().memory_info().rss + GB}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "groups")
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     check_memory(0.9 * GB, "")
     with pytest.raises(InputError, match="container or job leaves"):

@@ -13,7 +13,7 @@ import pytest
 import rdata
 
 from ppl_doubletree import Deaths, InputError, read_deaths, read_tree
-from ppl_doubletree.readers import cells
+from ppl_doubletree.readers.formats import rows
 
 IHD = "IHD\u2013Acute"
 CLEAN = f"""id,site,cause,fever,cough,chest pain
@@ -223,7 +223,7 @@ def test_paths_that_are_not_files(tmp_path):
 
 
 def test_blocks_join_up_and_keep_their_row_numbers(file, monkeypatch):
-    monkeypatch.setattr(cells, "BLOCK_CELLS", 30)
+    monkeypatch.setattr(rows, "BLOCK_CELLS", 30)
     answers = np.random.default_rng(0).integers(-1, 2, (200, 4))
     frame = pd.DataFrame(answers, columns=list("abcd")).replace(-1, np.nan).rename_axis("id")
     assert (read_deaths(file(frame.to_csv())).answers == answers).all()

@@ -46,12 +46,12 @@ def test_deaths_follow_the_reported_truth_across_chunks(monkeypatch):
     assert (truth.class_weight.sel(cause="b", **{"class": 1}) == 1).all()
     for domain in DOMAIN_TREE.leaves:
         for cause in CAUSE_TREE.leaves:
-            own = truth.sel(domain=domain, cause=cause)
-            assert_share((deaths.causes == cause)[deaths.domains == domain], own.csmf.item())
+            true = truth.sel(domain=domain, cause=cause)
+            assert_share((deaths.causes == cause)[deaths.domains == domain], true.csmf.item())
             answers = deaths.answers[(deaths.domains == domain) & (deaths.causes == cause)]
             answers = answers[(answers >= 0).all(1)]
-            assert_share(answers, own.class_weight.values @ own.profile.values)
-            assert_share(answers.all(1), own.class_weight.values @ own.profile.values.prod(1))
+            assert_share(answers, true.class_weight.values @ true.profile.values)
+            assert_share(answers.all(1), true.class_weight.values @ true.profile.values.prod(1))
 
 
 def test_fixed_values_are_kept_and_matched_by_label():

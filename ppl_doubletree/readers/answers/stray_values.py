@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int, Int8, Shaped
 
+from ppl_doubletree.data.cells import CellTable, as_texts, error_in, is_error, is_number
 from ppl_doubletree.data.deaths import NO, YES
 from ppl_doubletree.data.matching import clip, counted, fold, listing
 from ppl_doubletree.readers.answers.yes_no import EMPTY, LIKE_MISSING, NULL, UNKNOWN, Coding, spelling
-from ppl_doubletree.readers.cells import Table, as_texts, is_number
-from ppl_doubletree.readers.error_cells import error_in, is_error
 from ppl_doubletree.readers.patterns import covering, flag_with
 
 _MOST_CODES = 5  # in a column of answers, beside those that are understood
@@ -63,7 +62,7 @@ def _if_no_symptom(name: str) -> str:
 class Strays:
     """Gathers such values from a table's blocks. `columns` are the symptoms' positions in the table."""
 
-    table: Table
+    table: CellTable
     columns: list[int]
     _found: dict[int, _Column] = field(default_factory=dict)
     _beside_no: set[str] = field(default_factory=set)  # the values that share a row with a no
@@ -80,29 +79,29 @@ class Strays:
             stray = answers[:, index] == UNKNOWN
             texts, column = as_texts(cells[stray, index]), self.columns[index]
             first = int(rows[stray][0]), column, texts[0]
-            own = self._found.setdefault(index, _Column(self.table.header[column], first, Counter(), []))
+            gathered = self._found.setdefault(index, _Column(self.table.header[column], first, Counter(), []))
             for text, count in Counter(texts).most_common(4 * _MOST_CODES):
-                own.values[spelling(text)] += count
+                gathered.values[spelling(text)] += count
             self._beside_no |= set(map(spelling, pd.unique(texts[has_no[stray]])[: 4 * _MOST_CODES]))
 
     def message(self, answers: Int8[np.ndarray, "row symptom"], coding: Coding, absent_roles: Sequence[str]) -> str:
         """The message for all that was found. `absent_roles` are those of id, domain and cause that no column has."""
-        for index, own in self._found.items():
-            own.meanings = np.bincount(answers[:, index][answers[:, index] >= 0], minlength=UNKNOWN + 1).tolist()
-        found = sorted(self._found.values(), key=lambda own: own.first)
-        echoes = [own for own in found if fold(own.first[2]) == fold(own.name)]
+        for index, stray in self._found.items():
+            stray.meanings = np.bincount(answers[:, index][answers[:, index] >= 0], minlength=UNKNOWN + 1).tolist()
+        found = sorted(self._found.values(), key=lambda stray: stray.first)
+        echoes = [stray for stray in found if fold(stray.first[2]) == fold(stray.name)]
         if 2 * len(echoes) > len(found):
             place = self.table.place(*echoes[0].first[:2])
             return f"{place} repeats the header. Remove the row; several files can be given as they are."
         coded = self._coded(found)
-        others = [own for own in found if not any(own is one for one in coded)]
+        others = [stray for stray in found if not any(stray is one for one in coded)]
         row, column, text = (coded or others)[0].first
         if is_error(text):
             return str(error_in(self.table.place(row, column), text))
         advice = [self._about_codes(coded, coding)] if coded else []
         if others:
             advice.append(self._about_columns(others, absent_roles))
-        values = {value for own in found for value in own.values if not LIKE_MISSING.fullmatch(value)}
+        values = {value for stray in found for value in stray.values if not LIKE_MISSING.fullmatch(value)}
         if len(values) > 1 and len(answers) > 2 and (answers == UNKNOWN).any(axis=1).sum() == 1:
             advice = ["This row alone has such values. Remove it if it holds totals or headings, or else mend it."]
         fault = f"{self.table.place(row, column)}: {clip(text)!r} is not a yes, a no or a missing answer."
@@ -110,21 +109,21 @@ class Strays:
 
     def _coded(self, found: list[_Column]) -> list[_Column]:
         """The columns that seem to hold answers: mostly known ones, or a few codes that other columns have too."""
-        few = [own for own in found if len(own.values) <= _MOST_CODES]
-        uses = Counter(value for own in few for value in own.values)
+        few = [stray for stray in found if len(stray.values) <= _MOST_CODES]
+        uses = Counter(value for stray in few for value in stray.values)
         shared = {value for value, count in uses.items() if 2 * count > len(self.columns) or value.isdigit()}
         shared |= _LIKE_YES | _LIKE_NO - {"f"}
         common = {value for value, count in uses.items() if count > 1}
         return [
-            own
-            for own in found
-            if not own.is_like_weights or own.values.keys() <= common
-            if own.meanings[YES] + own.meanings[NO] >= own.meanings[UNKNOWN]
-            or (len(own.values) <= _MOST_CODES and (own.has_answers or own.values.keys() & shared))
+            stray
+            for stray in found
+            if not stray.is_like_weights or stray.values.keys() <= common
+            if stray.meanings[YES] + stray.meanings[NO] >= stray.meanings[UNKNOWN]
+            or (len(stray.values) <= _MOST_CODES and (stray.has_answers or stray.values.keys() & shared))
         ]
 
     def _about_codes(self, coded: list[_Column], coding: Coding) -> str:
-        values = sum((own.values for own in coded), Counter())
+        values = sum((stray.values for stray in coded), Counter())
         blank_is_no = coding.count(EMPTY, NULL) and coding.yes_words and coding.yes_words <= {"y", "yes"}
         one_sided = not coding.count(YES) or not (coding.count(NO) or blank_is_no)
 
@@ -145,22 +144,22 @@ class Strays:
                 return "It looks like a slip in typing an answer. Mend the cell."
             missing = [value, *sorted(filter(LIKE_MISSING.fullmatch, values.keys() - {spelling(value)}))[:4]]
             means = "it means" if len(missing) == 1 else f"{listing(missing)} mean"
-            also = f"Other columns with such values: {listing(own.name for own in coded[1:])}."
+            also = f"Other columns with such values: {listing(stray.name for stray in coded[1:])}."
             return (
                 f"If {means} missing, give {flag_with('--missing-values', missing)}. If it is a yes or a no, give it "
                 f"to --yes or --no. {also if coded[1:] else _if_no_symptom(coded[0].name)}"
             )
-        return self._about_answers(answers, [own for own in coded if own.values.keys() & answers], coding)
+        return self._about_answers(answers, [stray for stray in coded if stray.values.keys() & answers], coding)
 
     def _about_answers(self, answers: list[str], coded: list[_Column], coding: Coding) -> str:
         """Advice on codes that stand for yes or no."""
         yes, no = [word for word in answers if word in _LIKE_YES], [word for word in answers if word in _LIKE_NO]
         if "2" in answers and "1" in coding.yes_words:
             yes, no = [*yes, "1"], [*no, "2"]
-        where = listing((own.name for own in coded), 3)
+        where = listing((stray.name for stray in coded), 3)
         if len(coded) == 1 and len(self.columns) > 2:
-            own_codes = "If the column is a symptom with codes of its own, give --yes and --no, each as COLUMN=CODE."
-            return f"{own_codes} {_if_no_symptom(coded[0].name)}"
+            if_symptom = "If the column is a symptom with codes of its own, give --yes and --no, each as COLUMN=CODE."
+            return f"{if_symptom} {_if_no_symptom(coded[0].name)}"
         advice = f"The answers seem to have other codes, {listing(answers, 4)}, in {where}. Say what each means with "
         if coding.count(NO) and "2" in no:
             return (
@@ -174,14 +173,16 @@ class Strays:
 
     def _about_columns(self, others: list[_Column], absent_roles: Sequence[str]) -> str:
         """Advice on columns of dates, names or free text, with one flag that leaves them all out."""
-        names = [own.name for own in others]
+        names = [stray.name for stray in others]
         rest = [name for name in (self.table.header[column] for column in self.columns) if name not in set(names)]
         flags = [flag_with("--ignore", covering(names, rest))]
         if rest and len(flags[0]) > 100:
             flags.append(flag_with("--symptoms", covering(rest, names)))
         roles = [f"--{role}-column" for role in absent_roles]
         first = f" If one is the {' or the '.join(absent_roles)}, name it with {' or '.join(roles)}." if roles else ""
-        if numeric := sorted((own for own in others if own.is_numeric), key=lambda own: not own.is_like_weights):
+        if numeric := sorted(
+            (stray for stray in others if stray.is_numeric), key=lambda stray: not stray.is_like_weights
+        ):
             weight = numeric[0].name
             first += f" If {weight!r} holds survey weights, give {flag_with('--weight-column', [weight])}."
         return (

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int8, Shaped
 
+from ppl_doubletree.data.cells import as_text, is_number
 from ppl_doubletree.data.deaths import MISSING, NO, YES
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import as_text, is_number
 
 # Codes that last only while a file is read: an empty text, the null of a typed format, and a value that is no answer.
 EMPTY, NULL, UNKNOWN = 2, 3, 4

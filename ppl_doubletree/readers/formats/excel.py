@@ -11,9 +11,9 @@ from xml.etree.ElementTree import iterparse
 from openpyxl import load_workbook
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
+from ppl_doubletree.data.cells import UNSAVED, Block, CellTable, as_text
 from ppl_doubletree.data.matching import counted, fold
-from ppl_doubletree.readers.cells import HEAD_ROWS, Block, Row, Table, as_text, table_from_rows
-from ppl_doubletree.readers.error_cells import UNSAVED
+from ppl_doubletree.readers.formats.rows import HEAD_ROWS, Row, table_from_rows
 from ppl_doubletree.readers.formats.sheets import choose, chosen_note
 from ppl_doubletree.readers.formats.sources import Source, reading
 
@@ -109,7 +109,7 @@ def _filled_down(rows: Iterator[Row], unseen: _Unseen, keys: Collection[str]) ->
         for column in unseen.unsaved.get(number, ()):
             put(cells, column, UNSAVED)
         spanning = [(merge, value) for merge, value in spanning if number <= merge.bottom]
-        spanning += [(own, cells[own.left - 1]) for own in unseen.merges.get(number, ()) if own.left <= len(cells)]
+        spanning += [(new, cells[new.left - 1]) for new in unseen.merges.get(number, ()) if new.left <= len(cells)]
         for merge, value in spanning:
             # A name such as "id" that spans a header of several rows marks the last of them as the header.
             put(cells, merge.left, "" if number < merge.bottom and fold(as_text(value)) in keys else value)
@@ -125,7 +125,7 @@ def _filled_across(blocks: Iterator[Block], merges: list[_Merge]) -> Iterator[Bl
         yield block
 
 
-def excel_table(source: Source, keys: Collection[str], sheet: str | None) -> Table:
+def excel_table(source: Source, keys: Collection[str], sheet: str | None) -> CellTable:
     """Read the sheet that holds the table."""
     content = source.in_memory()
     book = load_workbook(content, read_only=True, data_only=True)
@@ -138,7 +138,7 @@ def excel_table(source: Source, keys: Collection[str], sheet: str | None) -> Tab
     unseen = _unseen(zipfile.ZipFile(content), book[chosen]._worksheet_path)
     table = table_from_rows(source.name, _filled_down(_rows(source, book[chosen]), unseen, keys), keys, ragged=True)
     table.lettered = True
-    merges = [merge for own in unseen.merges.values() for merge in own if merge.bottom > table.header_row]
+    merges = [merge for in_row in unseen.merges.values() for merge in in_row if merge.bottom > table.header_row]
     wide = [merge for merge in merges if merge.left < min(merge.right, len(table.header))]
     table.blocks = _filled_across(table.blocks, wide)
     table.notes.insert(0, chosen_note("Excel sheet", chosen, heads))

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from importlib import import_module
 from types import ModuleType
 
+from ppl_doubletree.data.cells import CellTable, check_size, table_from_frame
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import Table, check_size, table_from_frame
 from ppl_doubletree.readers.formats.sources import Source, reading
 from ppl_doubletree.readers.formats.text_files import text_table
 
@@ -31,7 +31,7 @@ def format_of(source: Source) -> str:
     return next((name for name, signature in _SIGNATURES.items() if re.match(signature, start)), "text")
 
 
-def open_table(source: Source, keys: Collection[str], encoding: str | None, sheet: str | None) -> Table:
+def open_table(source: Source, keys: Collection[str], encoding: str | None, sheet: str | None) -> CellTable:
     """Open a table. `keys` are folded column names that mark its header row, and its sheet among several."""
     kind = format_of(source)
     if kind == "text":
@@ -42,7 +42,9 @@ def open_table(source: Source, keys: Collection[str], encoding: str | None, shee
         return _typed_table(source, kind, keys, encoding, sheet)
 
 
-def _typed_table(source: Source, kind: str, keys: Collection[str], encoding: str | None, sheet: str | None) -> Table:
+def _typed_table(
+    source: Source, kind: str, keys: Collection[str], encoding: str | None, sheet: str | None
+) -> CellTable:
     """Each reader is imported only for a file that needs it."""
     if kind == "Excel":
         _extra("openpyxl", "excel", source)

@@ -12,8 +12,8 @@ import rdata
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RData, RObject, RObjectType
 from rdata.parser._xdr import ParserXDR
 
+from ppl_doubletree.data.cells import CellTable
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import Table
 from ppl_doubletree.readers.formats.sheets import choose, chosen_note
 from ppl_doubletree.readers.formats.sources import Source
 from ppl_doubletree.readers.formats.text_files import decode_texts
@@ -133,7 +133,7 @@ class _Vectors:
             labels |= {code: "NA" for code in pd.unique(values) if code is not None and low <= code <= high}
         return Column(name, values, labels)
 
-    def table(self, frame: RObject) -> Table:
+    def table(self, frame: RObject) -> CellTable:
         """A data frame, a tibble or a data.table."""
         attributes = dict(_pairs(frame.attributes))
         given = attributes["row.names"]
@@ -146,8 +146,8 @@ class _Vectors:
         used = list(self.texts(attributes.get("val.labels")))
         used = used if len(used) == len(frame.value) else [None] * len(frame.value)
         columns = [
-            self.column(name or "", vector, rows, sets.get(own))
-            for name, vector, own in zip(self.texts(attributes.get("names")), frame.value, used, strict=True)
+            self.column(name or "", vector, rows, sets.get(label_set))
+            for name, vector, label_set in zip(self.texts(attributes.get("names")), frame.value, used, strict=True)
         ]
         return labelled_table(self._name, columns if row_names is None else [Column("", row_names, {}), *columns])
 
@@ -164,7 +164,7 @@ def r_objects(source: Source) -> dict[str, Any]:
     }
 
 
-def r_table(source: Source, keys: Collection[str], encoding: str | None, sheet: str | None) -> Table:
+def r_table(source: Source, keys: Collection[str], encoding: str | None, sheet: str | None) -> CellTable:
     """Read the file's data frame. Its other objects are passed over."""
     parsed, several = _parse(source)
     vectors, frames, headers = _Vectors(source.name, parsed, encoding), {}, {}

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from ppl_doubletree.data.cells import as_text
 from ppl_doubletree.data.matching import find, fold, listing
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import as_text
 
 
 def choose(file: str, names: Mapping[str, list[Any]], keys: Collection[str], sheet: str | None, kind: str) -> str:

@@ -8,10 +8,11 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
+from ppl_doubletree.data.cells import CellTable, check_size
 from ppl_doubletree.data.limits import LIMITS, check_count
 from ppl_doubletree.data.matching import clip
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import HEAD_ROWS, Row, Table, check_size, table_from_rows
+from ppl_doubletree.readers.formats.rows import HEAD_ROWS, Row, table_from_rows
 from ppl_doubletree.readers.formats.sources import Source
 
 _CHUNK = 2**22
@@ -182,7 +183,7 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
     return separator != " " and len(cell.splitlines()) > 1 and cell.count(separator) >= max(1, width - 1)
 
 
-def text_table(source: Source, keys: Collection[str], encoding: str | None) -> Table:
+def text_table(source: Source, keys: Collection[str], encoding: str | None) -> CellTable:
     """Read delimited text."""
     encoding, lines, in_words = survey(source, encoding)
     separator = _separator(source.start(_CHUNK).decode(encoding, errors="ignore"))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
+from ppl_doubletree.data.cells import CellTable, as_text, check_size, column_blocks
 from ppl_doubletree.data.matching import counted, listing, tidy
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.cells import Table, as_text, check_size, column_blocks
 
 
 class Column(NamedTuple):
@@ -20,7 +20,7 @@ class Column(NamedTuple):
     labels: Mapping[Any, str]
 
 
-def labelled_table(name: str, columns: Sequence[Column]) -> Table:
+def labelled_table(name: str, columns: Sequence[Column]) -> CellTable:
     """A table with each label in place of its code. Codes may share a label, and one that has none stays as it is."""
     header, cells, labels = [tidy(column.name) for column in columns], [], {}
     if not any(header):
@@ -28,14 +28,14 @@ def labelled_table(name: str, columns: Sequence[Column]) -> Table:
     check_size(name, len(columns[0].values), len(columns))
     for position, column in enumerate(columns):
         cells.append(column.values)
-        if own := {as_text(code): label for code, label in column.labels.items() if as_text(code) and as_text(label)}:
-            labels[position] = own
+        label_of = {as_text(code): label for code, label in column.labels.items() if as_text(code) and as_text(label)}
+        if label_of:
+            labels[position] = label_of
             positions, distinct = pd.factorize(column.values)
-            cells[-1] = np.array([*(own.get(text, text) for text in map(as_text, distinct)), None], dtype=object)[
-                positions
-            ]
-    table = Table(name, header, iter(()), labels=labels)
-    table.blocks = column_blocks(table, len(cells[0]), lambda rows: [own[rows].astype(object) for own in cells])
+            shown = [label_of.get(text, text) for text in map(as_text, distinct)]
+            cells[-1] = np.array([*shown, None], dtype=object)[positions]
+    table = CellTable(name, header, iter(()), labels=labels)
+    table.blocks = column_blocks(table, len(cells[0]), lambda rows: [values[rows].astype(object) for values in cells])
     if names := [header[position] for position in labels]:
         which = f"{counted(len(names), 'column')}: {listing(names, 5)}"
         table.notes.append(f"Value labels were read in place of the codes of {which}.")

@@ -53,9 +53,9 @@ def profiles() -> xr.DataArray:
     """The probability of each symptom, by cause and class."""
     background = np.where(np.isin(SYMPTOMS, _RARE), _RARE_BACKGROUND, _BACKGROUND)
     table = np.tile(background, (len(_SIGNS), 2, 1))
-    for own, groups in zip(table, _SIGNS.values(), strict=True):
+    for classes, groups in zip(table, _SIGNS.values(), strict=True):
         common, first, second = (np.isin(SYMPTOMS, group.split()) for group in groups)
-        own[:, first | second] = _OTHER_CLASS
-        own[0, first] = own[1, second] = _OWN_CLASS
-        own[:, common] = _WHOLE_CAUSE
+        classes[:, first | second] = _OTHER_CLASS
+        classes[0, first] = classes[1, second] = _OWN_CLASS
+        classes[:, common] = _WHOLE_CAUSE
     return xr.DataArray(table, coords={"cause": list(_SIGNS), "class": [1, 2], "symptom": list(SYMPTOMS)})

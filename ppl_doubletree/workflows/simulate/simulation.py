@@ -132,7 +132,7 @@ def _blank_deaths(layout: Layout, n_deaths: int | Mapping[str, int] | None, cova
         codes, names = pd.factorize(covariates["domain"].astype(str), use_na_sentinel=False)
         codes = np.array([domains.index(find(str(name), domains, "domain")) for name in names], dtype=int)[codes]
         frame = covariates.drop(columns="domain").reset_index(drop=True)
-        frame = frame.astype({name: float if own.dtype.kind in "fiub" else "category" for name, own in frame.items()})
+        frame = frame.astype({name: float if frame[name].dtype.kind in "fiub" else "category" for name in frame})
     else:
         if not isinstance(n_deaths, Mapping):
             n_deaths = dict.fromkeys(domains, demo.DEATHS_PER_DOMAIN if n_deaths is None else n_deaths)
@@ -154,9 +154,9 @@ def _blank_deaths(layout: Layout, n_deaths: int | Mapping[str, int] | None, cova
 def _parents(parents: Mapping[str, Sequence[str]], symptoms: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
     named = {
         find(child, symptoms, "symptom"): tuple(
-            find(name, symptoms, "symptom") for name in ([own] if isinstance(own, str) else own)
+            find(name, symptoms, "symptom") for name in ([given] if isinstance(given, str) else given)
         )
-        for child, own in parents.items()
+        for child, given in parents.items()
     }
     try:
         TopologicalSorter(named).prepare()

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, time
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +11,16 @@ import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
 from ppl_doubletree.data.limits import check_count, check_memory
-from ppl_doubletree.data.matching import PADDING, clip, counted, fold, listing, tidy
+from ppl_doubletree.data.matching import PADDING, fold, tidy
 from ppl_doubletree.errors import InputError
 
 BLOCK_CELLS = 120_000
-HEAD_ROWS = 60
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-
-Row = tuple[int, list[Any]]
+# What the reader of workbooks puts in place of a formula that has no saved value.
+UNSAVED = "#UNSAVED!"
+# Excel's in any language (#REF!, #DIV/0!, #NOM?), the bar of a column too narrow, and LibreOffice's.
+_ERROR = re.compile(r"#[\xa1\xbf]?[^\W\d][\w/]+[!?]|#(N/A|N/D|NV|N/B|GETTING_DATA|#{3,})|Err:5\d\d")
 
 
 class Block(NamedTuple):
@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
 
 @dataclass
-class Table:
+class CellTable:
     """A table that is read once. An unnamed column has "" in `header`. `empty_rows` counts those skipped so far."""
 
     name: str
@@ -64,6 +64,29 @@ class Table:
                     f"{self.name}: columns {seen[name]} and {index} are both called {self.header[index - 1]!r}. "
                     "Rename or remove the duplicate, and check that the table has a header row."
                 )
+
+    def refuse_errors(self, rows: Int[np.ndarray, "row"], column: int, texts: Shaped[np.ndarray, "row"]) -> None:
+        """Refuse the first error value in a column of names or numbers."""
+        for text in pd.unique(texts):
+            if text.startswith(("#", "Err:")) and is_error(text):
+                raise error_in(self.place(int(rows[np.argmax(texts == text)]), column), text)
+
+
+def is_error(text: str) -> bool:
+    """Whether a cell's text is a spreadsheet's error value, which stays in any CSV file saved from it."""
+    return _ERROR.fullmatch(text) is not None
+
+
+def error_in(place: str, text: str) -> InputError:
+    """The refusal of such a cell."""
+    if text == UNSAVED:
+        return InputError(
+            f"{place} is a formula with no saved value. Open the workbook in Excel or LibreOffice, "
+            "have it recalculate, and save it."
+        )
+    # SPSS writes this for a missing value. Any other error stands where a value was meant to be.
+    hint = f" If SPSS wrote it for a missing value, give --missing-values '{text}'." * (text == "#NULL!")
+    return InputError(f"{place} holds the spreadsheet error {text}. Mend its formula, or type the value in.{hint}")
 
 
 def _letters(column: int) -> str:
@@ -121,82 +144,7 @@ def is_filled(cells: Iterable[Any]) -> bool:
     return any(map(as_text, cells))
 
 
-def header_position(head: Sequence[Row], keys: Collection[str]) -> int:
-    """Which of the first filled rows is the header: the first with a column in `keys`, or else the first full one."""
-    names = [[fold(text) for text in map(as_text, cells) if text] for _, cells in head]
-    # The header's cell above a column of row names is empty, and must not count against it.
-    sizes = [len(row) + (len(row) > 1 and not as_text(cells[0])) for row, (_, cells) in zip(names, head, strict=True)]
-    fullest = max(sizes)
-    full = [index for index, size in enumerate(sizes) if 4 * size >= 3 * fullest]
-    for index, row in enumerate(names[: full[0] + 4]):
-        if 2 * sizes[index] > fullest and any(name in keys for name in row):
-            return index
-    return full[0]
-
-
-def table_from_rows(name: str, rows: Iterable[Row], keys: Collection[str], *, ragged: bool = False) -> Table:
-    """Find the header among numbered rows. With `ragged`, a row may stop before its last empty cells."""
-    rows = iter(rows)
-    head: list[Row] = []
-    empty_rows = 0
-    for row in rows:
-        if is_filled(row[1]):
-            head.append(row)
-        elif head:
-            empty_rows += 1
-        if len(head) == HEAD_ROWS:
-            break
-    if not head:
-        raise InputError(f"{name} is empty. It needs a header row, and rows of data below it.")
-    start = header_position(head, keys)
-    header, body = [tidy(as_text(cell)) for cell in head[start][1]], head[start + 1 :]
-    notes = []
-    if start:
-        titles = [" ".join(filter(None, map(as_text, cells))) for _, cells in head[:start]]
-        notes.append(f"The header is row {head[start][0]}; skipped above it: {listing(titles, 3)}.")
-    if not ragged and _has_row_names(header, body):
-        header.insert(0, "")
-    table = Table(name, header, iter(()), notes, empty_rows, header_row=head[start][0])
-    table.blocks = _row_blocks(table, chain(body, rows), ragged)
-    return table
-
-
-def _has_row_names(header: list[str], body: list[Row]) -> bool:
-    """Whether each row starts with a name that the header has no cell for, as R's write.table leaves it."""
-    return (
-        len(body) > 1
-        and all(len(cells) == len(header) + 1 for _, cells in body)
-        and any(as_text(cells[-1]) for _, cells in body)
-        and all(cells[0].isdigit() for _, cells in body)
-        and len({cells[0] for _, cells in body}) == len(body)
-    )
-
-
-def _row_blocks(table: Table, rows: Iterator[Row], ragged: bool) -> Iterator[Block]:
-    width = len(table.header)
-    needed = 0 if ragged else max(index for index, name in enumerate(table.header, start=1) if name)
-    while batch := list(islice(rows, max(1, BLOCK_CELLS // width))):
-        numbers, kept = [], []
-        for number, cells in batch:
-            if not is_filled(cells):
-                table.empty_rows += 1
-                continue
-            if len(cells) != width:
-                if len(cells) < needed or is_filled(cells[width:]):
-                    raise InputError(
-                        f"{table.place(number)} has {counted(len(cells), 'cell')}, but the header has {width}. "
-                        f"It starts with {clip(as_text(cells[0]))!r}. Complete or remove the row, and put quotes "
-                        "around any value that holds the separator."
-                    )
-                cells = cells[:width] + [""] * (width - len(cells))
-            numbers.append(number)
-            kept.append(cells)
-        if kept:
-            flat = np.fromiter(chain.from_iterable(kept), dtype=object, count=len(kept) * width)
-            yield Block(np.array(numbers), flat.reshape(len(kept), width))
-
-
-def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> Table:
+def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> CellTable:
     """A pandas frame as a table, with rows counted from 1. A named or textual index counts as columns."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
@@ -210,7 +158,7 @@ def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> Table
     header = [re.sub(r"^Unnamed: \d+$", "", tidy(as_text(column))) for column in frame.columns]
     if not any(header):
         raise InputError(f"{name} is empty: it has no named columns.")
-    table = Table(name, header, iter(()))
+    table = CellTable(name, header, iter(()))
     table.blocks = column_blocks(table, len(frame), lambda rows: _frame_columns(frame.iloc[rows]))
     return table
 
@@ -225,7 +173,7 @@ def _frame_columns(frame: pd.DataFrame) -> Iterator[Shaped[np.ndarray, "row"]]:
 
 
 def column_blocks(
-    table: Table, n_rows: int, columns_of: Callable[[slice], Iterable[Shaped[np.ndarray, "row"]]]
+    table: CellTable, n_rows: int, columns_of: Callable[[slice], Iterable[Shaped[np.ndarray, "row"]]]
 ) -> Iterator[Block]:
     """The blocks of a table that is held by column. `columns_of` gives some rows of each, as objects."""
     step = max(1, 16 * BLOCK_CELLS // len(table.header))

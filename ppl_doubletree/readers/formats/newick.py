@@ -2,14 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 from itertools import accumulate
 
 import newick
 
+from ppl_doubletree.data.edges.clustering import name_groups
+from ppl_doubletree.data.edges.tables import Edges
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import clip, fold, listing, tidy
-from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 
 _QUOTED = re.compile(r"'(?:[^']|'')*'")
@@ -18,29 +18,6 @@ _BRACKET = re.compile(r"[\[\]]")
 # One support value, or those of several methods, as in 95/100 or 0.98/-/87%.
 _SUPPORT = re.compile(r"(?=.*\d)[\d.,eE%*+-]*(\s*[/|][\d.,eE%*+\s-]*)*")
 _LABEL = re.compile(r"(?:'(?:[^']|'')*'|[^(),:;'])+")
-
-
-def name_groups(names: Sequence[str], parents: Sequence[int]) -> list[str]:
-    """Name each unnamed inner node after its leaves, as in "AP+UP", so that no name depends on the file's order."""
-    leaves: list[list[str]] = [[] for _ in names]
-    depths = [0] * len(names)
-    for leaf in sorted(set(range(len(names))) - set(parents), key=names.__getitem__):
-        path = [leaf]
-        while parents[path[-1]] >= 0:
-            path.append(parents[path[-1]])
-        for depth, node in enumerate(reversed(path)):
-            leaves[node].append(names[leaf])
-            depths[node] = depth
-    named, taken = list(names), set(map(fold, names))
-    for node in sorted((node for node, name in enumerate(names) if not name), key=depths.__getitem__):
-        below = leaves[node]
-        name = "+".join(below) if len(below) <= 3 else f"{below[0]}+{len(below) - 1} more"
-        name = name if depths[node] else "root"
-        while fold(name) in taken:
-            name = f"_{name}"
-        taken.add(fold(name))
-        named[node] = name
-    return named
 
 
 def comment_end(text: str, start: int) -> int | None:
@@ -97,7 +74,7 @@ def _parse(text: str) -> newick.Node:
         ) from None
 
 
-def tree_of_newick(text: str) -> Tree:
+def edges_of_newick(text: str) -> Edges:
     """Read one Newick tree. The root's own length is not used, and inner nodes need no names."""
     nodes, parents = [_parse(text)], [-1]
     for position, node in enumerate(nodes):
@@ -116,6 +93,4 @@ def tree_of_newick(text: str) -> Tree:
     # Node.length is 0 both where none is written and where 0 is, so the text of the length is used.
     written = {name: node._length for name, node in zip(names[1:], nodes[1:], strict=True)}
     lengths = {name: length for name, length in written.items() if length is not None}
-    return Tree.from_edges(
-        [(names[parent], name) for parent, name in zip(parents[1:], names[1:], strict=True)], lengths
-    )
+    return Edges([(names[parent], name) for parent, name in zip(parents[1:], names[1:], strict=True)], lengths)

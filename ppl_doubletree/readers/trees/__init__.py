@@ -1,1 +1,0 @@
-"""Trees from tables, from Newick text and from clustering."""
