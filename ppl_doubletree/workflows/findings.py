@@ -10,11 +10,13 @@ import xarray as xr
 
 from ppl_doubletree.checks.answers import check_answers
 from ppl_doubletree.checks.selection import selected_domains
+from ppl_doubletree.data.covariates import survey_weights
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.matching import leaf_codes, listing
 from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.options import Options
 from ppl_doubletree.workflows.fit import Fit
 
 _READERS_MARK = "Warning: "
@@ -30,6 +32,13 @@ def with_selection(deaths: Deaths, layout: Layout, how: str) -> tuple[Deaths, La
         replace(deaths, findings=tuple(dict.fromkeys([*deaths.findings, *findings])), notes=(*deaths.notes, *notes)),
         replace(layout, selected=selected),
     )
+
+
+def checked(deaths: Deaths, layout: Layout, options: Options) -> tuple[Deaths, Layout]:
+    """Refuse, before a fit, the columns that it would misread, and settle how the deaths were labelled."""
+    if options.weight_column is not None:
+        survey_weights(deaths, options.weight_column)
+    return with_selection(deaths, layout, options.labelled)
 
 
 def data_warnings(problem: Problem, reference: xr.Dataset) -> list[Warning]:

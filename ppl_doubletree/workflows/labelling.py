@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,34 @@ import pandas as pd
 import xarray as xr
 from torch import Tensor
 
+from ppl_doubletree.checks.reference import learn_reference
+from ppl_doubletree.data.rules import suggested_rules
 from ppl_doubletree.model.axes import axis_labels, result_axes
 from ppl_doubletree.model.packing import all_to_numpy, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.findings import data_warnings, unlearned_causes, unused_classes
 from ppl_doubletree.workflows.fit import Fit
+from ppl_doubletree.workflows.populations import for_whole_domains, labelled_sums, with_exact_zeros
+
+
+def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
+    """Any method's summary as a Fit, with the whole domains' CSMFs and the checks' findings."""
+    reference, sums = learn_reference(problem.deaths), labelled_sums(problem)
+    summary = for_whole_domains(problem, with_exact_zeros(problem, summary), sums, [*range(len(sums))], settings.seed)
+    summary = replace(
+        summary,
+        groups=summary.groups
+        | {"reference": reference.assign(labelled=(("domain", "own_stratum", "cause", "power"), sums))},
+        warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings],
+    )
+    for warning in summary.warnings:
+        warnings.warn(warning, stacklevel=3)
+    fit = to_fit(problem, settings, summary)
+    return replace(
+        fit, notes=(*fit.notes, *suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit))
+    )
 
 
 def death_tables(problem: Problem) -> dict[str, Any]:
