@@ -40,11 +40,11 @@ def check_kinds(record: Any) -> None:
             raise InputError(f"{name} names a column twice: {value!r}. Give each once.")
 
 
-def check_names(chosen: Mapping[str, Any], record: type) -> None:
+def check_names(chosen: Mapping[str, Any], record: type, kind: str = "option") -> None:
     known = [item.name for item in fields(record)]
     for name in chosen:
         if name not in known:
-            raise InputError(f"There is no option {name!r}. Choose from: {', '.join(known)}.")
+            raise InputError(f"There is no {kind} {name!r}. Choose from: {', '.join(known)}.")
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from ppl_doubletree import combinations
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
 
@@ -104,22 +105,14 @@ class Options:
         if self.n_classes not in ("auto", "sparse"):
             for count in self.n_classes.values() if isinstance(self.n_classes, Mapping) else [self.n_classes]:
                 check_whole('n_classes (or "auto", or "sparse")', count, 1, MAX_CLASSES)
-        if _is_uneven(self.n_classes) and not self.joint:
-            raise InputError("Causes with their own numbers of classes need the joint factor q(Y, Z): add --joint.")
         if self.class_count_prior is not None:
             self._check_class_count_prior()
-        if self.likelihoods and (self.calibrate or isinstance(self.n_classes, str)):
-            raise InputError(
-                "Likelihood terms take no part in the tuning of the preset robust, or in choosing the number of "
-                "classes. Use the preset two-stage or paper, and give n_classes as a number."
-            )
         check_whole("max_classes", self.max_classes, 1, MAX_CLASSES)
         if self.dependence != "all":
             check_whole('dependence (or "all")', self.dependence, 0, 32)
         for name in ("csmf_prior", "slab_prior", "stick_variance", "profile_variance", "effect_variance"):
             check_positive(name, getattr(self, name))
-        if self.domain_groups is not None and (self.pooling != "adaptive" or self.slab_indicators):
-            raise InputError("domain_groups fixes every slab indicator: leave out pooling and slab_indicators.")
+        combinations.check(vars(self))
 
     def _check_class_count_prior(self) -> None:
         prior = self.class_count_prior

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from ppl_doubletree import combinations
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
 
-METHODS = ("cavi", "svi", "nuts", "gibbs")
-GIBBS_DEFAULTS: dict[str, Any] = {"dtype": "float32", "warmup": 300, "draws": 500, "thin": 8}
-GIBBS_ONLY = ("thin", "inner_steps", "variance_prior")
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "gibbs": {"dtype": "float32", "warmup": 300, "draws": 500, "thin": 8},
+    "reference": {"accelerate": False},
+}
 
 
 @dataclass(frozen=True)
@@ -39,26 +41,34 @@ class Settings:
     inner_steps: int = 10
     variance_prior: Sequence[float] | None = None
     compile: bool = False
+    plan: Mapping[str, Any] | None = None
 
     @classmethod
     def choose(cls, **chosen: Any) -> Settings:
         """The method's defaults, overridden by each of `chosen` that is not None."""
         check_names(chosen, cls)
         given = {name: value for name, value in chosen.items() if value is not None}
-        if given.get("method") == "gibbs":
-            return cls(**GIBBS_DEFAULTS | given)
-        settings = cls(**given)
-        for name in GIBBS_ONLY:
-            if getattr(settings, name) != getattr(cls, name):
-                raise InputError(f"{name} is a setting of the Gibbs sampler. Add --method gibbs, or leave it out.")
+        settings = cls(**_DEFAULTS.get(str(given.get("method")), {}) | given)
+        combinations.check(vars(settings) | {"moved": settings.moved})
         return settings
+
+    @property
+    def moved(self) -> set[str]:
+        """The names of the settings that are not at the method's defaults."""
+        defaults = _DEFAULTS.get(self.method, {})
+        return {name for name, value in vars(self).items() if value != defaults.get(name, getattr(Settings, name))}
+
+    @property
+    def draws_samples(self) -> bool:
+        """Whether the method ends in draws."""
+        return self.method in ("gibbs", "svi", "nuts")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "device", str(self.device))
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         make_plain(self)
         check_kinds(self)
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, combinations.METHODS)
         check_choice("dtype", self.dtype, ("float64", "float32"))
         check_choice("guide", self.guide, ("mean-field", "low-rank", "full-rank"))
         check_whole("seed", self.seed, 0, 2**32 - 1)
@@ -72,7 +82,7 @@ class Settings:
         ):
             raise InputError(f"variance_prior is an inverse gamma's (shape, scale), such as (2, 1), not {prior!r}.")
         check_positive("variance_prior", prior)
-        if self.compile and self.method != "cavi":
-            raise InputError("Only CAVI's sweep can be compiled. Use --method cavi, or leave out --compile.")
+        if not isinstance(self.plan, Mapping | None):
+            raise InputError(f'plan maps choices to values, as in {{"rough_float32": False}}, not {self.plan!r}.')
         for name in ("restarts", "max_sweeps", "chains", "warmup", "draws", "steps", "thin", "inner_steps"):
             check_whole(name, getattr(self, name), 1, 10**7)

@@ -1,6 +1,7 @@
 """Small trees, deaths, problems and fits that many tests share."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -99,6 +100,10 @@ def quiet_fit(model, deaths, **settings):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         return model.fit(deaths, **{"restarts": 2, **settings})
+
+
+def planned(spec, **choices):
+    return replace(spec, plan=spec.plan.overridden(choices))
 
 
 def random_state(spec, seed=0, batch=1):

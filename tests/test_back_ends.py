@@ -10,7 +10,7 @@ import torchgen
 import yaml
 
 from ppl_doubletree import Tree
-from ppl_doubletree.model import devices, randomness
+from ppl_doubletree.model import randomness
 from ppl_doubletree.sampling import whitening
 from tests.helpers import VARIANTS, make_deaths, make_model, quiet_fit
 from validation.operations import Copies, Operations
@@ -71,7 +71,8 @@ def test_a_gpu_has_every_operation_and_repeats_it(case, monkeypatch):
     monkeypatch.setattr(randomness, "UNORDERED_DEVICES", ("cpu",))
     monkeypatch.setattr(whitening, "compiled", lambda function, *_: function)  # a replay has the same operations
     monkeypatch.setattr(whitening, "_MOST_POINTS", 1)
-    monkeypatch.setattr(devices, "LARGE", 1 if case == "shared bounds" else devices.LARGE)
+    if case == "shared bounds":
+        settings = {"plan": {"share_parent_bounds": True, "rough_float32": True}}
 
     class Watched(Operations):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):

@@ -10,11 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from ppl_doubletree import InputError
-from ppl_doubletree.cavi.schedule.loop import Ascent
-from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.speed.arrange import make_chunks, with_fixed_profiles
+from ppl_doubletree.cavi.speed.extrapolation import Ascent
 from ppl_doubletree.cavi.state import blank_state
 from ppl_doubletree.cavi.updates import sweep as sweeps
-from ppl_doubletree.cavi.updates.assignments import with_fixed_profiles
 from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.devices import resolve
 from tests.cavi.bench import variant_problem

@@ -18,10 +18,10 @@ import pandas as pd
 import torch
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.schedule.loop import Ascent
 from ppl_doubletree.cavi.schedule.starts import jittered, one_class_anchor
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.compiling import compiled_sweep
+from ppl_doubletree.cavi.speed.extrapolation import Ascent
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.sampling.svi import fit_mean_field
 from ppl_doubletree.settings import Settings

@@ -7,13 +7,11 @@ and peak is that of a whole `ppl-doubletree fit` process, from reading the CSV f
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import ppl_doubletree as dt
-from ppl_doubletree.cavi.intervals import linear_response
 from validation.benchmark import four_products, median_seconds, whole_command, write
 from validation.designs import phmrc, simulated
 from validation.study import Study
@@ -46,8 +44,7 @@ def sampled_correction(times, quick):
     deaths, *trees = repeated(times, quick)
     model = dt.DoubleTree(*trees, preset="two-stage")
     sampled = model.fit(deaths, dtype="float32")
-    with mock.patch.object(linear_response, "is_vast", lambda _: False):
-        whole = model.fit(deaths, dtype="float32")
+    whole = model.fit(deaths, dtype="float32", plan={"correction_deaths": 0})
     ratio = (sampled.csmf().sd / whole.csmf().sd)[whole.csmf().domain.isin(HIDDEN)]
     spread = ratio.describe([0.05, 0.5, 0.95])[["min", "5%", "50%", "95%", "max"]]
     return {

@@ -1,1 +1,8 @@
-"""Closed-form coordinate ascent. Steps and letters are those of the paper's Appendix A1."""
+"""Coordinate-ascent variational inference (CAVI): the updates of `reference`, fast and extended.
+
+`init`, `sweep` and `elbo` run it a step at a time. `method.run_cavi` is a whole fit.
+"""
+
+from ppl_doubletree.cavi.stepping import Factors, elbo, init, sweep
+
+__all__ = ["Factors", "elbo", "init", "sweep"]

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int, Int8
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ppl_doubletree.model.answers import signs_and_mask
 from ppl_doubletree.model.diffusion import along_second_axis
 from ppl_doubletree.model.spec import Spec
 
@@ -70,7 +71,7 @@ class Chunk(NamedTuple):
         """The signed answers S beside the mask M of those observed."""
         if self.cached_design is not None:
             return self.cached_design
-        return torch.cat([self.answers, self.answers.abs()], dim=-1).to(self.weight.dtype)
+        return signs_and_mask(self.answers, self.weight.dtype)
 
     def pick(self, by_cause: Float[Tensor, "batch cause *rest"]) -> Float[Tensor, "batch block candidate *rest"]:
         """Each block's slice of a table over causes."""
@@ -138,6 +139,16 @@ def block_product(left: Float[Tensor, "batch block candidate klass inner"], righ
         return product.view(batch, blocks, candidates, classes, right.shape[-1])
     product = torch.bmm(left.transpose(0, 1).reshape(blocks, batch * candidates * classes, inner), right[0])
     return product.view(blocks, batch, candidates, classes, right.shape[-1]).transpose(0, 1)
+
+
+def by_chunk(chunks: Sequence[Chunk], values: Float[Tensor, "unlabelled item"]) -> tuple[Tensor | None, ...]:
+    """One data set's unlabelled deaths, from input order to (1, block, 1, item, death) for each of their chunks."""
+    rows = torch.cat([chunk.rows.flatten()[: 0 if chunk.labelled else None] for chunk in chunks])
+    rows = rows[rows >= 0].sort().values
+    return tuple(
+        None if chunk.labelled else values[torch.searchsorted(rows, chunk.rows.contiguous())].mT[:, :, None]
+        for chunk in chunks
+    )
 
 
 def in_input_order(chunks: Sequence[Chunk], values: Sequence[Tensor], member: int) -> Float[Tensor, "death item"]:

@@ -35,13 +35,14 @@ def run_cavi(
 ) -> list[CaviFit]:
     """Fit problems that share a layout and options, as one batch."""
     schedule = Schedule(problems[0].options, settings, progress)
-    solutions = solve(problems[0].spec, [problem.observations for problem in problems], schedule, start)
+    datasets, each_count = [problem.observations for problem in problems], schedule.options.n_classes == "auto"
+    solutions = solve(problems[0].spec, datasets, schedule, start, each_count)
     evidence = torch.stack([solution.evidence for solution in solutions], dim=1)
     fits = []
     for member, (problem, best) in enumerate(zip(problems, evidence.argmax(1).tolist(), strict=True)):
         summary = summarise_member(problem, schedule, solutions[best], member)
         if len(solutions) > 1:
-            by_count = {str(count): own for count, own in enumerate(evidence[member].tolist(), start=1)}
+            by_count = {str(count): bound for count, bound in enumerate(evidence[member].tolist(), start=1)}
             summary = summary.extended(diagnostics={"class_evidence": by_count})
         fits.append(CaviFit(summary, solutions[best].state.member(member)))
     return fits
@@ -49,7 +50,9 @@ def run_cavi(
 
 def summarise_member(problem: Problem, schedule: Schedule, solution: FittedBatch, member: int) -> PosteriorSummary:
     stage, state = single(solution.stage, member), solution.state.member(member)
-    classes = tuple(own if own is None else own[member : member + 1] for own in solution.runs[-1].classes or ())
+    classes = tuple(
+        of_chunk if of_chunk is None else of_chunk[member : member + 1] for of_chunk in solution.runs[-1].classes or ()
+    )
     response = None
     has_targets = not stage.chunks[-1].labelled
     if has_targets and schedule.settings.correct_intervals and not problem.options.calibrate:

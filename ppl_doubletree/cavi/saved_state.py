@@ -14,7 +14,7 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import unlabelled_marginals
 from ppl_doubletree.cavi.updates.assignments import Classes, add_evidence, pass_over_deaths
 from ppl_doubletree.cavi.updates.class_weights import prior_variance, stick_evidence
-from ppl_doubletree.cavi.updates.joint_indicators import separate, settled, tilted
+from ppl_doubletree.cavi.updates.summed_indicators import separate, settled, tilted
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic, shared_prior
 from ppl_doubletree.data.layout import Layout
@@ -45,7 +45,9 @@ class Growth:
         self._domains = positions(lambda layout: layout.domains)
         self._nodes = positions(lambda layout: layout.domain_tree.nodes)
         self._levels = positions(lambda layout: layout.domain_tree.level_names)
-        self._features = positions(lambda own: [(term, name) for term in terms for name in term.feature_names(own)])
+        self._features = positions(
+            lambda layout: [(term, name) for term in terms for name in term.feature_names(layout)]
+        )
 
     def state(self, spec: Spec, old: State) -> State:
         """A new domain starts at its prior."""
@@ -60,7 +62,7 @@ class Growth:
             ),
             csmf=_spread(old.csmf, 1, self._domains, spec.csmf_prior),
         )
-        if not old.is_joint or spec.slab_patterns is None:
+        if not old.sums_indicators or spec.slab_patterns is None:
             return separate(state)
         return settled(
             spec, tilted(state, Quadratic(self.by_domain(old.tilt_precision), self.by_domain(old.tilt_linear)))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.model.spec import Spec, Variances
-from ppl_doubletree.model.terms import n_features, terms_of
+from ppl_doubletree.model.terms import n_features, term_sites
 
 
 class State(NamedTuple):
@@ -18,7 +18,7 @@ class State(NamedTuple):
 
     The Gaussians describe increments on the nodes of a tree; those of alpha are conditional on s = 1.
     `_mean` and `_sigma2` are q's mu and sigma^2. The shared effects are those of each term's `features`, in turn.
-    An extension that is switched off has tensors of size zero. So have the `JOINT_FIELDS` of separate indicators.
+    An extension that is switched off has tensors of size zero. So have the `SUMMED_FIELDS` of separate indicators.
     """
 
     slab_logit: Float[Tensor, "batch domain_node cause"]
@@ -40,20 +40,17 @@ class State(NamedTuple):
     stick_logit_sigma2: Float[Tensor, "batch domain cause stick"]
     stick_tau: Float[Tensor, "batch domain_level"]
     profile_tau: Float[Tensor, "batch cause_level"]
-    effect_tau: Float[Tensor, "batch 5"]
+    effect_tau: Float[Tensor, "batch effect"]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> State:
         return State(*map(function, self))
 
     def effects(self, spec: Spec, part: str) -> dict[str, Tensor]:
         """The "mean" or "sigma2" of each site that the terms add, by its name in the Pyro model."""
-        terms = terms_of(spec)
-        blocks = getattr(self, f"shared_effect_{part}").split([len(term.lengths()) for term in terms] or [0], dim=-1)
-        own = {name: getattr(self, f"{name}_{part}") for name in ("tree_effect", "weight_effect")}
-        return {k: v for term, block in zip(terms, blocks, strict=False) for k, v in term.as_sites(block, own).items()}
+        return term_sites(spec, *(getattr(self, f"{name}_effect_{part}") for name in ("shared", "tree", "weight")))
 
     @property
-    def is_joint(self) -> bool:
+    def sums_indicators(self) -> bool:
         return self.tilt_linear.shape[1] > 0
 
     @property
@@ -69,7 +66,7 @@ class State(NamedTuple):
 
 
 N_SIGNED = State._fields.index("csmf")
-JOINT_FIELDS = ("tilt_linear", "tilt_precision", "stick_logit_sigma2", "stick_kl")
+SUMMED_FIELDS = ("tilt_linear", "tilt_precision", "stick_logit_sigma2", "stick_kl")
 
 
 def blank_state(spec: Spec, batch: int) -> State:
@@ -85,7 +82,7 @@ def blank_state(spec: Spec, batch: int) -> State:
     }
     fields = {f"{name}_mean": spec.csmf_prior.new_zeros(batch, *shape) for name, shape in shapes.items()}
     fields |= {f"{name}_sigma2": spec.csmf_prior.new_full((batch, *shape), 1e-2) for name, shape in shapes.items()}
-    fields |= {name: spec.csmf_prior.new_zeros(batch, 0) for name in JOINT_FIELDS}
+    fields |= {name: spec.csmf_prior.new_zeros(batch, 0) for name in SUMMED_FIELDS}
     later_classes = spec.class_count[..., None] - torch.arange(1, spec.n_classes, device=spec.device)
     fields["stick_mean"][:, 0] = -later_classes.clamp(min=1).to(spec.dtype).log()
     return State(

@@ -67,14 +67,14 @@ def unlabelled_marginals(stage: Stage, state: State, classes: Classes | None, ov
     if not chunks:
         return state.csmf.new_zeros(0, stage.spec.n_causes if over == 3 else stage.spec.n_classes)
     assigned = assignments(stage.spec, state, chunks, stage.joint, classes and classes[first:])
-    return in_input_order(chunks, [own.responsibility.sum(over) for own in assigned], 0)
+    return in_input_order(chunks, [assignment.responsibility.sum(over) for assignment in assigned], 0)
 
 
 def class_deaths(stage: Stage, state: State, classes: Classes, cut: bool) -> Float[Tensor, "cause klass"]:
     """The expected number of deaths from which each class's profile was learned."""
     chunks = [chunk for chunk in stage.chunks if chunk.labelled or not cut]
     assigned = assignments(stage.spec, state, chunks, stage.joint, classes[: len(chunks)])
-    parts = [chunk.pool(own.responsibility.sum(-1)) for chunk, own in zip(chunks, assigned, strict=True)]
+    parts = [chunk.pool(assignment.responsibility.sum(-1)) for chunk, assignment in zip(chunks, assigned, strict=True)]
     return torch.cat(parts).sum(0)
 
 

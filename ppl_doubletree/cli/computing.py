@@ -1,16 +1,18 @@
 """The flags that say how a fit is computed."""
 
+import json
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 from ppl_doubletree.cli.flags import flag
+from ppl_doubletree.errors import InputError
 
 
 def _run(text: str, metavar: str | None = None, name: str | None = None) -> Any:
     return flag(text, "The computation", name, metavar)
 
 
-Method = Annotated[str | None, _run("cavi (the default), gibbs, svi or nuts.", "NAME")]
+Method = Annotated[str | None, _run("cavi (the default), reference, gibbs, svi or nuts.", "NAME")]
 Device = Annotated[str, _run("cpu (the default), cuda, cuda:N, mps or auto.", "D")]
 Seed = Annotated[int, _run("The seed of every random choice (0).", "N")]
 
@@ -42,7 +44,17 @@ class Computing:
     variance_prior: Annotated[
         tuple[float, float] | None, _run("Gibbs: sample the variances, under this inverse gamma.", "SHAPE SCALE")
     ] = None
+    plan: Annotated[list[str] | None, _run("Override a choice made by size. Can be repeated.", "NAME=VALUE")] = None
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        given = vars(self) | {"plan": dict(map(_plan_entry, self.plan)) if self.plan else None}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+def _plan_entry(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip().replace("-", "_"), json.loads(value.lower())
+    except ValueError:
+        raise InputError(f"--plan cannot be {text!r}. Give NAME=true, NAME=false or NAME=NUMBER.") from None

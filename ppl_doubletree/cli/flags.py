@@ -102,8 +102,8 @@ class Modelling:
 
         trees = inputs.read_trees(self.domain_tree, self.cause_tree, self.domain_covariates, reading.encoding)
         deaths = reading.deaths(paths, [*(self.covariate or ()), *(self.stratum or ()), *other_columns(self)])
-        own = ("domain_tree", "cause_tree", "domain_covariates", "classes", "domain_group", "covariate", "stratum")
-        options = {name: value for name, value in vars(self).items() if name not in own}
+        respelt = ("domain_tree", "cause_tree", "domain_covariates", "classes", "domain_group", "covariate", "stratum")
+        options = {name: value for name, value in vars(self).items() if name not in respelt}
         for name, columns in (("covariates", self.covariate), ("strata", self.stratum)):
             options[name] = columns and [find(column, deaths.covariates, "column") for column in columns]
         options["class_count_prior"] = _parse_numbers(self.class_count_prior)
@@ -127,9 +127,9 @@ def other_columns(options: Any) -> list[str]:
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each dataclass parameter as flags, and hand the command the dataclass."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
-    flags = [parameter for name, parameter in own.items() if name not in groups]
+    declared = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in declared.items() if is_dataclass(p.annotation)}
+    flags = [parameter for name, parameter in declared.items() if name not in groups]
     flags += [parameter for group in groups.values() for parameter in inspect.signature(group).parameters.values()]
 
     @wraps(command)

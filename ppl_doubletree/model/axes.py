@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ppl_doubletree.data.layout import WHOLE_DOMAIN, Layout
-from ppl_doubletree.model.spec import EFFECT_NAMES, Spec
-from ppl_doubletree.model.terms import TERMS
+from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.terms import TERMS, effect_names
 
 # A sampled site has a plate for each axis before the "|". Those after it form one event.
-AXES = {
+_AXES = {
     "csmf": "domain stratum | cause",
     "extra_classes": "cause",
     "slab_rate": "domain_level cause",
@@ -19,7 +19,6 @@ AXES = {
     "stick_increment": "domain_node cause | stick",
     "profile_increment": "cause_node class symptom",
     **dict.fromkeys(("profile_logit", "profile"), "cause class symptom"),
-    **{name: axes for term in TERMS for name, axes in term.axes.items()},
     "stick_logit": "cause domain stick",
     "class_weight": "cause domain class",
     "class_count": "cause",
@@ -35,19 +34,24 @@ AXES = {
 CAUSE_FIRST = ("slab_rate", "slab", "stick_increment")  # sites whose first two axes are swapped in results
 
 
+def known_axes() -> dict[str, str]:
+    """The table above, with the axes that each term declares."""
+    return _AXES | {name: axes for term in TERMS for name, axes in term.axes.items()}
+
+
 def site_axes(name: str) -> tuple[str, ...]:
-    return tuple(AXES[name].replace("|", "").split())
+    return tuple(known_axes()[name].replace("|", "").split())
 
 
 def site_shape(spec: Spec, name: str) -> tuple[int, ...]:
-    return tuple(spec.sizes[axis] for axis in (site_axes(name) if name in AXES else spec.likelihood_axes[name]))
+    return tuple(spec.sizes[axis] for axis in (site_axes(name) if name in known_axes() else spec.likelihood_axes[name]))
 
 
 def result_axes(name: str, spec: Spec) -> tuple[str, ...]:
     """The axes of a quantity in results, and of its mean and sd."""
-    own = spec.likelihood_axes
-    stem = name if name in own else name.rpartition("_")[0] if name.endswith(("_mean", "_sd")) else name
-    axes = own[stem] if stem in own else site_axes(stem)
+    of_terms = spec.likelihood_axes
+    stem = name if name in of_terms else name.rpartition("_")[0] if name.endswith(("_mean", "_sd")) else name
+    axes = of_terms[stem] if stem in of_terms else site_axes(stem)
     return (axes[1], axes[0], *axes[2:]) if name in CAUSE_FIRST else axes
 
 
@@ -64,6 +68,6 @@ def axis_labels(layout: Layout, n_classes: int) -> dict[str, Any]:
         "domain_node": list(layout.domain_tree.nodes),
         "domain_level": list(layout.domain_tree.level_names),
         "cause_level": list(layout.cause_tree.level_names),
-        "effect": list(EFFECT_NAMES),
+        "effect": list(effect_names()),
         "term": list(layout.terms),
     }

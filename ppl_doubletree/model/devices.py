@@ -11,9 +11,6 @@ from torch import Tensor
 from ppl_doubletree.errors import InputError
 
 Record = TypeVar("Record")
-CPU_ELEMENTS = 2**21
-LARGE = 2**18  # answers, from which arithmetic takes longer than calling torch does
-_BYTES_AN_ELEMENT = 512  # of a GPU's memory, for the float64 arrays that a sweep holds at once and for its caches
 
 
 def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
@@ -35,15 +32,6 @@ def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
     return torch.device(device), getattr(torch, dtype)
 
 
-def working_elements(device: torch.device) -> int:
-    """The size of a chunk's largest array: what a CPU's cache holds, or as much as a GPU has room for."""
-    if device.type == "cuda":
-        memory = torch.cuda.get_device_properties(device).total_memory
-    else:
-        memory = torch.mps.recommended_max_memory() if device.type == "mps" else 0
-    return max(CPU_ELEMENTS, memory // _BYTES_AN_ELEMENT)
-
-
 def converted(record: Record, dtype: torch.dtype) -> Record:
     """A tensor, or a nest of dataclasses, tuples and lists of them, with its floats in another precision."""
     value: Any = record
@@ -52,13 +40,8 @@ def converted(record: Record, dtype: torch.dtype) -> Record:
     elif isinstance(value, tuple | list):
         value = getattr(value, "_make", type(value))(converted(part, dtype) for part in value)
     elif is_dataclass(value) and not isinstance(value, type):
-        value = replace(value, **{own.name: converted(getattr(value, own.name), dtype) for own in fields(value)})
+        value = replace(value, **{field.name: converted(getattr(value, field.name), dtype) for field in fields(value)})
     return value
-
-
-def rough_dtype(dtype: torch.dtype, n_answers: int) -> torch.dtype:
-    """For a run that stops long before float32's rounding shows, and is large enough to be the faster for it."""
-    return torch.float32 if n_answers >= LARGE else dtype
 
 
 def eigh(matrix: Float[Tensor, "size size"]) -> tuple[Float[Tensor, "size"], Float[Tensor, "size size"]]:

@@ -48,10 +48,10 @@ class Message(NamedTuple):
 
 def upward(tree: TreeTensors, variance: Float[Tensor, "batch node *#rest"], leaves: Quadratic) -> list[Message]:
     """Each generation's message, the root's first, where the increments have N(0, variance) priors."""
-    sizes = [1, *(len(own.parents) for own in tree.generations)]
+    sizes = [1, *(len(generation.parents) for generation in tree.generations)]
     variances = variance.index_select(1, tree.by_depth).split(sizes, 1)
     precisions, linears = (
-        torch.cat([part, torch.zeros_like(part[:, :1])], 1).index_select(1, tree.own_leaf).split(sizes, 1)
+        torch.cat([part, torch.zeros_like(part[:, :1])], 1).index_select(1, tree.leaf_number).split(sizes, 1)
         for part in leaves
     )
     messages: list[Message] = []
@@ -83,7 +83,8 @@ def solve(tree: TreeTensors, variance: Float[Tensor, "batch node *#rest"], leave
 def log_evidence(messages: list[Message]) -> Float[Tensor, "batch *rest"]:
     """The log of the leaves' evidence, averaged over the prior."""
     first, *others = (
-        own.keep.log().addcdiv_(own.linear.square().mul_(own.variance), own.keep).sum(1) for own in messages
+        message.keep.log().addcdiv_(message.linear.square().mul_(message.variance), message.keep).sum(1)
+        for message in messages
     )
     return sum(others, first) / 2
 
@@ -95,13 +96,13 @@ def expectations(
     root = messages[0]
     value = increment = Moments(root.linear * root.variance, root.variance * root.keep)
     found = []
-    for generation, own in zip((None, *tree.generations), messages, strict=True):
+    for generation, message in zip((None, *tree.generations), messages, strict=True):
         if generation is not None:
             above = Moments(*(part.index_select(1, generation.parents) for part in value))
-            mean = torch.addcmul(own.linear, own.precision, above.mean, value=-1).mul_(own.variance)
-            spread = own.variance * own.keep
-            increment = Moments(mean, torch.addcmul(spread, (1 - own.keep).square_(), above.variance))
-            value = Moments(above.mean + mean, spread.addcmul_(own.keep.square(), above.variance))
+            mean = torch.addcmul(message.linear, message.precision, above.mean, value=-1).mul_(message.variance)
+            spread = message.variance * message.keep
+            increment = Moments(mean, torch.addcmul(spread, (1 - message.keep).square_(), above.variance))
+            value = Moments(above.mean + mean, spread.addcmul_(message.keep.square(), above.variance))
         parts = (part for m in (increment, value) for part in (m.mean, torch.addcmul(m.variance, m.mean, m.mean)))
         found.append(torch.stack([average(part) for part in parts]))
     mean, square, leaf_mean, leaf_square = torch.cat(found, 2).index_select(2, tree.places)

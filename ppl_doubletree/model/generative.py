@@ -32,9 +32,9 @@ def generative_model(
     class_used, stick_logit, profile_logit = _classes_in_use(sites), _stick_logits(sites), _profile_logits(sites)
     effects = {}
     for term in terms_of(spec):
-        own = term.sample(sites.normal)
-        effects[term] = own[term.name] if term.name in own else sites.record(term.name, term.effect(own))
-    own = {name: sites.sample(name, prior) for bound in spec.likelihoods for name, prior in bound.priors.items()}
+        drawn = term.sample(sites.normal)
+        effects[term] = drawn[term.name] if term.name in drawn else sites.record(term.name, term.effect(drawn))
+    parameters = {name: sites.sample(name, prior) for bound in spec.likelihoods for name, prior in bound.priors.items()}
     if unused := ", ".join(sites.unused_priors):
         raise InputError(f"This model has no prior called {unused}. docs/extending.md lists the sites.")
 
@@ -57,8 +57,8 @@ def generative_model(
             answers = in_turn.answer_in_turn(_answer, effects[in_turn][draw], logit, observations.answers)
         if spec.likelihoods:
             tables = [
-                spec.likelihood_scores(dict(zip(own, one, strict=True)), observations)
-                for one in zip(*own.values(), strict=True)
+                spec.likelihood_scores(dict(zip(parameters, one, strict=True)), observations)
+                for one in zip(*parameters.values(), strict=True)
             ]
             death = torch.arange(len(domain), device=spec.device)
             pyro.factor("likelihood_terms", torch.stack(tables)[draw, death, cause, klass])

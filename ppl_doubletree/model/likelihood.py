@@ -67,8 +67,10 @@ class BoundLikelihood(NamedTuple):
     def of(cls, term: Likelihood, first: int, sizes: Mapping[str, int], one: Tensor) -> BoundLikelihood:
         axes, priors = {}, {}
         for name, (named, prior) in term.priors(one).items():
-            own = axes[name] = tuple(named.split())
-            if own != tuple(axis for axis in _AXES if axis in own) or ("class" in own and "cause" not in own):
+            listed = axes[name] = tuple(named.split())
+            if listed != tuple(axis for axis in _AXES if axis in listed) or (
+                "class" in listed and "cause" not in listed
+            ):
                 raise InputError(
                     f'{term.name}: the axes of {name!r} cannot be {named!r}. Give some of "cause class symptom", in '
                     'that order, and "class" only with "cause".'
@@ -78,7 +80,7 @@ class BoundLikelihood(NamedTuple):
             import pyro
 
             with pyro.validation_enabled(False):  # a check of values would keep NUTS's gradient from being recorded
-                priors[name] = prior.expand([sizes[axis] for axis in own]).to_event(len(own))
+                priors[name] = prior.expand([sizes[axis] for axis in listed]).to_event(len(listed))
         if not axes:
             raise InputError(f"{term.name} has no parameter. Its method priors must name at least one.")
         return cls(term, first, axes, priors, one)

@@ -160,8 +160,8 @@ class Marginal:
         highest = scores.detach().amax((0, 1, 2, 3))
         likelihood = (scores - highest).exp().sum(0).flatten(0, 2) + torch.finfo(spec.dtype).tiny ** 0.9
         total = self._select @ by_cause.flatten() + highest.sum()
-        for (select, inverse), own in zip(self._views, likelihood.split(self._sizes, 1), strict=True):
-            total = total + (select @ own).log().sum(1).index_select(0, inverse)
+        for (select, inverse), of_domain in zip(self._views, likelihood.split(self._sizes, 1), strict=True):
+            total = total + (select @ of_domain).log().sum(1).index_select(0, inverse)
         return CombinationWeights(total[None], states)
 
     def draw(self, terms: CombinationWeights) -> tuple[Float[Tensor, "draw node cause"], Int[Tensor, "draw cause"]]:

@@ -34,10 +34,10 @@ def marginal_model(
     names = ("csmf", "stick_increment", "profile_logit", *effects_of(spec), *spec.likelihood_axes)
     values = {name: by_draw(prior.values[name], site_shape(spec, name), count) for name in names}
     odds, counts = (
-        by_draw(own, own.shape[-2:], count) for own in (prior.slab_log_odds(), prior.class_count_log_prob())
+        by_draw(table, table.shape[-2:], count) for table in (prior.slab_log_odds(), prior.class_count_log_prob())
     )
     weights = [marginal.weights({name: values[name][n] for name in names}, odds[n], counts[n]) for n in range(count)]
-    pyro.factor("deaths", torch.stack([own.log_likelihood() for own in weights]).view(batch))
+    pyro.factor("deaths", torch.stack([draw.log_likelihood() for draw in weights]).view(batch))
 
 
 def _marginal(spec: Spec, observations: Observations) -> Marginal:

@@ -33,14 +33,14 @@ def check_model(model: Model, spec: Spec, observations: Observations) -> None:
         _require(values, ["cause", "class"])
         trace.compute_log_prob()
         terms = [site["log_prob_sum"] for site in trace.nodes.values() if site["type"] == "sample"]
-        own, assumed = (
+        actual, assumed = (
             torch.stack(terms).sum(),
             _assumed(PriorTrace(model, spec, observations, values), values, spec, observations),
         )
-        if not torch.isclose(own, assumed, rtol=torch.finfo(spec.dtype).eps ** 0.7, atol=1e-6):
+        if not torch.isclose(actual, assumed, rtol=torch.finfo(spec.dtype).eps ** 0.7, atol=1e-6):
             raise InputError(
-                f"The model changes more than its priors: at one draw its log density is {float(own):.4f}, where the "
-                f"summed form would take {float(assumed):.4f}. {_SCOPE}"
+                f"The model changes more than its priors: at one draw its log density is {float(actual):.4f}, where "
+                f"the summed form would take {float(assumed):.4f}. {_SCOPE}"
             )
 
 
@@ -84,7 +84,7 @@ def _assumed(prior: PriorTrace, values: dict[str, Tensor], spec: Spec, observati
         "stick_logit": stick_logits(spec, slab, prior.values["stick_increment"]),
         "class_count": spec.class_count if spec.class_count_prior is None else option + 1,
     }
-    deaths = Scores.labelled(spec, observations._replace(cause=values["cause"]))
+    deaths = Scores.labelled(spec, observations, values["cause"])
     scores = deaths.given(known).gather(0, values["class"][deaths.positions][None])
     indicators = logsigmoid((2 * slab - 1) * prior.slab_log_odds())[spec.slab_free]
     counts = prior.class_count_log_prob().gather(0, option[None])

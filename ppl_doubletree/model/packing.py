@@ -20,14 +20,14 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 def all_to_numpy(tensors: Iterable[Tensor]) -> list[np.ndarray]:
     """The small ones of each dtype leave the device together."""
     listed = list(tensors)
-    found = {n: torch.empty_like(own, device="cpu").numpy() for n, own in enumerate(listed) if not own.numel()}
-    for dtype in {own.dtype for own in listed}:
-        small = {n: own for n, own in enumerate(listed) if own.dtype == dtype and 0 < own.numel() <= _SMALL}
+    found = {n: torch.empty_like(tensor, device="cpu").numpy() for n, tensor in enumerate(listed) if not tensor.numel()}
+    for dtype in {tensor.dtype for tensor in listed}:
+        small = {n: tensor for n, tensor in enumerate(listed) if tensor.dtype == dtype and 0 < tensor.numel() <= _SMALL}
         if small:
-            flat = to_numpy(torch.cat([own.flatten() for own in small.values()]))
-            parts = np.split(flat, np.cumsum([own.numel() for own in small.values()])[:-1])
-            found |= {n: part.reshape(own.shape) for (n, own), part in zip(small.items(), parts, strict=True)}
-    return [found[n] if n in found else to_numpy(own) for n, own in enumerate(listed)]
+            flat = to_numpy(torch.cat([tensor.flatten() for tensor in small.values()]))
+            parts = np.split(flat, np.cumsum([tensor.numel() for tensor in small.values()])[:-1])
+            found |= {n: part.reshape(tensor.shape) for (n, tensor), part in zip(small.items(), parts, strict=True)}
+    return [found[n] if n in found else to_numpy(tensor) for n, tensor in enumerate(listed)]
 
 
 def pack(**records: Any) -> xr.Dataset:

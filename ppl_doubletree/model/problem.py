@@ -13,20 +13,22 @@ from jaxtyping import Bool, Float, Int8
 from ppl_doubletree.data.covariates import Covariate, learn_strata, numeric_column, stratum_codes
 from ppl_doubletree.data.deaths import NO, YES, Deaths
 from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.data.matching import counted, find, leaf_codes
 from ppl_doubletree.data.rules import allowed_causes, learn_levels
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
-from ppl_doubletree.model.axes import AXES
+from ppl_doubletree.model.axes import known_axes
 from ppl_doubletree.model.likelihood import BoundLikelihood, Likelihood
-from ppl_doubletree.model.spec import EFFECT_NAMES, Dependence, Observations, Spec, TreeTensors, Variances
+from ppl_doubletree.model.plan import Plan
+from ppl_doubletree.model.spec import Dependence, Observations, Spec, TreeTensors, Variances
+from ppl_doubletree.model.terms import TERMS, effect_names
 from ppl_doubletree.model.terms.dependence import learn_parents
 from ppl_doubletree.options import Options
 
 # Where empirical Bayes starts: a logit with sd 1.5 gives a nearly uniform probability.
 START_VARIANCE = 2.25
 START_EFFECT_VARIANCE = 1.0
-MOST_PATTERN_CELLS = 2**19  # patterns of indicators x nodes x causes x sticks, which each sweep would work through
 
 
 @dataclass(frozen=True)
@@ -51,24 +53,38 @@ class Problem:
         device: torch.device,
         dtype: torch.dtype,
         likelihoods: Sequence[Likelihood] = (),
+        plan: Mapping[str, Any] | None = None,
     ) -> Problem:
-        """Under `options.dependence_apart`, the spec is that of the classes alone."""
+        """Under `options.dependence_apart`, the spec is that of the classes alone. `plan` overrides the `Plan`."""
         if tuple(term.name for term in likelihoods) != options.likelihoods:
             raise InputError(
                 f"This fit needs the likelihood terms [{', '.join(options.likelihoods)}], whose code a saved fit does "
                 "not hold. In Python, give the same ones again: dt.load(path, likelihoods=[...])."
             )
-        spec = build_spec(options, layout, device, dtype)
+        spec = _planned(build_spec(options, layout, device, dtype), options, deaths, plan or {})
         if options.dependence_apart:
             spec = replace(spec, dependence=None, dense=False)
         observations = observe(deaths, layout, options.strata, device, dtype)
         cause = observations.cause.cpu().numpy()
         if limits := allowed_causes(deaths, cause, layout.cause_tree, options.rule_out, layout.rule_levels):
-            sets, index = (torch.tensor(own, device=device) for own in limits)
+            sets, index = (torch.tensor(array, device=device) for array in limits)
             spec, observations = replace(spec, allowed=sets), observations._replace(cause=observations.cause - index)
         for term in likelihoods:
             spec, observations = _with_likelihood(spec, observations, term, deaths)
         return cls(options, layout, deaths, spec, observations)
+
+    @property
+    def whole_spec(self) -> Spec:
+        """With the dependence, even where that is fitted apart from the classes."""
+        if not self.options.dependence_apart:
+            return self.spec
+        whole = build_spec(self.options, self.layout, self.spec.device, self.spec.dtype)
+        return replace(self.spec, dependence=whole.dependence, dense=whole.dense)
+
+    def as_fitted(self, variances: Variances, n_classes: int) -> Problem:
+        """With what a fit has settled: the prior variances and, under "auto", the number of classes."""
+        spec = self.spec.with_classes(n_classes) if self.options.n_classes == "auto" else self.spec
+        return replace(self, spec=replace(spec, variances=variances))
 
     def has_layout(self, other: Layout) -> bool:
         """Whether its spec would be the same under another layout."""
@@ -101,7 +117,7 @@ def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cau
     known = deaths.take(deaths.labelled)
     causes = leaf_codes(known.causes, layout.cause_tree, "cause", known)
     parents, means = learn_parents(_signed_answers(known, layout.symptoms), causes, options.dependence)
-    named = tuple(tuple(layout.symptoms[parent] for parent in own) for own in parents)
+    named = tuple(tuple(layout.symptoms[parent] for parent in of_symptom) for of_symptom in parents)
     return replace(layout, parents=named, answer_means=tuple(means.tolist()))
 
 
@@ -131,15 +147,13 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
     given = [
         real(_by_name(options.stick_variance, domain_levels, "level of the domain tree", np.nan)),
         real(_by_name(options.profile_variance, cause_levels, "level of the cause tree", np.nan)),
-        real(_by_name(options.effect_variance, EFFECT_NAMES, "kind of effect", np.nan)),
+        real(_by_name(options.effect_variance, effect_names(), "kind of effect", np.nan)),
     ]
     starts = (START_VARIANCE, START_VARIANCE, START_EFFECT_VARIANCE)
     slab_prior = _by_name(options.slab_prior, domain_levels, "level of the domain tree", (1.0, 1.0))
     if any(np.shape(pair) != (2,) for pair in slab_prior):
         raise InputError(f"slab_prior must be a pair (a, b), or such pairs by level, not {options.slab_prior!r}.")
     slab_free, slab_value = _fixed_indicators(options, layout.domain_tree)
-    size = len(layout.causes) * max(max(counts) - 1, 1) * len(slab_free) * 2 ** int(slab_free.sum())
-    patterns = _patterns(slab_free, slab_value) if options.joint_indicators and size <= MOST_PATTERN_CELLS else None
     on_tree = options.symptom_effects == "tree" and bool(layout.terms)
     # By default a Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
     on_counts = np.array(options.class_count_prior or 1 / np.cumprod(np.arange(1.0, max(counts) + 1)))
@@ -154,10 +168,11 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
         slab_prior=real(slab_prior),
         slab_free=torch.tensor(slab_free, device=device),
         slab_value=real(slab_value),
-        slab_patterns=None if patterns is None else real(patterns),
         selected=torch.tensor(np.isin(layout.domains, layout.selected), device=device) if layout.selected else None,
         variances=Variances(*(value.nan_to_num(start) for value, start in zip(given, starts, strict=True))),
         learned=Variances(*(value.isnan() for value in given)),
+        known_terms=tuple(TERMS),
+        effect_names=effect_names(),
         n_terms=len(layout.terms),
         symptom_effects=options.symptom_effects if layout.terms else "none",
         weight_effects=options.weight_effects and bool(layout.terms),
@@ -172,7 +187,7 @@ def _with_likelihood(
 ) -> tuple[Spec, Observations]:
     covariates = observations.covariates
     bound = BoundLikelihood.of(term, covariates.shape[1], spec.sizes, covariates.new_ones(()))
-    if taken := bound.axes.keys() & {*AXES, *spec.sizes, *spec.likelihood_axes, "deaths", "answers", "death"}:
+    if taken := bound.axes.keys() & {*known_axes(), *spec.sizes, *spec.likelihood_axes, "deaths", "answers", "death"}:
         raise InputError(f"{term.name}: the model already has something called {min(taken)!r}. Rename the parameter.")
     columns = [covariates.new_tensor(numeric_column(deaths, name))[:, None] for name in term.columns]
     observations = observations._replace(covariates=torch.cat([covariates, *columns], dim=1))
@@ -229,10 +244,20 @@ def _fixed_indicators(options: Options, tree: Tree) -> tuple[Bool[np.ndarray, "n
     return np.isnan(value), np.nan_to_num(value)
 
 
-def _patterns(free: Bool[np.ndarray, "node"], value: Float[np.ndarray, "node"]) -> Float[np.ndarray, "pattern node"]:
-    patterns = np.tile(value, (2 ** int(free.sum()), 1))
-    patterns[:, free] = np.arange(len(patterns))[:, None] >> np.arange(free.sum()) & 1
-    return patterns
+def _planned(spec: Spec, options: Options, deaths: Deaths, chosen: Mapping[str, Any]) -> Spec:
+    """The spec with its plan, and with every pattern of the free indicators if those are to be summed over."""
+    n_free = int(spec.slab_free.sum())
+    cells = spec.n_causes * max(spec.n_classes - 1, 1) * len(spec.slab_free) * 2**n_free
+    sizes = int(deaths.labelled.sum()), len(deaths), spec.n_symptoms, cells if options.joint_indicators else None
+    plan = Plan.by_size(*sizes, spec.device, options.cut).overridden(chosen)
+    if not plan.sum_indicators:
+        return replace(spec, plan=plan)
+    if not options.joint_indicators:
+        raise InputError("The plan's sum_indicators needs the option joint_indicators. Add that, or leave it out.")
+    check_memory(160.0 * min(cells, 2**99), "Leave out sum_indicators, or fix some indicators with slab_indicators.")
+    patterns, bits = spec.slab_value.repeat(2**n_free, 1), torch.arange(n_free, device=spec.device)
+    patterns[:, spec.slab_free] = (torch.arange(2**n_free, device=spec.device)[:, None] >> bits & 1).to(spec.dtype)
+    return replace(spec, plan=plan, slab_patterns=patterns)
 
 
 def _group_indicators(groups: Sequence[Sequence[str]], tree: Tree) -> Float[np.ndarray, "node"]:
@@ -258,5 +283,5 @@ def _group_indicators(groups: Sequence[Sequence[str]], tree: Tree) -> Float[np.n
 
 def _dependence(layout: Layout, device: torch.device, dtype: torch.dtype) -> Dependence:
     position = {name: index for index, name in enumerate(layout.symptoms)}
-    parents = [[position[name] for name in own] for own in layout.parents]
+    parents = [[position[name] for name in of_symptom] for of_symptom in layout.parents]
     return Dependence.of(parents, torch.tensor(layout.answer_means, dtype=dtype, device=device))

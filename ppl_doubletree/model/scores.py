@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
+from ppl_doubletree.model.answers import each_answer, shared_weights, signs_and_mask
 from ppl_doubletree.model.spec import IMPOSSIBLE, Observations, Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.model.terms import terms_of
@@ -35,18 +35,18 @@ class Scores:
         self._fraction = ((self.domain * spec.n_strata + stratum) * spec.n_causes + cause[:, None]).flatten()
         if spec.has_symptom_effects:
             self._signs = answers.to(spec.dtype)
-            self._asked = self._signs.abs()
         else:
-            self._design = torch.cat([answers > 0, answers != 0], dim=-1).to(spec.dtype).mT.contiguous()
+            self._design = signs_and_mask(answers, spec.dtype).mT.contiguous()
 
     @classmethod
-    def labelled(cls, spec: Spec, observations: Observations) -> Scores:
-        """The labelled deaths, in blocks that share a cause."""
-        own = [(observations.cause == cause).nonzero()[:, 0] for cause in range(spec.n_causes)]
-        width = sum(map(len, own)) // (_BLOCKS_PER_CAUSE * spec.n_causes) + 1
-        blocks = [torch.nn.functional.pad(rows, (0, -len(rows) % width), value=-1).view(-1, width) for rows in own]
+    def labelled(cls, spec: Spec, observations: Observations, drawn: Int[Tensor, "death"] | None = None) -> Scores:
+        """The labelled deaths, or else all under their `drawn` causes, in blocks that share a cause."""
+        causes = observations.cause if drawn is None else drawn
+        by_cause = [(causes == cause).nonzero()[:, 0] for cause in range(spec.n_causes)]
+        width = sum(map(len, by_cause)) // (_BLOCKS_PER_CAUSE * spec.n_causes) + 1
+        blocks = [torch.nn.functional.pad(rows, (0, -len(rows) % width), value=-1).view(-1, width) for rows in by_cause]
         positions = torch.cat(blocks)
-        return cls(spec, observations, observations.cause[positions[:, 0]], positions)
+        return cls(spec, observations, causes[positions[:, 0]], positions)
 
     @classmethod
     def under_every_cause(cls, spec: Spec, observations: Observations, positions: Int[Tensor, "death"]) -> Scores:
@@ -99,10 +99,10 @@ class Scores:
     def _answers(self, values: Mapping[str, Tensor]) -> Float[Tensor, "row klass death"]:
         spec, logit = self._spec, values["profile_logit"]
         if not spec.has_symptom_effects:
-            weights = torch.cat([logit, logsigmoid(-logit)], dim=-1).index_select(0, self.cause)
+            weights = shared_weights(logit).index_select(0, self.cause)
             return weights @ (self._design[0] if len(self._design) == 1 else self._design)
         logit = logit.index_select(0, self.cause)[:, :, None] + self._shift(values, on_sticks=False)[:, None]
-        return (logsigmoid(logit * self._signs[:, None]) * self._asked[:, None]).sum(-1)
+        return each_answer(logit, self._signs[:, None]).sum(-1)
 
     def _shift(self, values: Mapping[str, Tensor], on_sticks: bool) -> Float[Tensor, "#row death logit"]:
         first, *others = (

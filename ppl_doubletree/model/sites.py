@@ -13,7 +13,7 @@ from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.model.axes import AXES, site_shape
+from ppl_doubletree.model.axes import known_axes, site_shape
 from ppl_doubletree.model.spec import Spec
 
 _PLURALS = {"stratum": "strata", "class": "classes"}
@@ -39,7 +39,7 @@ class _Deterministic(dist.MaskedDistribution):
 
 
 class Sites:
-    """One run's sites. Each value has the axes of `AXES` after one of draws, which has length 1 in a plain run.
+    """One run's sites. Each value has the axes of `known_axes` after one of draws, which has length 1 in a plain run.
 
     `draw` indexes that axis, and is shaped like the enclosing plates, so that it broadcasts with the deaths.
     """
@@ -54,7 +54,7 @@ class Sites:
         """Sample a site inside a plate for each of its leading axes, with the user's prior if there is one."""
         if name in self.unused_priors:
             prior = _replacement(name, prior, self.unused_priors.pop(name))
-        plated, shape = AXES.get(name, "").partition("|")[0].split(), site_shape(self.spec, name)
+        plated, shape = known_axes().get(name, "").partition("|")[0].split(), site_shape(self.spec, name)
         with ExitStack() as stack:
             for dim, axis in enumerate(plated, start=-len(plated)):
                 stack.enter_context(self._plate(axis, dim))
@@ -73,7 +73,7 @@ class Sites:
         """Independent normals around 0."""
         sd = sd.expand(site_shape(self.spec, name))
         return self.sample(
-            name, dist.Normal(torch.zeros_like(sd), sd).to_event(len(AXES[name].partition("|")[2].split()))
+            name, dist.Normal(torch.zeros_like(sd), sd).to_event(len(known_axes()[name].partition("|")[2].split()))
         )
 
     def record(self, name: str, value: Tensor) -> Tensor:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
 from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,10 +16,14 @@ from torch import Tensor
 
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.model.likelihood import BoundLikelihood
+from ppl_doubletree.model.plan import Plan
 
-# Positions in `Variances.effect`.
-COVARIATE, COVARIATE_TREE, OFFSET, DEPENDENCE, WEIGHT = range(5)
+if TYPE_CHECKING:
+    from ppl_doubletree.model.terms.base import Term
+
+# The first entries of `Variances.effect`, in the order of saved fits. CAVI has a factor of its own for two of them.
 EFFECT_NAMES = ("covariate", "covariate_tree", "offset", "dependence", "weight")
+COVARIATE_TREE, WEIGHT = 1, 4
 
 # The least variance of an increment on an edge of average length. Empirical Bayes on the quadratic bound errs towards
 # zero, where a slab is the same as its spike, and where all causes have the same profiles.
@@ -40,7 +44,7 @@ class Generation(NamedTuple):
 class TreeTensors:
     """A `Tree` on a device. Node 0 is the root.
 
-    `by_depth` lists the nodes a generation after another, and `places` is its inverse. In that order, `own_leaf` is
+    `by_depth` lists the nodes a generation after another, and `places` is its inverse. In that order, `leaf_number` is
     each node's number among the leaves, or one more than the last.
     """
 
@@ -53,7 +57,7 @@ class TreeTensors:
     generations: tuple[Generation, ...]
     by_depth: Int[Tensor, "node"]
     places: Int[Tensor, "node"]
-    own_leaf: Int[Tensor, "node"]
+    leaf_number: Int[Tensor, "node"]
 
     @classmethod
     def of(cls, tree: Tree, device: torch.device, dtype: torch.dtype) -> TreeTensors:
@@ -77,7 +81,7 @@ class TreeTensors:
             generations=tuple(generation(*pair) for pair in pairwise(layers)),
             by_depth=index(order),
             places=index(sorted(range(len(order)), key=order.__getitem__)),
-            own_leaf=index([leaf.get(tree.nodes[u], len(leaf)) for u in order]),
+            leaf_number=index([leaf.get(tree.nodes[u], len(leaf)) for u in order]),
         )
 
     def node_variance(self, by_level: Float[Tensor, "*batch level"]) -> Float[Tensor, "*batch node"]:
@@ -86,11 +90,11 @@ class TreeTensors:
 
 
 class Variances(NamedTuple):
-    """The prior variances: tau, tau*, and one for each kind of effect in `EFFECT_NAMES`."""
+    """The prior variances: tau, tau*, and one for each kind of effect in `Spec.effect_names`."""
 
     stick: Float[Tensor, "*batch domain_level"]
     profile: Float[Tensor, "*batch cause_level"]
-    effect: Float[Tensor, "*batch 5"]
+    effect: Float[Tensor, "*batch effect"]
 
 
 def marks(codes: Int[Tensor, "*shape"], count: int, dtype: torch.dtype) -> Float[Tensor, "*shape count"]:
@@ -122,9 +126,9 @@ class Dependence(NamedTuple):
     def of(cls, parents: list[list[int]], centre: Float[Tensor, "symptom"]) -> Dependence:
         count = max(map(len, parents))
         padded, slots = np.full((len(parents), count), -1), np.full((len(parents),) * 2, count)
-        for symptom, own in enumerate(parents):
-            padded[symptom, : len(own)], slots[symptom, own] = own, range(len(own))
-        first, inverse = (torch.tensor(own, device=centre.device) for own in (padded, slots))
+        for symptom, of_symptom in enumerate(parents):
+            padded[symptom, : len(of_symptom)], slots[symptom, of_symptom] = of_symptom, range(len(of_symptom))
+        first, inverse = (torch.tensor(table, device=centre.device) for table in (padded, slots))
         order = tuple(TopologicalSorter(dict(enumerate(parents))).static_order())
         return cls(first.clamp(min=0), first >= 0, centre, order, inverse)
 
@@ -163,6 +167,9 @@ class Spec:
     selected: Bool[Tensor, "domain"] | None = None
     likelihoods: tuple[BoundLikelihood, ...] = ()
     dense: bool = False
+    known_terms: tuple[type[Term], ...] = ()  # those that it may have: each says whether it is present
+    effect_names: tuple[str, ...] = EFFECT_NAMES
+    plan: Plan = field(default_factory=Plan)
 
     @property
     def n_domains(self) -> int:
@@ -184,15 +191,27 @@ class Spec:
     def dtype(self) -> torch.dtype:
         return self.csmf_prior.dtype
 
+    @property
+    def rough_dtype(self) -> torch.dtype:
+        """For a run that only gives a start, or ranks some."""
+        return torch.float32 if self.plan.rough_float32 else self.dtype
+
+    def with_classes(self, count: int) -> Spec:
+        """The same model with `count` classes for every cause."""
+        return replace(
+            self, n_classes=count, class_count=torch.full_like(self.class_count, count), class_count_prior=None
+        )
+
     @cached_property
     def sizes(self) -> dict[str, int]:
-        """The length of each axis that `axes.AXES` names."""
+        """The length of each axis that `axes.known_axes` names."""
         sizes = dict(zip(("domain", "stratum", "cause"), self.csmf_prior.shape, strict=True))
         for kind, tree in (("domain", self.domain_tree), ("cause", self.cause_tree)):
             sizes |= {f"{kind}_node": len(tree.length), f"{kind}_edge": len(tree.length) - 1}
         sizes |= {"domain_level": len(self.slab_prior), "symptom": self.n_symptoms, "term": self.n_terms}
-        slots = self.dependence.parents.shape[1] if self.dependence else 0
-        return sizes | {"class": self.n_classes, "stick": self.n_classes - 1, "slot": slots}
+        for term in self.known_terms:
+            sizes |= term(self).sizes()
+        return sizes | {"class": self.n_classes, "stick": self.n_classes - 1}
 
     def log_allowed(self, cause: Int[Tensor, "*death"]) -> Float[Tensor, "*death cause"]:
         """0 for the causes that each death may have, and for the others so little that exp() gives 0."""
@@ -219,10 +238,10 @@ class Spec:
     def any_slab_free(self) -> bool:
         return bool(self.slab_free.any())
 
-    @property
+    @cached_property
     def has_symptom_effects(self) -> bool:
         """Whether a symptom's logit differs between deaths of one cause and class."""
-        return self.symptom_effects != "none" or self.reporting_offsets or self.dependence is not None
+        return any(term(self).present() for term in self.known_terms if not term.on_sticks)
 
     @property
     def has_solved_effects(self) -> bool:
@@ -257,7 +276,7 @@ class Spec:
         free = self.domain_tree.in_level * self.slab_free[:, None]
         counts = torch.stack([self.slab_patterns @ free, (1 - self.slab_patterns) @ free], dim=-1)
         after, before = (
-            own.lgamma().sum(-1) - own.sum(-1).lgamma() for own in (self.slab_prior + counts, self.slab_prior)
+            beta.lgamma().sum(-1) - beta.sum(-1).lgamma() for beta in (self.slab_prior + counts, self.slab_prior)
         )
         return (after - before).sum(-1)
 
@@ -292,5 +311,5 @@ class Observations(NamedTuple):
 
     def tallies(self, dtype: torch.dtype) -> Float[Tensor, "2 symptom"]:
         """How many say yes, and how many answer. In parts, since torch counts in a copy eight times the size."""
-        parts = (torch.stack([own > 0, own != 0]).sum(1) for own in self.answers.split(_TALLIED_ROWS))
+        parts = (torch.stack([part > 0, part != 0]).sum(1) for part in self.answers.split(_TALLIED_ROWS))
         return torch.stack(list(parts)).sum(0).to(dtype)

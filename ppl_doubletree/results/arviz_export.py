@@ -74,23 +74,16 @@ def variational_draws(fit: FitRecord) -> xr.Dataset:
         "class_count": (("cause",), np.tile(tables.class_count.values, (count, 1))),
     }
 
-    terms = len(layout.terms) * ("covariate_effect_mean" in tables)
-    edges = (len(layout.domain_tree.nodes) - 1) * (fit.options.reporting_offsets and "reporting_offset_mean" in tables)
-    shared, offsets, parents = np.split(gaussian("shared_effect"), [terms, terms + edges], axis=-1)
-    effects = {"weight_effect": gaussian("weight_effect"), "dependence_effect": parents}
-    if terms:
-        own = down(layout.cause_tree.ancestry[:, 1:], gaussian("tree_effect")) if state["tree_effect_mean"].size else 0
-        effects["covariate_effect"] = np.repeat(shared[:, None], len(layout.causes), axis=1) + own
-    if edges:
-        effects["reporting_offset"] = down(layout.domain_tree.ancestry[:, 1:], offsets.mT)
-    draws |= {
-        name: (tables[f"{name}_mean"].dims, own)
-        for name, own in effects.items()
-        if own.size and f"{name}_mean" in tables
-    }
-    for name, value in fit.effects().reindex_like(tables).items():  # a likelihood term's parameters are points
-        if str(name).endswith("_mean") and name not in ("reporting_offset_mean", "dependence_effect_mean"):
-            draws.setdefault(str(name)[:-5], (value.dims, np.broadcast_to(value.values, (count, *value.shape))))
+    shared, effects = gaussian("shared_effect"), {"weight_effect": gaussian("weight_effect")}
+    for name, loading in fit.groups["loadings"].items():
+        effect = np.tensordot(shared, loading.values, 1)
+        effects[str(name)] = np.moveaxis(effect, 1, 1 + tables[f"{name}_mean"].dims.index("symptom"))
+    if state["tree_effect_mean"].size:
+        effects["covariate_effect"] += down(layout.cause_tree.ancestry[:, 1:], gaussian("tree_effect"))
+    draws |= {name: (tables[f"{name}_mean"].dims, effect) for name, effect in effects.items() if effect.size}
+    for name in (str(name).removesuffix("_sd") for name in tables if str(name).endswith("_sd")):
+        if (point := tables[f"{name}_mean"]).size and tables[f"{name}_sd"].isnull().all():  # a likelihood term's
+            draws[name] = point.dims, np.broadcast_to(point.values, (count, *point.shape))
 
     posterior = xr.Dataset(
         {

@@ -118,6 +118,10 @@ def _read(file: BinaryIO, path: str | PathLike[str]) -> FitRecord:
     for name in ("domain_tree", "cause_tree"):
         layout[name] = Tree(**layout[name])
     layout["covariates"] = tuple(Covariate(**covariate) for covariate in layout["covariates"])
+    if "loadings" not in groups:
+        groups["loadings"] = _loadings_before_version_3(
+            groups["state"], layout["domain_tree"], tables, metadata["options"]
+        )
     return FitRecord(
         tables=tables,
         layout=Layout(**layout),
@@ -131,7 +135,7 @@ def _read(file: BinaryIO, path: str | PathLike[str]) -> FitRecord:
 
 
 def _state_from_version_1(state: xr.Dataset) -> xr.Dataset:
-    """Version 1 named q's variances as the priors' are named, and had no joint factor over the indicators.
+    """Version 1 named q's variances as the priors' are named, and had no one factor over the indicators.
 
     Options that it lacks take their defaults.
     """
@@ -139,6 +143,21 @@ def _state_from_version_1(state: xr.Dataset) -> xr.Dataset:
     unused = (f"state.{name}" for name in ("tilt_linear", "tilt_precision", "stick_logit_sigma2", "stick_kl"))
     state = state.rename({name: name.replace("_variance", "_sigma2") for name in names})
     return state.assign({name: ((f"{name}.0", f"{name}.1"), np.zeros((1, 0))) for name in unused})
+
+
+def _loadings_before_version_3(state: xr.Dataset, tree: Tree, tables: xr.Dataset, options: dict) -> xr.Dataset:
+    """The shared coefficients were the covariates', then the offsets' along the domain tree, then the parents'."""
+    terms = tables.sizes["term"] if "covariate_effect_mean" in tables else 0
+    edges = (len(tree.nodes) - 1) * options["reporting_offsets"]
+    covariates, offsets, parents = np.split(
+        np.eye(state["state.shared_effect_mean"].shape[-1]), [terms, terms + edges], 1
+    )
+    found = {
+        "covariate_effect": (("feature", "cause", "term"), covariates[:, None].repeat(tables.sizes["cause"], 1)),
+        "reporting_offset": (("feature", "domain"), offsets @ tree.ancestry[:, 1 : 1 + edges].T),
+        "dependence_effect": (("feature", "slot"), parents),
+    }
+    return xr.Dataset({name: loading for name, loading in found.items() if loading[1].any()})
 
 
 def _tuples(value: Any) -> Any:

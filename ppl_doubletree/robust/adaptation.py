@@ -11,8 +11,8 @@ from collections.abc import Callable
 import torch
 from jaxtyping import Float, Int8
 from torch import Tensor
-from torch.nn.functional import softplus
 
+from ppl_doubletree.model.answers import shared_weights, signs_and_mask
 from ppl_doubletree.model.target import OFFSET_DEGREES, Logits
 
 # From log-likelihoods to each death's prior over causes.
@@ -72,13 +72,14 @@ def with_learned_profiles(
     The model has no effects on the symptoms, so `logits.shift` is zero.
     """
     yes, asked = (answers > 0).to(variance.dtype), (answers != 0).to(variance.dtype)
+    design = signs_and_mask(answers, variance.dtype)
     first, variance = logits.profile.flatten(0, 1), variance.flatten(0, 1)
     logit, self_pull = first, first.new_zeros(())
     # The class weights that came with the unlearned profiles would hold the deaths where those put them.
     log_weight = torch.where(logits.log_weight.isfinite(), 0, logits.log_weight).log_softmax(1)
     usual = _CLASS_DEATHS * (log_weight.exp() + logits.log_weight.exp()) / 2
     for remaining in reversed(range(rounds + 1)):
-        by_class = (yes @ logit.T - asked @ softplus(logit).T - self_pull).unflatten(1, logits.log_weight.shape)
+        by_class = (design @ shared_weights(logit).T - self_pull).unflatten(1, logits.log_weight.shape)
         by_class += log_weight
         if remaining:
             share = (by_class + priors(by_class.logsumexp(2)).log()[..., None]).flatten(1).softmax(1)

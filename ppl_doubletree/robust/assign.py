@@ -25,7 +25,6 @@ from ppl_doubletree.robust.target import Target, with_fractions
 from ppl_doubletree.robust.tuning import PLAIN
 
 _OFFSET_VARIANCE = 7.5  # for each unit of the likelihood's error
-_MOST_DEATHS = 5000  # that a target's offsets are learned from
 _SYMPTOMS_NAMED = 10
 
 
@@ -85,7 +84,7 @@ def _learned_offsets(
 ) -> Float[Tensor, "2 symptom"]:
     if not (target.options.adapt and target.error and members.dependence):
         return scores.new_zeros(2, target.spec.n_symptoms)
-    stride = -(-len(scores) // _MOST_DEATHS)
+    stride = -(-len(scores) // target.spec.plan.offset_deaths)
     deaths, scores = Observations(*(column[::stride] for column in deaths)), scores[::stride]
     sources = members.source_offsets()[target.sources.sum((1, 2)) > 0]
     logits = members.lead.logits(deaths, target.domain)

@@ -10,17 +10,16 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from ppl_doubletree.cavi.schedule.stages import BATCH_ANSWERS, Schedule, solve
+from ppl_doubletree.cavi.schedule.stages import Schedule, solve
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, single
 from ppl_doubletree.model.conditional import cause_counts
-from ppl_doubletree.model.devices import converted, rough_dtype
+from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.robust.members import FittedModel, fit_dependence
 from ppl_doubletree.robust.regression import fit_regression
 
-MOST_DEATHS = 30_000  # a sample of this many labelled deaths is enough to tune on
 MOST_FOLDS = 3
 _ENOUGH_HELD_OUT = 2000  # deaths, after which no further fold is fitted
 FEWEST_HELD_OUT = 20
@@ -48,10 +47,10 @@ class Others(NamedTuple):
 class Folds:
     """The labelled deaths that are held out in turn. With too few of them there are no folds."""
 
-    def __init__(self, labelled: Observations, seed: int) -> None:
+    def __init__(self, labelled: Observations, most: int, seed: int) -> None:
         generator, device = np.random.default_rng([seed, 1]), labelled.cause.device
-        if len(labelled.cause) > MOST_DEATHS:
-            kept = np.sort(generator.permutation(len(labelled.cause))[:MOST_DEATHS])
+        if len(labelled.cause) > most:
+            kept = np.sort(generator.permutation(len(labelled.cause))[:most])
             labelled = labelled.take(torch.tensor(kept, device=device))
         self._unit, fold, self.by_domain = _partition(to_numpy(labelled.domain), generator)
         masks = [fold == number for number in range(fold.max() + 1)]
@@ -61,9 +60,9 @@ class Folds:
     def by_classes(self, spec: Spec, schedule: Schedule) -> list[Float[Tensor, "death cause"]]:
         """Each fold's log-likelihoods under the latent classes."""
         size, found = self._labelled.answers.numel(), []
-        rough, labelled = converted((replace(spec, slab_patterns=None), self._labelled), rough_dtype(spec.dtype, size))
+        rough, labelled = converted((replace(spec, slab_patterns=None), self._labelled), spec.rough_dtype)
         settings = replace(schedule.settings, restarts=min(schedule.settings.restarts, _MOST_RESTARTS))
-        quiet, together = Schedule(schedule.options, settings, None), max(BATCH_ANSWERS // size, 1)
+        quiet, together = Schedule(schedule.options, settings, None), max(spec.plan.batch_answers // size, 1)
         for first in range(0, len(self._masks), together):
             self._tell(schedule, first)
             hidden = torch.tensor(np.stack(self._masks[first : first + together]), device=spec.device)

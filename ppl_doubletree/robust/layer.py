@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ppl_doubletree.cavi.method import not_converged
 from ppl_doubletree.cavi.saved_state import Growth
-from ppl_doubletree.cavi.schedule.stages import Schedule, shares_cores, with_classes
+from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import canonical_order
-from ppl_doubletree.cavi.speed.cores import Progress, side_by_side
+from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.cavi.speed.subsample import thinned
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.data.layout import Layout
@@ -35,7 +35,6 @@ from ppl_doubletree.robust.regression import Regression, fit_regression
 from ppl_doubletree.robust.target import Target
 from ppl_doubletree.robust.tuning import PLAIN, stack
 
-MOST_DEATHS = 50_000  # of the labelled ones, for the dependence and for measuring shift
 _TOLERANCE = 2e-5  # of the dependence's fit; a finer one does not change the accuracy
 _UNTUNED = (
     f"With fewer than {2 * FEWEST_HELD_OUT} labelled deaths, none can be held out, so the fit could not be tuned "
@@ -53,15 +52,14 @@ def calibrate(
     order = torch.tensor(canonical_order(observations), device=problem.spec.device)
     labelled = observations.take(order[observations.cause[order] >= 0])
     counts, labelled = cause_counts(problem.spec, labelled), _without_selected(problem.spec, labelled)
-    second, sample, folds = dependence_spec(problem), labelled, Folds(labelled, seed)
-    if len(labelled.cause) > MOST_DEATHS:
-        sample = labelled.take(order.new_tensor(thinned(to_numpy(labelled.cause), MOST_DEATHS, seed)[0]))
+    second, sample, folds = dependence_spec(problem), labelled, Folds(labelled, problem.spec.plan.tuning_deaths, seed)
+    if len(labelled.cause) > (most := problem.spec.plan.dependence_deaths):
+        sample = labelled.take(order.new_tensor(thinned(to_numpy(labelled.cause), most, seed)[0]))
 
     def classes(progress: Progress | None) -> tuple[PosteriorSummary, Spec, list[Tensor]]:
         summary = fit_classes(progress)
-        spec = replace(with_classes(problem.spec, summary.profile.shape[1]), class_count=summary.class_count)
-        fixed = Schedule(replace(problem.options, n_classes=spec.n_classes), schedule.settings, progress)
-        return summary, spec, folds.by_classes(spec, fixed)
+        spec = replace(problem.spec.with_classes(summary.profile.shape[1]), class_count=summary.class_count)
+        return summary, spec, folds.by_classes(spec, schedule._replace(progress=progress))
 
     def others(progress: Progress | None) -> tuple[list[Others], State | None, bool]:
         told = schedule._replace(progress=progress)
@@ -70,9 +68,7 @@ def calibrate(
             return found, None, True
         return found, *fit_dependence(second, sample, told.loosened(_TOLERANCE), found[0].dependence if found else None)
 
-    (summary, spec, by_classes), (by_others, state, converged) = side_by_side(
-        [classes, others], schedule.progress, shares_cores(problem.spec, observations, schedule.settings)
-    )
+    (summary, spec, by_classes), (by_others, state, converged) = schedule.side_by_side(problem.spec, [classes, others])
     if not converged and summary.diagnostics["converged"]:
         summary = summary.extended(warnings=[not_converged(schedule.settings)], diagnostics={"converged": False})
     units = folds.units(spec, by_classes, by_others)

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.cavi.schedule.stages import Schedule, with_classes
+from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.schedule.starts import one_class_anchor, with_effects, without_effects
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import effect_moments
 from ppl_doubletree.cavi.updates.profiles import profile_logits
 from ppl_doubletree.cavi.updates.sweep import Stage
-from ppl_doubletree.model.devices import converted, rough_dtype
-from ppl_doubletree.model.problem import Problem, build_spec
+from ppl_doubletree.model.answers import each_answer
+from ppl_doubletree.model.devices import converted
+from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.target import Logits
@@ -70,7 +70,7 @@ class FittedModel(NamedTuple):
         found = []
         for part in labelled.split(_ROWS):
             signs = part.answers.to(self.profile.dtype)[:, None]
-            scores = logsigmoid((self.profile[part.cause] + self.logits(part).shift[:, None]) * signs) * signs.abs()
+            scores = each_answer(self.profile[part.cause] + self.logits(part).shift[:, None], signs)
             share = (scores.sum(2) + self.log_weight[part.cause, part.domain]).softmax(1)
             found.append((marks(part.cause, self.spec.n_causes, share.dtype)[..., None] * share[:, None]).flatten(1))
         return torch.cat(found)
@@ -127,11 +127,11 @@ def dependence_spec(problem: Problem) -> Spec | None:
     options, spec = problem.options, problem.spec
     if not (options.dependence_apart or options.adapt):
         return None
-    whole = with_classes(build_spec(options, problem.layout, spec.device, spec.dtype), 1)
+    whole = problem.whole_spec.with_classes(1)
     effects = "none" if spec.symptom_effects == "none" else "shared"
     offsets = options.adapt or options.reporting_offsets
     whole = replace(whole, symptom_effects=effects, weight_effects=False, reporting_offsets=offsets, dense=True)
-    whole = replace(whole, slab_patterns=None)
+    whole = replace(whole, slab_patterns=None, likelihoods=())
     return whole if whole.has_symptom_effects else None
 
 
@@ -139,7 +139,7 @@ def fit_dependence(
     spec: Spec, labelled: Observations, schedule: Schedule, state: State | None = None
 ) -> tuple[State, bool]:
     """The fitted state, and whether it converged. With one class there is one optimum, and any start will do."""
-    whole, dtype = spec.dtype, rough_dtype(spec.dtype, labelled.answers.numel())
+    whole, dtype = spec.dtype, spec.rough_dtype
     spec, labelled, state = converted((spec, labelled, state), dtype)
     stage = Stage(spec, make_chunks(spec, [labelled]))
     if state is None:

@@ -13,11 +13,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.speed import lbfgs
-from ppl_doubletree.cavi.speed.arrange import cache_elements
 from ppl_doubletree.cavi.speed.lbfgs import Flat
 from ppl_doubletree.cavi.updates.divergences import wide
 from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, mix_offsets, regressors
-from ppl_doubletree.model.devices import converted, eigh, rough_dtype
+from ppl_doubletree.model.devices import converted, eigh
 from ppl_doubletree.model.spec import Observations, Spec, marks
 
 PRIOR_PRECISION = 10.0  # of a typical symptom's coefficients
@@ -39,14 +38,14 @@ class Regression(NamedTuple):
 
 def fit_regression(spec: Spec, labelled: Observations) -> Regression:
     """By L-BFGS, in coordinates that make the problem nearly spherical."""
-    dtype, whole = rough_dtype(spec.dtype, labelled.answers.numel()), spec.dtype
+    dtype, whole = spec.rough_dtype, spec.dtype
     spec, labelled = converted((replace(spec, likelihoods=()), labelled), dtype)
     parts, counts = labelled.split(_ROWS), cause_counts(spec, labelled)
     yes, asked = labelled.tallies(dtype)
     centre = (yes + 0.5) / (asked + 1)
     prior_sd = _prior_sd(spec, parts, centre)
 
-    @lru_cache(None if labelled.answers.numel() <= cache_elements(spec) else 0)
+    @lru_cache(None if labelled.answers.numel() <= spec.plan.cache_elements else 0)
     def read(number: int) -> tuple[Tensor, Tensor, Tensor]:
         part = parts[number]
         return regressors(part, centre), mix_offsets(part, counts), marks(part.cause, spec.n_causes, dtype)

@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor, einsum
 
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.model.axes import AXES, axis_labels, result_axes
+from ppl_doubletree.model.axes import axis_labels, known_axes, result_axes
 from ppl_doubletree.model.generative import stick_logits
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
@@ -22,7 +22,7 @@ from ppl_doubletree.model.scores import Scores
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights, to_stick_logits
 from ppl_doubletree.model.summary import PosteriorSummary, population_weights
-from ppl_doubletree.model.terms import EFFECTS, effects_of
+from ppl_doubletree.model.terms import effects_of
 
 Draws = dict[str, Tensor]  # by name, with the draws of all chains on the first axis
 
@@ -144,7 +144,7 @@ def _labelled(problem: Problem, draws: Draws, chains: int) -> xr.Dataset:
     variables = {}
     for name, values in draws.items():
         axes = [f"{name}_dim_{axis}" for axis in range(values.dim() - 1)]
-        if name in AXES | problem.spec.likelihood_axes:
+        if name in known_axes() | problem.spec.likelihood_axes:
             axes = list(result_axes(name, problem.spec))
         variables[name] = (("chain", "draw", *axes), to_numpy(values.unflatten(0, (chains, len(values) // chains))))
     dataset = xr.Dataset(variables)
@@ -160,7 +160,7 @@ def read_draws(problem: Problem, posterior: xr.Dataset, as_sampled: xr.Dataset |
         if (name := problem.layout.domains[domain]) not in known:
             raise InputError(f"The draws have no domain {name!r}. Fit again with its deaths included.")
     domains = [known.index(name) if name in known else 0 for name in problem.layout.domains]
-    wanted = ("csmf", "profile_logit", "stick_logit", "class_count", *EFFECTS, *spec.likelihood_axes)
+    wanted = ("csmf", "profile_logit", "stick_logit", "class_count", *effects_of(spec), *spec.likelihood_axes)
     names = [name for name in wanted if name in posterior]
     arrays = {name: posterior[name] for name in names} | dict(() if as_sampled is None else as_sampled.data_vars)
     draws = {}

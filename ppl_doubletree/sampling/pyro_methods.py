@@ -27,25 +27,14 @@ from ppl_doubletree.sampling.draws import Draws, summarise_draws
 from ppl_doubletree.sampling.whitening import MAX_DENSE, Whitened, cavi_factors
 from ppl_doubletree.settings import Settings
 
-PYRO_PRESETS = ("paper", "two-stage")
 _REPORT_EVERY = 50
 _COPIES_OF_DRAWS = 8
 
 
 def check_method(problem: Problem, settings: Settings) -> None:
-    """Refuse, before any work, what the method cannot do."""
+    """Refuse, before any work, what is too large for the method."""
     spec, mean_field = problem.spec, _is_mean_field(settings)
     method = "NUTS" if settings.method == "nuts" else f"SVI with the {settings.guide} guide"
-    if problem.options.preset not in PYRO_PRESETS:
-        raise InputError(
-            f"The preset {problem.options.preset} is a recipe for CAVI, and has no single posterior for {method} to "
-            "explore. Use --preset paper, or --method cavi."
-        )
-    if problem.options.cut and not mean_field and bool((problem.observations.cause < 0).any()):
-        raise InputError(
-            f"{method} cannot honour the cut of the preset two-stage, which is not the posterior of one model. "
-            "Use --preset paper, or keep the cut with CAVI or with SVI's mean-field guide."
-        )
     check_size(spec, problem.observations, method, summed=not mean_field)
     parameters = count_parameters(spec)
     if settings.method == "svi" and settings.guide == "full-rank" and parameters > MAX_DENSE:
@@ -83,10 +72,6 @@ def run_pyro(
     start |= {name: dist.Delta(guess.effects[name][0]) for name in spec.likelihood_axes}
     with seeded(settings.seed, spec.device):
         if model is not None:
-            if problem.options.cut and bool((observations.cause < 0).any()):
-                raise InputError(
-                    "The cut is defined for the built-in model alone. Use the preset paper with a changed one."
-                )
             check_model(model, spec, observations)
         model = model or generative_model
         latent = PriorTrace(model, spec, observations).latent

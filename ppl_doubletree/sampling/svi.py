@@ -21,6 +21,7 @@ from ppl_doubletree.model.generative import generative_model
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.model.terms import terms_of
 from ppl_doubletree.sampling.guides import MeanFieldGuide
 from ppl_doubletree.sampling.mean_field import MeanFieldModel
 from ppl_doubletree.sampling.whitening import Whitened
@@ -35,7 +36,6 @@ _GAUSSIAN_RATE = 0.3  # relative to those: a Gaussian guide starts with about th
 _MEMORY_RATE = 3.0  # how much faster than the parameters the deaths' factors move
 _FEWEST_STEPS = 200
 _LEVEL = 1e-4  # a relative gain in the ELBO, over an eighth of the steps, that counts as none
-_FIRST_STAGE = ("profile_increment", "shared_effect", "effect_increment", "offset_increment", "dependence_effect")
 
 
 class SviTrace(NamedTuple):
@@ -78,7 +78,8 @@ def fit_mean_field(
 
     if problem.options.cut and bool((observations.cause < 0).any()):
         stage(observations.take(observations.cause >= 0))
-        for name in guide.factors.keys() & {*_FIRST_STAGE, *spec.likelihood_axes}:
+        on_symptoms = (name for term in terms_of(spec, on_sticks=False) for name in term.axes)
+        for name in guide.factors.keys() & {"profile_increment", *on_symptoms, *spec.likelihood_axes}:
             for parameter in guide.factors[name].parameters:
                 parameter.requires_grad_(False)
     stage(observations)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,30 +10,25 @@ from typing import Any
 
 import xarray as xr
 
+from ppl_doubletree import combinations
 from ppl_doubletree.cavi.method import run_cavi
-from ppl_doubletree.cavi.schedule.stages import BATCH_ANSWERS, Schedule, with_classes
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.checks.labels import resolve_labels
-from ppl_doubletree.checks.reference import learn_reference
-from ppl_doubletree.data.covariates import survey_weights
 from ppl_doubletree.data.deaths import Deaths, check_deaths
-from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.limits import check_memory
-from ppl_doubletree.data.rules import suggested_rules
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
-from ppl_doubletree.model.problem import Problem, build_spec, learn_layout
+from ppl_doubletree.model.problem import Problem, learn_layout
 from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.model.terms import n_features
 from ppl_doubletree.options import DEFAULT_PRESET, Options
-from ppl_doubletree.robust.layer import calibrate
 from ppl_doubletree.settings import Settings
-from ppl_doubletree.workflows.checkpoint import CheckpointFile
-from ppl_doubletree.workflows.findings import data_warnings, unlearned_causes, unused_classes, with_selection
+from ppl_doubletree.workflows.findings import checked
 from ppl_doubletree.workflows.fit import Fit
-from ppl_doubletree.workflows.labelling import to_fit
-from ppl_doubletree.workflows.populations import for_whole_domains, labelled_sums, with_exact_zeros
+from ppl_doubletree.workflows.labelling import finish
+from ppl_doubletree.workflows.methods import run_method, tuned
 from ppl_doubletree.workflows.warm_start import warm_start
 
 
@@ -81,7 +75,7 @@ class DoubleTree:
         default = "paper" if method != "cavi" else "two-stage" if self.likelihoods else DEFAULT_PRESET
         names = {
             "pyro_model": self.pyro_model and _name(self.pyro_model),
-            "likelihoods": [own.name for own in self.likelihoods],
+            "likelihoods": [term.name for term in self.likelihoods],
         }
         return Options.from_preset(self._preset or default, **self._chosen | names)
 
@@ -97,8 +91,7 @@ class DoubleTree:
         problem = self._problem(deaths, Settings.choose(**settings))
         if self._chosen.get("dependence") is None or not problem.options.dependence_apart:
             return problem
-        spec = problem.spec  # robust fits the classes and the dependence apart, but the model has both
-        return replace(problem, spec=build_spec(problem.options, problem.layout, spec.device, spec.dtype))
+        return replace(problem, spec=problem.whole_spec)
 
     def fit(
         self,
@@ -110,7 +103,7 @@ class DoubleTree:
         checkpoint: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> Fit:
-        """Fit by `method` "cavi" (the default), "gibbs", "svi" or "nuts". `docs/options.md` lists the `settings`.
+        """Fit by `method` "cavi" (the default), "reference", "gibbs", "svi" or "nuts". See `docs/options.md`.
 
         `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` stands in for `pyro_model`.
         `progress` is called with a line of text as the work goes on. Gibbs keeps its progress in the file
@@ -121,63 +114,25 @@ class DoubleTree:
             options: dict[str, Any] = {**self._chosen, "pyro_model": model}
             changed = DoubleTree(self.domain_tree, self.cause_tree, preset=self._preset, **options)
             return changed.fit(deaths, start=start, progress=progress, checkpoint=checkpoint, **settings)
-        self.check_method(chosen)
-        if checkpoint is not None and chosen.method != "gibbs":
-            raise InputError("Only Gibbs keeps a checkpoint. Add --method gibbs, or leave out --checkpoint.")
+        self.check_method(chosen, checkpoint=checkpoint is not None)
         problem = self._problem(deaths, chosen)
+        self.check_problem(problem, chosen)
         first = None if start is None else warm_start(problem, start)
-        if chosen.method == "cavi":
-
-            def by_cavi(report: Progress | None) -> PosteriorSummary:
-                return run_cavi([problem], chosen, report, first)[0].summary
-
-            if problem.options.calibrate:
-                return _finish(
-                    problem, chosen, calibrate(problem, Schedule(problem.options, chosen, progress), by_cavi)
-                )
-            return _finish(problem, chosen, by_cavi(progress))
-
-        from ppl_doubletree.sampling.gibbs.method import check_gibbs, run_gibbs
-        from ppl_doubletree.sampling.pyro_methods import check_method, for_start, run_pyro
-
-        (check_gibbs if chosen.method == "gibbs" else check_method)(problem, chosen)
-        saved = None if checkpoint is None else CheckpointFile(checkpoint, problem, chosen)
-        guess = run_cavi(
-            [for_start(problem, chosen, self.pyro_model)], replace(chosen, correct_intervals=False), progress, first
-        )[0]
-        # CAVI supplies the start, the empirical-Bayes variances and, under "auto", K.
-        spec = replace(problem.spec, variances=guess.summary.variances)
-        if problem.options.n_classes == "auto":
-            spec = with_classes(spec, guess.summary.profile.shape[1])
-        problem = replace(problem, spec=spec)
-        if chosen.method == "gibbs":
-            return _finish(problem, chosen, run_gibbs(problem, chosen, guess, progress, saved))
-        return _finish(problem, chosen, run_pyro(problem, chosen, guess, self.pyro_model, progress))
+        return finish(problem, chosen, run_method(problem, chosen, self.pyro_model, progress, first, checkpoint))
 
     def resolve_labels(self, deaths: Deaths) -> Deaths:
         """The deaths as a fit takes them: a group of the cause tree, or a word for no cause, is not a label."""
         check_deaths(deaths)
         return resolve_labels(deaths, self.cause_tree, self.options.keep_labels)
 
-    def check_method(self, chosen: Settings) -> None:
-        """Refuse a method that cannot honour this model, whatever the deaths."""
-        if self.pyro_model is not None and chosen.method not in ("svi", "nuts"):
-            raise InputError(
-                f'The method {chosen.method} has closed forms for the built-in model alone. Use method="svi" or "nuts".'
-            )
-        if self.options.weight_column is not None and chosen.method != "cavi":
-            raise InputError("Survey weights give an estimator, and no posterior to draw from. Use --method cavi.")
-        if self.likelihoods and chosen.method not in ("cavi", "svi", "nuts"):
-            raise InputError(
-                f'The method {chosen.method} cannot fit likelihood terms. Use method="cavi", "svi" or "nuts".'
-            )
-        if self.likelihoods and chosen.compile:
-            raise InputError("A sweep with likelihood terms cannot be compiled. Leave out compile.")
-        if chosen.method != "cavi" and self.options_for(chosen.method).calibrate:
-            raise InputError(
-                "The preset robust is a tuned estimator and not a posterior, so only CAVI can fit it. "
-                "Use --preset paper, without --conditional, --adapt, --shrink-csmf or --transfer-error."
-            )
+    def check_method(self, chosen: Settings, **about_deaths: bool) -> None:
+        """Refuse a method that cannot honour this model, by the table in `combinations`."""
+        combinations.check(vars(self.options_for(chosen.method)) | vars(chosen) | about_deaths)
+
+    def check_problem(self, problem: Problem, chosen: Settings) -> None:
+        """Refuse a method that cannot honour this model of these deaths."""
+        unlabelled, groups = not problem.deaths.labelled.all(), problem.spec.allowed is not None
+        self.check_method(chosen, unlabelled=unlabelled, groups=groups, selected=bool(problem.layout.selected))
 
     def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
         """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch."""
@@ -188,12 +143,13 @@ class DoubleTree:
         batches: list[list[Problem]] = []
         for deaths in datasets:
             problem = self._problem(deaths, chosen)
+            self.check_problem(problem, chosen)
             if batches and _can_join(batches[-1], problem):
                 batches[-1].append(problem)
             else:
                 batches.append([problem])
         return [
-            _finish(problem, chosen, _calibrated(problem, chosen, summary))
+            finish(problem, chosen, tuned(problem, chosen, None, partial(_given, summary)))
             for batch in batches
             for problem, (summary, _) in zip(batch, run_cavi(batch, chosen), strict=True)
         ]
@@ -207,15 +163,13 @@ class DoubleTree:
         options = self.options_for(settings.method)
         deaths = self.resolve_labels(deaths)
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
-        deaths, layout = with_selection(deaths, layout, options.labelled)
-        if options.weight_column is not None:
-            survey_weights(deaths, options.weight_column)
-        check_memory(_memory(deaths, layout, options, settings), "Use fewer classes, restarts, causes or deaths.")
-        problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods)
+        deaths, layout = checked(deaths, layout, options)
+        problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods, settings.plan)
+        check_memory(_memory(problem, settings), "Use fewer classes, restarts, causes or deaths.")
         if self._chosen.get("joint_indicators") and problem.spec.slab_patterns is None:
             raise InputError(
                 f"joint_indicators would sum over 2^{int(problem.spec.slab_free.sum())} patterns, which is "
-                "too many. Leave it out, or fix some indicators with slab_indicators."
+                "too many. Leave it out, fix some indicators with slab_indicators, or add --plan sum_indicators=true."
             )
         return problem
 
@@ -233,44 +187,22 @@ def _can_join(batch: list[Problem], problem: Problem) -> bool:
         first.has_layout(problem.layout)
         and first.spec.allowed is problem.spec.allowed is None
         and first.deaths.labelled.all() == problem.deaths.labelled.all()
-        and (len(batch) + 1) * problem.deaths.answers.size <= BATCH_ANSWERS
+        and (len(batch) + 1) * problem.deaths.answers.size <= problem.spec.plan.batch_answers
     )
 
 
-def _memory(deaths: Deaths, layout: Layout, options: Options, settings: Settings) -> float:
+def _memory(problem: Problem, settings: Settings) -> float:
     """A rough peak, in bytes: the answers, the unlabelled deaths' tables, and the working copies of the parameters."""
-    counts = options.n_classes.values() if isinstance(options.n_classes, Mapping) else [options.n_classes]
-    classes = max(options.max_classes if isinstance(count, str) else count for count in [*counts, 2])
-    parents = max(map(len, layout.parents), default=0)
-    features = len(layout.terms) + parents + options.reporting_offsets * len(layout.domain_tree.nodes)
-    dense = options.dependence == "all" and (options.calibrate or options.symptom_effects != "tree")
-    copies = settings.restarts * (classes if options.n_classes == "sparse" else 1)
-    per_copy = (
-        len(layout.symptoms) * (len(layout.cause_tree.nodes) * classes + features) * (3 if dense else 1 + features)
+    spec, deaths = problem.whole_spec, problem.deaths
+    classes, features = max(spec.n_classes, 2), n_features(spec)
+    copies = settings.restarts * (1 if spec.class_count_prior is None else classes)
+    per_symptom = (spec.sizes["cause_node"] * classes + features) * (
+        3 if spec.dense or problem.options.dependence_apart else 1 + features
     )
-    tables = len(layout.causes) * (int((~deaths.labelled).sum()) * (classes + 3))
-    covariances = 3 * len(layout.domains) * (len(layout.strata) + 1) * len(layout.causes) ** 2
-    return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * per_copy)
+    tables = spec.n_causes * int((~deaths.labelled).sum()) * (classes + 3)
+    covariances = 3 * spec.n_domains * (len(problem.layout.strata) + 1) * spec.n_causes**2
+    return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * spec.n_symptoms * per_symptom)
 
 
-def _calibrated(problem: Problem, settings: Settings, summary: PosteriorSummary) -> PosteriorSummary:
-    if not problem.options.calibrate:
-        return summary
-    return calibrate(problem, Schedule(problem.options, settings, None), lambda _: summary)
-
-
-def _finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
-    reference, sums = learn_reference(problem.deaths), labelled_sums(problem)
-    summary = for_whole_domains(problem, with_exact_zeros(problem, summary), sums, [*range(len(sums))], settings.seed)
-    summary = replace(
-        summary,
-        groups=summary.groups
-        | {"reference": reference.assign(labelled=(("domain", "own_stratum", "cause", "power"), sums))},
-        warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings],
-    )
-    for warning in summary.warnings:
-        warnings.warn(warning, stacklevel=3)
-    fit = to_fit(problem, settings, summary)
-    return replace(
-        fit, notes=(*fit.notes, *suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit))
-    )
+def _given(summary: PosteriorSummary, _: Progress | None) -> PosteriorSummary:
+    return summary

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,14 @@ import xarray as xr
 from torch import Tensor
 
 from ppl_doubletree.checks.reference import learn_reference
+from ppl_doubletree.combinations import unread
 from ppl_doubletree.data.rules import suggested_rules
 from ppl_doubletree.model.axes import axis_labels, result_axes
 from ppl_doubletree.model.packing import all_to_numpy, to_numpy
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.model.terms import loadings
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.findings import data_warnings, unlearned_causes, unused_classes
 from ppl_doubletree.workflows.fit import Fit
@@ -36,9 +39,8 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=3)
     fit = to_fit(problem, settings, summary)
-    return replace(
-        fit, notes=(*fit.notes, *suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit))
-    )
+    notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit)]
+    return replace(fit, notes=(*fit.notes, *notes, *unread(settings.method, settings.moved)))
 
 
 def death_tables(problem: Problem) -> dict[str, Any]:
@@ -61,9 +63,16 @@ def notes_of(problem: Problem) -> tuple[str, ...]:
     if problem.options.joint_indicators and spec.slab_patterns is None and spec.n_classes > 1:
         notes += (
             "The domain tree is too large to sum over its slab indicators, so each has a factor of its own. Slab "
-            "probabilities and distances between domains are then too near 0 or 1.",
+            "probabilities and distances between domains are then too near 0 or 1. --plan sum_indicators=true sums "
+            "over them all the same.",
         )
     return notes
+
+
+def _loadings(spec: Spec) -> xr.Dataset:
+    """With these, the terms' effects can be drawn from a saved state without the terms' code, which needs torch."""
+    labelled = {name: (("feature", *result_axes(name, spec)), to_numpy(part)) for name, part in loadings(spec).items()}
+    return xr.Dataset(labelled).isel(symptom=0, missing_dims="ignore")
 
 
 def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
@@ -86,8 +95,8 @@ def to_fit(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         layout=problem.layout,
         options=problem.options,
         settings=settings,
-        groups=summary.groups,
-        diagnostics=summary.diagnostics,
+        groups=summary.groups | {"loadings": _loadings(problem.spec)},
+        diagnostics=summary.diagnostics | {"plan": asdict(problem.spec.plan)},
         warnings=tuple(str(warning) for warning in summary.warnings),
         notes=notes_of(problem),
         likelihoods=tuple(bound.term for bound in problem.spec.likelihoods),

@@ -44,7 +44,7 @@ def predict(
         raise InputError("There are no deaths to assign causes to.")
     deaths, found = _match_symptoms(fit, _without_labels(with_groups(deaths, fit.layout.cause_tree)))
     layout = replace(fit.layout, domain_tree=_grown_tree(fit.layout.domain_tree, deaths, attach))
-    from_draws = fit.settings.method != "cavi"
+    from_draws = fit.settings.draws_samples
     if (keep_csmf or from_draws) and layout != fit.layout:
         new = listing(name for name in layout.domains if name not in fit.layout.domains)
         mend = "Fit by CAVI, or fit again with these deaths." if from_draws else "Leave out --keep-csmf."
@@ -54,7 +54,9 @@ def predict(
         layout = replace(
             layout, selected=tuple(sorted({*layout.selected, *(layout.domains[n] for n in set(new_deaths))}))
         )
-    problem = Problem.of(fit.options, layout, deaths, *devices.resolve(device, fit.settings.dtype), fit.likelihoods)
+    problem = Problem.of(
+        fit.options, layout, deaths, *devices.resolve(device, fit.settings.dtype), fit.likelihoods, fit.settings.plan
+    )
     reference = fit.groups["reference"] if "reference" in fit.groups else reference_from_profiles(fit.profiles())
     found[:0] = data_warnings(problem, reference)
 

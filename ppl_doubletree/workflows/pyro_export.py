@@ -1,7 +1,5 @@
 """A fit's draws, put back through the model."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 import xarray as xr
@@ -9,13 +7,12 @@ from jaxtyping import Int8
 from pyro import poutine
 from torch import Tensor
 
-from ppl_doubletree.cavi.schedule.stages import with_classes
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.deaths import Deaths, check_deaths
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model import devices
-from ppl_doubletree.model.axes import AXES, CAUSE_FIRST
+from ppl_doubletree.model.axes import CAUSE_FIRST, known_axes
 from ppl_doubletree.model.generative import generative_model
 from ppl_doubletree.model.packing import unpack
 from ppl_doubletree.model.problem import Problem
@@ -34,7 +31,7 @@ def to_pyro(fit: Fit, deaths: Deaths) -> tuple[Spec, Observations, dict[str, Ten
     posterior = fit.groups["posterior"] if "posterior" in fit.groups else variational_draws(fit)
     draws = _by_site(problem, read_draws(problem, posterior, fit.groups.get("as_sampled")))
     for name in map(str, posterior.keys() - draws.keys()):
-        if name in CAUSE_FIRST or name not in AXES:  # the indicators, and the sites that a changed model adds
+        if name in CAUSE_FIRST or name not in known_axes():  # the indicators, and the sites that a changed model adds
             values = unpack(posterior, name, problem.spec).flatten(0, 1)
             draws[name] = values.transpose(1, 2) if name in CAUSE_FIRST else values
     return problem.spec, problem.observations, draws
@@ -75,9 +72,8 @@ def _problem(fit: Fit, deaths: Deaths) -> Problem:
     check_deaths(deaths)
     deaths = resolve_labels(deaths, fit.layout.cause_tree, fit.options.keep_labels)
     problem = Problem.of(fit.options, fit.layout, deaths, *devices.resolve("cpu", "float64"), fit.likelihoods)
-    spec = with_classes(problem.spec, fit.tables.sizes["class"]) if fit.options.n_classes == "auto" else problem.spec
-    fitted = Variances(*(unpack(fit.tables, f"{name}_variance", spec) for name in Variances._fields))
-    return replace(problem, spec=replace(spec, variances=fitted))
+    fitted = Variances(*(unpack(fit.tables, f"{name}_variance", problem.spec) for name in Variances._fields))
+    return problem.as_fitted(fitted, fit.tables.sizes["class"])
 
 
 def _by_site(problem: Problem, draws: Draws) -> Draws:

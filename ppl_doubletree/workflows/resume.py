@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from ppl_doubletree.cavi.chunks import by_chunk
 from ppl_doubletree.cavi.intervals.linear_response import Response, response_chunks
 from ppl_doubletree.cavi.saved_state import Growth, add_backgrounds, pack_state, said_by, unpack_background
-from ppl_doubletree.cavi.schedule.stages import Schedule, with_classes
-from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.schedule.stages import Schedule
+from ppl_doubletree.cavi.speed.arrange import make_chunks, with_fixed_profiles
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.summaries import log_likelihoods, summarise, unlabelled_marginals
-from ppl_doubletree.cavi.updates.assignments import Classes, assignments, with_fixed_profiles
+from ppl_doubletree.cavi.updates.assignments import Classes, assignments
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.errors import ConvergenceWarning
@@ -32,7 +32,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     """With the profiles, effects and variances fixed, the new deaths replace the unlabelled ones of their domains."""
     saved, grow = fit.groups["state"], Growth(fit.layout, problem)
     spec = replace(
-        with_classes(problem.spec, fit.tables.sizes["class"]),
+        problem.spec.with_classes(fit.tables.sizes["class"]),
         class_count=unpack(fit.tables, "class_count", problem.spec).long()[None],
         likelihoods=tuple(
             bound._replace(values={name: unpack(fit.tables, f"{name}_mean", problem.spec) for name in bound.axes})
@@ -84,18 +84,14 @@ def _first_classes(fit: Fit, problem: Problem, stage: Stage, state: State) -> Cl
         return (None,) * len(stage.chunks)
     fresh = None
     for _ in range(_SETTLING_PASSES):
-        fresh = tuple(own.classes for own in assignments(stage.spec, state, stage.chunks, False, fresh))
+        fresh = tuple(assigned.classes for assigned in assignments(stage.spec, state, stage.chunks, False, fresh))
     classes = unlabelled_marginals(stage, state, fresh, over=2)
     position = (
         fit.tables.indexes["death"].get_indexer(problem.deaths.ids) if fit.tables.indexes["death"].is_unique else None
     )
     if position is not None and (position >= 0).any():
         saved = unpack(fit.groups["state"], "classes", stage.spec)[position]
-        probability = unlabelled_marginals(stage, state, _by_chunk(stage, saved), over=3).cpu().numpy()
+        probability = unlabelled_marginals(stage, state, by_chunk(stage.chunks, saved), over=3).cpu().numpy()
         same = (position >= 0) & (np.abs(probability - fit.tables.probability.values[position]).max(1) < 0.01)
         classes = torch.where(torch.tensor(same, device=saved.device)[:, None], saved, classes)
-    return _by_chunk(stage, classes)
-
-
-def _by_chunk(stage: Stage, classes: Tensor) -> Classes:
-    return tuple(classes[chunk.rows].transpose(-1, -2)[:, :, None] for chunk in stage.chunks)
+    return by_chunk(stage.chunks, classes)

@@ -10,10 +10,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ppl_doubletree.cavi.schedule.stages import with_classes
 from ppl_doubletree.cavi.schedule.starts import Start
 from ppl_doubletree.cavi.state import State, blank_state
-from ppl_doubletree.cavi.updates.joint_indicators import separate, settled
+from ppl_doubletree.cavi.updates.summed_indicators import separate, settled
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.axes import axis_labels
 from ppl_doubletree.model.diffusion import Quadratic, path_sum, solve
@@ -38,7 +37,7 @@ def warm_start(problem: Problem, given: Fit | xr.Dataset | Mapping[str, xr.DataA
         raise InputError(f"start must be a Fit, or labelled arrays named {', '.join(_AXES)}; the first is required.")
     spec, n_classes = problem.spec, values["profile_logit_mean"].sizes.get("class")
     if problem.options.n_classes == "auto" and n_classes:
-        spec = with_classes(spec, n_classes)
+        spec = spec.with_classes(n_classes)
     if n_classes != spec.n_classes:
         raise InputError(f"The start has {n_classes} classes and the model has {spec.n_classes}. Make them equal.")
     probability = torch.eye(spec.n_classes, dtype=spec.dtype, device=spec.device)[spec.class_count - 1]

@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ppl_doubletree import DoubleTree, Tree
-from ppl_doubletree.cavi.schedule.loop import Ascent, ascend
+from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.schedule.regroup import regroup
-from ppl_doubletree.cavi.updates.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.speed.arrange import with_fixed_profiles
+from ppl_doubletree.cavi.speed.extrapolation import Ascent
 from ppl_doubletree.cavi.updates.class_weights import stick_evidence
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from tests.cavi.bench import Bench, classes_by_chunk, variant_problem

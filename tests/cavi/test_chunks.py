@@ -6,13 +6,10 @@ import pytest
 import torch
 
 from ppl_doubletree.cavi.chunks import in_input_order
-from ppl_doubletree.cavi.speed import arrange
-from ppl_doubletree.cavi.speed.arrange import make_chunks
-from ppl_doubletree.cavi.updates.assignments import with_fixed_profiles
+from ppl_doubletree.cavi.speed.arrange import make_chunks, with_fixed_profiles
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
-from ppl_doubletree.model import devices
 from tests.cavi.bench import variant_problem
-from tests.helpers import VARIANTS, assert_close, random_state
+from tests.helpers import VARIANTS, assert_close, planned, random_state
 
 
 def two_sweeps(stage, state):
@@ -27,14 +24,14 @@ def assert_same(first, second, member=0):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_chunk_size_and_caching(variant, monkeypatch):
+def test_chunk_size_and_caching(variant):
     problem = variant_problem(variant, n=90)
     spec, state = problem.spec, random_state(problem.spec)
     whole = Stage(spec, make_chunks(spec, [problem.observations]), problem.options.joint)
     scored = replace(whole, chunks=with_fixed_profiles(spec, state, whole.chunks), profiles="none")
-    monkeypatch.setattr(devices, "CPU_ELEMENTS", 1)
-    monkeypatch.setattr(arrange, "CACHED_CHUNKS", 0)
-    small = replace(whole, chunks=make_chunks(spec, [problem.observations]))
+    small = replace(
+        whole, chunks=make_chunks(planned(spec, chunk_elements=1, cache_elements=0), [problem.observations])
+    )
     assert sum(not chunk.labelled for chunk in small.chunks) > 1
     assert sum(chunk.labelled for chunk in small.chunks) > 3
     assert small.chunks[0].cached_design is None
@@ -55,11 +52,10 @@ def test_a_batch_of_unequal_data_sets_each_with_restarts(variant):
         assert_same(together, two_sweeps(stage, state.member(member)), member)
 
 
-def test_each_death_stands_once_and_returns_to_its_row(monkeypatch):
-    monkeypatch.setattr(devices, "CPU_ELEMENTS", 1)
+def test_each_death_stands_once_and_returns_to_its_row():
     problem = variant_problem("base", n=90)
     datasets = [problem.observations.take(torch.arange(40)), problem.observations]
-    chunks = make_chunks(problem.spec, datasets)
+    chunks = make_chunks(planned(problem.spec, chunk_elements=1), datasets)
     for member, data in enumerate(datasets):
         assert torch.equal(in_input_order(chunks, [chunk.answers.mT for chunk in chunks], member), data.answers)
         assert sum(chunk.weight[member].sum() for chunk in chunks) == len(data.answers)

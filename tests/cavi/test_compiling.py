@@ -8,7 +8,7 @@ from ppl_doubletree.cavi.schedule import loop
 from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.compiling import compiled_sweep
-from ppl_doubletree.cavi.updates.joint_indicators import tilted
+from ppl_doubletree.cavi.updates.summed_indicators import tilted
 from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.diffusion import Quadratic
 from tests.cavi.bench import variant_problem

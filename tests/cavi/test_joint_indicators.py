@@ -11,7 +11,7 @@ from scipy import stats
 
 import ppl_doubletree as dt
 from ppl_doubletree.cavi.updates.class_weights import slab_probability, stick_logits
-from ppl_doubletree.cavi.updates.joint_indicators import settled, tilted
+from ppl_doubletree.cavi.updates.summed_indicators import settled, tilted
 from ppl_doubletree.model.diffusion import Quadratic
 from tests.cavi.bench import variant_problem
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model, quiet_fit, random_state

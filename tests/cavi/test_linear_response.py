@@ -10,7 +10,6 @@ from ppl_doubletree.cavi.intervals.linear_response import Response, dirichlet_co
 from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.speed import arrange
 from ppl_doubletree.cavi.updates.sweep import update_csmf
-from ppl_doubletree.model import devices
 from tests.cavi.bench import Bench, variant_problem
 from tests.helpers import (
     DOMAIN_TREE,
@@ -19,6 +18,7 @@ from tests.helpers import (
     deaths_of,
     make_deaths,
     make_model,
+    planned,
     quiet_fit,
     random_state,
 )
@@ -129,9 +129,8 @@ def test_chunks_and_batches_of_directions_change_nothing(cut, monkeypatch):
     bench, state = settled("everything")
     monkeypatch.setattr(linear_response, "_TOLERANCE", 1e-16)
     whole = Response(bench.spec, state, bench.chunks, cut).covariance(1)
-    monkeypatch.setattr(devices, "CPU_ELEMENTS", 1)
     monkeypatch.setattr(linear_response, "DIRECTIONS", 4)
-    chunks = arrange.make_chunks(bench.spec, [problem.observations])
+    chunks = arrange.make_chunks(planned(bench.spec, chunk_elements=1), [problem.observations])
     assert_close(Response(bench.spec, state, chunks, cut).covariance(1), whole)
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy.special import logsumexp
 
 from ppl_doubletree.cavi.schedule.loop import ascend
-from ppl_doubletree.cavi.state import JOINT_FIELDS
+from ppl_doubletree.cavi.state import SUMMED_FIELDS
 from ppl_doubletree.cavi.updates.sweep import sweep
 from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
 from tests.helpers import VARIANTS, assert_close, random_state
@@ -97,7 +97,7 @@ def test_a_sweep_updates_every_factor_that_its_stage_frees(profiles):
     after = sweep(type(bench.stage)(bench.spec, bench.chunks, profiles=profiles), state).state
     unchanged = {name for name in state._fields if torch.equal(getattr(state, name), getattr(after, name))}
     held = {name for name in state._fields if name.startswith(("profile", "shared", "tree"))}
-    assert unchanged - set(JOINT_FIELDS) == (held if profiles == "none" else set())
+    assert unchanged - set(SUMMED_FIELDS) == (held if profiles == "none" else set())
     assert (after.effect_tau != state.effect_tau)[0].tolist() == [profiles == "all"] * 4 + [True]
 
 

@@ -2,7 +2,7 @@
 
 A `Direction` maps the names of parameter blocks to perturbations, one per member of the batch:
 "csmf" (the logs of the Gamma variables whose shares are the CSMFs), "stick" and "profile" (leaf logits),
-and the effects "weight", "shared" and "own". Dense effects are taken as known.
+and the effects "weight", "shared" and "tree". Dense effects are taken as known.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,6 +21,7 @@ from ppl_doubletree.cavi.updates.class_weights import WeightQuadratic
 from ppl_doubletree.cavi.updates.dense_effects import DenseAnswerScores
 from ppl_doubletree.cavi.updates.sweep import Background
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
+from ppl_doubletree.model.answers import shared_weights
 from ppl_doubletree.model.diffusion import Quadratic, path_sum, solve
 from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
 from ppl_doubletree.model.terms import SymptomCovariates
@@ -33,7 +34,7 @@ class Linearised:
 
     def __init__(self, spec: Spec, state: State, chunks: Sequence[Chunk]) -> None:
         self.spec, self.state, self.chunks = spec, state, chunks
-        self.responsibilities = [own.responsibility for own in assignments(spec, state, chunks, joint=True)]
+        self.responsibilities = [assigned.responsibility for assigned in assignments(spec, state, chunks, joint=True)]
         self._profile = profiles.profile_logits(spec, state).mean
         self._stick = class_weights.stick_logits(spec, state).mean
         self._signs = class_weights.class_design(spec, 1)
@@ -99,7 +100,7 @@ class Linearised:
             "weight": state.weight_effect_mean.shape[1:],
             "profile": self._profile.shape[1:],
             "shared": state.shared_effect_mean.shape[1:],
-            "own": (self.spec.n_causes, *state.tree_effect_mean.shape[2:]),
+            "tree": (self.spec.n_causes, *state.tree_effect_mean.shape[2:]),
         }[block]
 
     def _parts(self) -> Iterator[tuple[Chunk, Tensor]]:
@@ -135,12 +136,12 @@ class Linearised:
             residual = (signs / 2 - signs.abs() * slope)[0]
             return change + einsum("btckj,tcknj->btckn", chunk.pick(direction["profile"]), residual)
         if not self.spec.has_symptom_effects:
-            weights = torch.cat([direction["profile"] / 2, -direction["profile"] * _slope(self._profile)], dim=-1)
+            weights = shared_weights(direction["profile"], -direction["profile"] * _slope(self._profile))
             return change + block_product(chunk.pick(weights), chunk.design().transpose(-1, -2))
         design, slope = self._answer_slope(chunk)
         if chunk.uniform:
             moved = symptom_effects.death_logits(
-                chunk, design, *map(direction.__getitem__, ("profile", "shared", "own"))
+                chunk, design, *map(direction.__getitem__, ("profile", "shared", "tree"))
             )
             return change + symptom_effects.Answers(self.spec, chunk).total(moved, -moved * slope)
         signs = chunk.answers.mT.to(slope.dtype)[0, :, :, None, None]
@@ -149,8 +150,10 @@ class Linearised:
         change = change + einsum(
             "btjn,tjckn->btckn", einsum("bjp,tjpn->btjn", direction["shared"], design[0]), residual
         )
-        for term, own in enumerate(chunk.pick(direction["own"]).unbind(-1)):
-            change = change + einsum("btcj,tjckn->btckn", own, residual) * design[0, :, 0, term, None, None]
+        for term, direction_on_tree in enumerate(chunk.pick(direction["tree"]).unbind(-1)):
+            change = (
+                change + einsum("btcj,tjckn->btckn", direction_on_tree, residual) * design[0, :, 0, term, None, None]
+            )
         return change
 
 
@@ -189,8 +192,8 @@ class Complete:
         if isinstance(self.profiles, EffectQuadratic):
             solved["shared"] = _dense(self.profiles.gram, symptom_effects.shared_prior(spec, state), force["shared"])
             prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[..., None]
-            precision = self._own_gram().diagonal(dim1=-2, dim2=-1)
-            solved["own"] = _on_tree(spec.cause_tree, prior, precision, force["own"])
+            precision = self._tree_gram().diagonal(dim1=-2, dim2=-1)
+            solved["tree"] = _on_tree(spec.cause_tree, prior, precision, force["tree"])
         return solved
 
     def coupling(self, direction: Direction) -> Direction:
@@ -205,14 +208,14 @@ class Complete:
         if self.sticks is not None and self.spec.weight_effects:
             couple("stick", "weight", self.sticks.cross, "gcsp gcs csp")
         if isinstance(self.profiles, EffectQuadratic):
-            own = self._own_gram()
+            on_tree = self._tree_gram()
             couple("profile", "shared", self.profiles.cross, "ckjp ckj jp")
-            couple("profile", "own", self.profiles.cross[..., : own.shape[-1]], "ckjp ckj cjp")
-            couple("own", "shared", self.profiles.tree_gram, "cjpq cjp jq")
-            couple("own", "own", own.triu(1), "cjpq cjp cjq")
+            couple("profile", "tree", self.profiles.cross[..., : on_tree.shape[-1]], "ckjp ckj cjp")
+            couple("tree", "shared", self.profiles.tree_gram, "cjpq cjp jq")
+            couple("tree", "tree", on_tree.triu(1), "cjpq cjp cjq")
         return product
 
-    def _own_gram(self) -> Float[Tensor, "1 cause symptom term term"]:
+    def _tree_gram(self) -> Float[Tensor, "1 cause symptom term term"]:
         gram = self.profiles.tree_gram  # type: ignore[union-attr]
         return gram[..., : gram.shape[-2]]
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ppl_doubletree.cavi.chunks import Chunk, in_input_order
 from ppl_doubletree.cavi.intervals.information import Complete, Direction, Linearised
 from ppl_doubletree.cavi.speed.arrange import make_chunks
-from ppl_doubletree.cavi.speed.subsample import is_vast, sampled_chunks
+from ppl_doubletree.cavi.speed.subsample import sampled_chunks
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.assignments import assignments
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
@@ -46,17 +46,17 @@ def response_chunks(stage: Stage, state: State, deaths: Observations, seed: int)
     Some are always taken: a labelled one whose class is in doubt, and one that carries much of a rare cause.
     """
     spec, batch = stage.spec, min(stage.spec.n_causes, DIRECTIONS)
-    if not is_vast(deaths):
+    if not spec.plan.correction_deaths:
         return make_chunks(spec, [deaths], batch)
     found, counts = [], state.csmf.flatten(1, 2).mT[:, :, None]
-    for chunk, own in zip(stage.chunks, assignments(spec, state, stage.chunks, joint=True), strict=True):
-        chance, cell = own.responsibility.flatten(2, 3).max(2)
-        part = (own.responsibility.sum(3, keepdim=True) / chunk.look_up(counts)).amax((2, 3))
+    for chunk, assigned in zip(stage.chunks, assignments(spec, state, stage.chunks, joint=True), strict=True):
+        chance, cell = assigned.responsibility.flatten(2, 3).max(2)
+        part = (assigned.responsibility.sum(3, keepdim=True) / chunk.look_up(counts)).amax((2, 3))
         found.append(torch.stack([cell, chance < _SURE if chunk.labelled else part > _SLIGHT_PART], dim=2))
     cell, spared = to_numpy(in_input_order(stage.chunks, found, 0)).T
     cause = to_numpy(deaths.cause)
     kind = np.where(cause < 0, -1 - cell, cause * spec.n_classes + cell)
-    sample = sampled_chunks(spec, deaths, kind, seed, batch, spared > 0)
+    sample = sampled_chunks(spec, deaths, kind, spec.plan.correction_deaths, seed, batch, spared > 0)
     return sample if spec.likelihoods else converted(sample, torch.float32)
 
 
@@ -81,7 +81,7 @@ class Response:
         self._deaths = Linearised(spec, state, chunks)
         self._complete = Complete.of(self._deaths, not cut, background)
         self._first_stage: tuple[Linearised, Complete] | None = None
-        self._effects = ("shared", "own") if spec.has_solved_effects else ()
+        self._effects = ("shared", "tree") if spec.has_solved_effects else ()
         self.stiffness, self._settled = 1.0, True
         if cut:
             labelled = Linearised(spec, state, [chunk for chunk in chunks if chunk.labelled])
@@ -168,7 +168,7 @@ def _conjugate_gradients(
         # A direction that has converged leaves the batch.
         active = (size > goal[rows])[:, 0].nonzero()[:, 0]
         rows, size, residual, direction, stiff_part = (
-            own[active] for own in (rows, size, residual, direction, stiff_part)
+            by_direction[active] for by_direction in (rows, size, residual, direction, stiff_part)
         )
         if not len(rows):
             return split(solution), True

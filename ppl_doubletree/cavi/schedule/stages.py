@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -16,25 +16,21 @@ from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.schedule import starts
 from ppl_doubletree.cavi.schedule.loop import StageTrace, ascend
 from ppl_doubletree.cavi.schedule.regroup import regroup
-from ppl_doubletree.cavi.speed.arrange import make_chunks, with_cells
+from ppl_doubletree.cavi.speed.arrange import make_chunks, with_cells, with_fixed_profiles
 from ppl_doubletree.cavi.speed.cores import Progress, side_by_side
-from ppl_doubletree.cavi.speed.subsample import is_vast, sampled_chunks
+from ppl_doubletree.cavi.speed.subsample import sampled_chunks
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.updates.assignments import Classes, pass_over_deaths, with_fixed_profiles
-from ppl_doubletree.cavi.updates.class_weights import stick_evidence
-from ppl_doubletree.cavi.updates.joint_indicators import separate, settled, tilted
+from ppl_doubletree.cavi.updates.assignments import Classes
 from ppl_doubletree.cavi.updates.likelihood_terms import log_prior, update_likelihoods
 from ppl_doubletree.cavi.updates.sweep import Stage
-from ppl_doubletree.model.devices import LARGE, converted, rough_dtype
+from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.options import Options
 from ppl_doubletree.settings import Settings
 
-BATCH_ANSWERS = 2**21  # beyond this many answers, a batch of data sets is no faster than one after another
 _START_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-8
 _SWEEPS_A_TURN = 13
-_ROUNDS = 16  # with very many deaths the logits of rare things go far out, where the bound allows only short steps
 _SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
 
@@ -61,6 +57,10 @@ class Schedule(NamedTuple):
     def reporter(self, task: str) -> Callable[[int], None] | None:
         progress = self.progress
         return progress and (lambda count: progress(f"{task}: sweep {count}"))
+
+    def side_by_side(self, spec: Spec, tasks: Sequence[Callable[[Progress | None], Any]]) -> list:
+        """Independent runs' results. torch compiles in one thread alone."""
+        return side_by_side(tasks, self.progress, spec.plan.side_by_side and not self.settings.compile)
 
     def loosened(self, tolerance: float) -> Schedule:
         """For a run that is too short to repay compiling."""
@@ -93,7 +93,7 @@ class Schedule(NamedTuple):
             stage = replace(stage, spec=update_likelihoods(stage, state, classes))
             turn = self._replace(settings=replace(self.settings, max_sweeps=min(left, _SWEEPS_A_TURN)))
             run = turn.run(task, stage, state, classes)
-            traces.append(run.trace + sum(log_prior(own, own.values or {}) for own in stage.spec.likelihoods))
+            traces.append(run.trace + sum(log_prior(bound, bound.values or {}) for bound in stage.spec.likelihoods))
             state, classes, left, elbo = run.state, run.classes, left - run.trace.shape[1], traces[-1][:, -1]
             settled = run.converged & (
                 elbo - traces[-2][:, -1] <= self.settings.tolerance * elbo.abs() if traces[1:] else False
@@ -104,46 +104,41 @@ class Schedule(NamedTuple):
 
 
 def solve(
-    spec: Spec, datasets: Sequence[Observations], schedule: Schedule, start: starts.Start | None = None
+    spec: Spec,
+    datasets: Sequence[Observations],
+    schedule: Schedule,
+    start: starts.Start | None = None,
+    each_count: bool = False,
 ) -> list[FittedBatch]:
-    """One solution or, under `n_classes="auto"`, one for each K."""
+    """One solution or, with `each_count`, one for each K."""
     copies = schedule.settings.restarts * (spec.n_classes if spec.class_count_prior is not None else 1)
     copies = -(-copies // _SEARCH_EXCESS)
     chunks = with_cells(spec, make_chunks(spec, datasets, copies))
     if start is not None:
         return [_finish(start, chunks, chunks, schedule, warm=True)]
     sample, settings, (first, *others) = chunks, schedule.settings, datasets
-    if not others and is_vast(first):
-        sample = sampled_chunks(spec, first, to_numpy(first.cause), settings.seed, copies)
+    if not others and spec.plan.sample_deaths:
+        sample = sampled_chunks(spec, first, to_numpy(first.cause), spec.plan.sample_deaths, settings.seed, copies)
         sample = with_cells(spec, sample)
     # Under a prior on K the search also weighs the evidence for each K, and that takes every death.
     labelled = [chunk for chunk in (sample if spec.class_count_prior is None else chunks) if chunk.labelled]
     search = starts.Search(spec, labelled, len(datasets))
 
-    def solution(own: Spec, progress: Progress | None) -> FittedBatch:
+    def solution(candidate: Spec, progress: Progress | None) -> FittedBatch:
         told = schedule._replace(progress=progress)
-        found = search.run(own, settings, told.reporter("Searching for classes"))
+        found = search.run(candidate, settings, told.reporter("Searching for classes"))
         return _finish(found, chunks, sample, told, warm=False)
 
     counts = range(spec.n_classes, 0, -1)  # the longest run first
-    specs = [with_classes(spec, count) for count in counts] if schedule.options.n_classes == "auto" else [spec]
-    tasks = [partial(solution, own) for own in specs]
-    return side_by_side(tasks, schedule.progress, shares_cores(spec, first, settings))[::-1]
+    specs = [spec.with_classes(count) for count in counts] if each_count else [spec]
+    tasks = [partial(solution, candidate) for candidate in specs]
+    return schedule.side_by_side(spec, tasks)[::-1]
 
 
 def _dtype_for_a_start(spec: Spec, labelled: list[Chunk], vast: bool) -> torch.dtype:
     """float32, where a pass over the deaths is most of a sweep: if they are very many, or each has its own bounds."""
-    dear = (chunk for chunk in labelled if vast or (spec.has_solved_effects and not chunk.uniform))
-    return spec.dtype if spec.likelihoods else rough_dtype(spec.dtype, sum(chunk.answers[0].numel() for chunk in dear))
-
-
-def shares_cores(spec: Spec, deaths: Observations, settings: Settings) -> bool:
-    """Whether independent runs go side by side. Small ones would wait for Python's lock, and torch compiles alone."""
-    return spec.device.type == "cpu" and deaths.answers.numel() >= LARGE and not settings.compile
-
-
-def with_classes(spec: Spec, count: int) -> Spec:
-    return replace(spec, n_classes=count, class_count=torch.full_like(spec.class_count, count), class_count_prior=None)
+    dear = vast or (spec.has_solved_effects and not labelled[0].uniform)
+    return spec.rough_dtype if dear and not spec.likelihoods else spec.dtype
 
 
 def _finish(
@@ -151,24 +146,20 @@ def _finish(
 ) -> FittedBatch:
     """The rough runs read the `sample` of the deaths, which may be all of them."""
     spec, state, options = start.spec, start.state, schedule.options
-    labelled, few = ([chunk for chunk in own if chunk.labelled] for own in (chunks, sample))
+    labelled, few = ([chunk for chunk in group if chunk.labelled] for group in (chunks, sample))
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, few), schedule.loosened(_START_TOLERANCE)
-    runs, two_stage, joint = [], None, spec.slab_patterns is not None and spec.n_classes > 1
+    runs, two_stage = [], None
     dtype, closer = _dtype_for_a_start(spec, labelled, sample is not chunks), schedule.loosened(_CLOSER_TOLERANCE)
-    rounds = _ROUNDS if sample is not chunks and (options.cut or not has_targets) else 1
+    rounds = spec.plan.rounds
     if not warm:
         stage, state = rough.approach(stage, state, dtype)
         spec = stage.spec
-        if spec.n_classes > 1 and spec.any_slab_free and not joint:
-            sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
+        if spec.n_classes > 1 and spec.any_slab_free and spec.slab_patterns is None:
+            sticks = starts.said_of_sticks(spec, state, few)
             # The learned tau has come to suit the present indicators, and would favour them.
             state = state._replace(stick_tau=state.stick_tau.maximum(start.state.stick_tau))
-            state = regroup(spec, state, stick_evidence(state, sticks))
-    if not joint:
-        state = separate(state)
-    elif not state.is_joint:
-        sticks = pass_over_deaths(spec, state, few, True, None, for_profiles=False).sticks
-        state = settled(spec, tilted(state, stick_evidence(state, sticks)))
+            state = regroup(spec, state, sticks)
+    state = starts.in_family(spec, state, few)
     if options.cut or not has_targets:
         if sample is not chunks:
             stage, state = closer.approach(replace(stage, rounds=rounds), state, dtype)
@@ -178,10 +169,10 @@ def _finish(
         stage, run = schedule.learn("Learning profiles", Stage(spec, labelled, rounds=rounds), state)
         spec, state, runs = stage.spec, run.state, [run]
 
-    def assign(own: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:
+    def assign(deaths: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:
         # Without the cut or the joint factor, the next stage takes up each chunk's q(Z).
-        own = with_fixed_profiles(spec, state, own, merge=options.cut or options.joint)
-        stage = Stage(spec, own, options.joint, profiles="none", rounds=rounds)
+        deaths = with_fixed_profiles(spec, state, deaths, merge=options.cut or options.joint)
+        stage = Stage(spec, deaths, options.joint, profiles="none", rounds=rounds)
         return stage, how.run("Assigning causes", stage, state)
 
     if has_targets and options.cut and sample is not chunks:
@@ -192,7 +183,9 @@ def _finish(
         state = two_stage.state
     if has_targets and not options.cut:
         classes = two_stage.classes if two_stage and not options.joint else None
-        stage, run = schedule.learn("Refining on all deaths", Stage(spec, chunks, options.joint), state, classes)
+        stage, run = schedule.learn(
+            "Refining on all deaths", Stage(spec, chunks, options.joint, rounds=rounds), state, classes
+        )
         runs.append(run)
     elif two_stage:
         runs.append(two_stage)

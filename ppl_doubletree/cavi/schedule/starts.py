@@ -13,8 +13,12 @@ from torch import Tensor
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.state import State, blank_state
+from ppl_doubletree.cavi.updates.assignments import pass_over_deaths
+from ppl_doubletree.cavi.updates.class_weights import stick_evidence
+from ppl_doubletree.cavi.updates.summed_indicators import separate, settled, tilted
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
-from ppl_doubletree.model.devices import converted, rough_dtype
+from ppl_doubletree.model.devices import converted
+from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.settings import Settings
 
@@ -53,9 +57,8 @@ class Search:
     """What the searches for any number of classes share: the deaths and the anchor, in the search's own precision."""
 
     def __init__(self, spec: Spec, labelled: Sequence[Chunk], n_datasets: int) -> None:
-        size = sum(chunk.answers[0].numel() for chunk in labelled)
         # It only ranks starts, unless it must also weigh the evidence for each K.
-        self._dtype = rough_dtype(spec.dtype, size) if spec.class_count_prior is None else spec.dtype
+        self._dtype = spec.rough_dtype if spec.class_count_prior is None else spec.dtype
         self._labelled = converted(list(labelled), self._dtype)
         self._anchor = one_class_anchor(self._as_searched(spec), self._labelled, n_datasets)
 
@@ -115,9 +118,20 @@ def search(
     return Start(spec, aligned(spec, anchor, increments), probability.to(spec.dtype))
 
 
+def said_of_sticks(spec: Spec, state: State, labelled: Sequence[Chunk]) -> Quadratic:
+    return stick_evidence(state, pass_over_deaths(spec, state, labelled, True, None, for_profiles=False).sticks)
+
+
+def in_family(spec: Spec, state: State, labelled: Sequence[Chunk]) -> State:
+    """The state with the kind of factor over the indicators that the spec has."""
+    if spec.slab_patterns is None or spec.n_classes == 1:
+        return separate(state)
+    return state if state.sums_indicators else settled(spec, tilted(state, said_of_sticks(spec, state, labelled)))
+
+
 def without_effects(spec: Spec) -> Spec:
     """Dense effects could stand in for the classes, so a start is found without them."""
-    return replace(spec, dependence=None, reporting_offsets=False, symptom_effects="none", dense=False)
+    return replace(spec, known_terms=tuple(term for term in spec.known_terms if term.on_sticks), dense=False)
 
 
 def with_effects(state: State, spec: Spec) -> State:
@@ -131,7 +145,7 @@ def aligned(spec: Spec, anchor: State, increments: Float[Tensor, "batch cause kl
     tree = spec.cause_tree
     covariance = (tree.ancestry * tree.node_variance(spec.variances.profile) @ tree.ancestry.T).cpu().numpy()
     counts = spec.class_count.expand(len(increments), -1).cpu().numpy()
-    orders = [_best_labels(*own, covariance) for own in zip(increments.cpu().numpy(), counts, strict=True)]
+    orders = [_best_labels(*member, covariance) for member in zip(increments.cpu().numpy(), counts, strict=True)]
     state = _widen(spec, anchor)
     order = torch.tensor(np.stack(orders), device=spec.device)
     state.profile_mean.index_copy_(1, tree.leaves, increments.take_along_dim(order[..., None], dim=2))

@@ -11,18 +11,17 @@ import torch
 from jaxtyping import Float, Int
 
 from ppl_doubletree.cavi.chunks import Band, Chunk
+from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.updates.assignments import answer_scores
 from ppl_doubletree.cavi.updates.dense_effects import Design
 from ppl_doubletree.cavi.updates.parent_patterns import find_cells
 from ppl_doubletree.cavi.updates.symptom_effects import features
-from ppl_doubletree.model import devices
 from ppl_doubletree.model.packing import all_to_numpy
 from ppl_doubletree.model.spec import Observations, Spec, marks
-from ppl_doubletree.model.terms import n_features
+from ppl_doubletree.model.terms import n_features, terms_of
 
-CACHED_CHUNKS = 8  # floats are kept between sweeps only if they would fill no more than this many chunks
 MOST_POPULATIONS = 128  # in one chunk, where each death is multiplied by a row of 0s and 1s over them
-# Labelled deaths and unlabelled ones to a row of features, on average, if they are to share bounds.
-_FEWEST_ALIKE = {True: 8, False: 64}
+_UNLABELLED_ALIKE = 8  # times as many unlabelled deaths as labelled ones must be alike, to share bounds
 _WIDEST_BLOCK = 256
 
 Codes = Int[np.ndarray, "death"]
@@ -40,8 +39,8 @@ def make_chunks(
     weights = None if weight is None else spec.csmf_prior.new_tensor(weight)
     chunks = []
     for labelled in (True, False):
-        own = [order[(data.cause[order] >= 0) == labelled] for data, order in zip(hosts, orders, strict=True)]
-        for uniform, causes, rows in _pieces(spec, hosts, own, labelled, batch):
+        picked = [order[(data.cause[order] >= 0) == labelled] for data, order in zip(hosts, orders, strict=True)]
+        for uniform, causes, rows in _pieces(spec, hosts, picked, labelled, batch):
             domains = np.concatenate([data.domain[some[some >= 0]] for data, some in zip(hosts, rows, strict=True)])
             band = Band(int(domains.min()), int(domains.max()) + 1, spec.n_domains)
             chunk = _gather(spec, datasets, labelled, uniform, band, causes, rows)
@@ -51,7 +50,7 @@ def make_chunks(
 
 def _with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     """Work out once what every sweep needs as floats, if memory allows."""
-    answers, room = sum(chunk.answers.numel() for chunk in chunks), cache_elements(spec)
+    answers, room = sum(chunk.answers.numel() for chunk in chunks), spec.plan.cache_elements
     if _has_room(spec, answers):
         chunks = [chunk._replace(cached_design=chunk.design()) for chunk in chunks]
     if spec.dense and answers <= room:
@@ -61,36 +60,50 @@ def _with_caches(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     return chunks
 
 
+def _read_by_terms(spec: Spec) -> set[str]:
+    return {term.reads for term in terms_of(spec, on_sticks=False)}
+
+
 def _has_room(spec: Spec, n_answers: int) -> bool:
-    return 2 * n_answers <= cache_elements(spec)
+    return 2 * n_answers <= spec.plan.cache_elements
 
 
 def with_cells(spec: Spec, chunks: list[Chunk]) -> list[Chunk]:
     """Under dependence, let one large data set's labelled deaths share their bounds, if enough of them can."""
     labelled = [chunk for chunk in chunks if chunk.labelled]
     answers = sum(chunk.answers.numel() for chunk in labelled)
-    large = answers >= devices.LARGE and answers * n_features(spec) <= cache_elements(spec)
+    large = spec.plan.share_parent_bounds and answers * n_features(spec) <= spec.plan.cache_elements
     shared = spec.has_solved_effects and spec.symptom_effects != "tree"
-    if not (large and shared and spec.dependence is not None and len(chunks[0].answers) == 1):
+    if not (large and shared and "answers" in _read_by_terms(spec) and len(chunks[0].answers) == 1):
         return chunks
     found = [chunk._replace(cells=find_cells(spec, chunk)) for chunk in merged(spec, labelled)]
     return [*found, *chunks[len(labelled) :]] if all(chunk.cells for chunk in found) else chunks
 
 
+def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk], merge: bool = False) -> list[Chunk]:
+    """Score the answers once, for sweeps that leave the profiles alone, if memory allows. Then chunks may `merge`."""
+    deaths_by_candidates = sum(chunk.rows[0].numel() * chunk.candidates.shape[1] for chunk in chunks)
+    if deaths_by_candidates * spec.n_classes * len(state.csmf) > 4 * spec.plan.cache_elements:
+        return list(chunks)
+    score = answer_scores(spec, state)
+    scored = [chunk._replace(cached_scores=score(chunk)[0].contiguous()) for chunk in chunks]
+    return merged(spec, scored) if merge else scored
+
+
 def merged(spec: Spec, chunks: Sequence[Chunk]) -> list[Chunk]:
     """Fewer, larger chunks, for sweeps that form no death's own logits. The labelled ones' are still formed once."""
     runs: list[list[Chunk]] = []
-    size, room = 0, devices.working_elements(spec.device)
+    size, room = 0, spec.plan.chunk_elements
     for chunk in chunks:
-        own = chunk.answers.numel() * (max(n_features(spec) // 4, 1) if chunk.labelled else 1)
-        own = max(own, 0 if chunk.cached_scores is None else 2 * chunk.cached_scores.numel())
-        if runs and runs[-1][0].labelled == chunk.labelled and size + own <= room:
+        elements = chunk.answers.numel() * (max(n_features(spec) // 4, 1) if chunk.labelled else 1)
+        elements = max(elements, 0 if chunk.cached_scores is None else 2 * chunk.cached_scores.numel())
+        if runs and runs[-1][0].labelled == chunk.labelled and size + elements <= room:
             band = _span([*runs[-1], chunk])
             if (band.stop - band.first) * spec.n_strata <= MOST_POPULATIONS:
                 runs[-1].append(chunk)
-                size += own
+                size += elements
                 continue
-        runs, size = [*runs, [chunk]], own
+        runs, size = [*runs, [chunk]], elements
     return [run[0] if len(run) == 1 else _joined(run) for run in runs]
 
 
@@ -108,16 +121,12 @@ def _joined(chunks: Sequence[Chunk]) -> Chunk:
         axes = dict.fromkeys(names, 2) | {"cached_scores": 4}
     present = {name: axis for name, axis in axes.items() if getattr(first, name) is not None}
     parts: dict[str, Any] = {
-        name: torch.cat([getattr(own, name) for own in chunks], axis) for name, axis in present.items()
+        name: torch.cat([getattr(chunk, name) for chunk in chunks], axis) for name, axis in present.items()
     }
     uniform = first.uniform and first.labelled
     return first._replace(
         uniform=uniform, band=_span(chunks), cached_design=None, cached_features=None, cells=None, **parts
     )
-
-
-def cache_elements(spec: Spec) -> int:
-    return CACHED_CHUNKS * devices.working_elements(spec.device)
 
 
 def canonical_order(data: Observations) -> Codes:
@@ -144,22 +153,24 @@ def _pieces(
     if not largest:
         return
     domain, cause, covariates = (
-        np.concatenate([getattr(data, name)[own] for data, own in zip(hosts, rows, strict=True)])
+        np.concatenate([getattr(data, name)[picked] for data, picked in zip(hosts, rows, strict=True)])
         for name in ("domain", "cause", "covariates")
     )
     band, cause = domain // max(MOST_POPULATIONS // spec.n_strata, 1), cause.clip(min=0)
     group, uniform = _numbered(band, cause), False
-    if spec.has_solved_effects and spec.dependence is None:
-        terms = spec.n_terms * (spec.symptom_effects != "none")
-        alike = _numbered(group, domain * spec.reporting_offsets, *covariates[:, :terms].T)
-        uniform = bool((alike.max() + 1) * _FEWEST_ALIKE[labelled] <= largest)
+    if spec.has_solved_effects and "answers" not in (read := _read_by_terms(spec)):
+        columns = spec.n_terms * ("covariates" in read)
+        alike = _numbered(group, domain * ("domain" in read), *covariates[:, :columns].T)
+        uniform = bool((alike.max() + 1) * spec.plan.fewest_alike * (1 if labelled else _UNLABELLED_ALIKE) <= largest)
         group = alike if uniform else group
     most = _rows_per_chunk(spec, 1 if labelled else spec.n_causes, batch, len(hosts), uniform)
     if spec.device.type == "cpu" and not _has_room(spec, sum(len(data.cause) for data in hosts) * spec.n_symptoms):
-        most = min(most, max(devices.CPU_ELEMENTS // (2 * spec.n_symptoms), 8))  # floats made anew should stay in cache
+        most = min(
+            most, max(spec.plan.chunk_elements // (2 * spec.n_symptoms), 8)
+        )  # floats made anew should stay in cache
     typical = largest // ((1 if uniform else 3) * (int(group.max()) + 1))
     width = min(max(8, 8 * (typical // 8)), _WIDEST_BLOCK, most) if labelled else 1
-    blocks, owner = _blocks(rows, np.split(group, np.cumsum([len(own) for own in rows])[:-1]), width)
+    blocks, owner = _blocks(rows, np.split(group, np.cumsum([len(picked) for picked in rows])[:-1]), width)
     example = np.unique(group, return_index=True)[1][owner]
     for start, stop in pairwise([0, *np.flatnonzero(np.diff(band[example] if labelled else owner)) + 1, len(owner)]):
         edges = np.linspace(start, stop, -(-(stop - start) // (most // width)) + 1).round().astype(int)
@@ -187,8 +198,10 @@ def _blocks(
     sizes = np.stack([np.bincount(group, minlength=count) for group in groups])
     needed = -(-sizes.max(0) // width)
     blocks, first = np.full((len(rows), needed.sum() * width), -1), (needed.cumsum() - needed) * width
-    for filled, own, group, size in zip(blocks, rows, groups, sizes, strict=True):
-        filled[np.arange(len(own)) + np.repeat(first + size - size.cumsum(), size)] = own[group.argsort(kind="stable")]
+    for filled, picked, group, size in zip(blocks, rows, groups, sizes, strict=True):
+        filled[np.arange(len(picked)) + np.repeat(first + size - size.cumsum(), size)] = picked[
+            group.argsort(kind="stable")
+        ]
     return blocks.reshape(len(rows), -1, width), np.repeat(np.arange(count), needed)
 
 
@@ -197,9 +210,11 @@ def _rows_per_chunk(spec: Spec, candidates: int, batch: int, n_datasets: int, un
     if spec.dense:  # the restarts are run without dense effects
         per_death = max(per_death, 8 * spec.n_symptoms * candidates * spec.n_classes)
     elif spec.has_symptom_effects:
-        own = 4 * spec.n_symptoms * max(batch * candidates * spec.n_classes, n_features(spec) // 2)
-        per_death = max(per_death, own // (4 * _FEWEST_ALIKE[True]) * (candidates == 1)) if uniform else own
-    return max(devices.working_elements(spec.device) // (per_death * n_datasets), 8)
+        for_logits = 4 * spec.n_symptoms * max(batch * candidates * spec.n_classes, n_features(spec) // 2)
+        per_death = (
+            max(per_death, for_logits // (4 * spec.plan.fewest_alike) * (candidates == 1)) if uniform else for_logits
+        )
+    return max(spec.plan.chunk_elements // (per_death * n_datasets), 8)
 
 
 def _gather(
@@ -211,8 +226,8 @@ def _gather(
     causes: np.ndarray,
     positions: np.ndarray,
 ) -> Chunk:
-    rows, candidates = (torch.tensor(own, device=spec.device) for own in (positions, causes))
-    taken = [data.take(own) for data, own in zip(datasets, rows, strict=True)]
+    rows, candidates = (torch.tensor(index, device=spec.device) for index in (positions, causes))
+    taken = [data.take(picked) for data, picked in zip(datasets, rows, strict=True)]
     answers, domain, stratum, cause, covariates = (torch.stack(column) for column in zip(*taken, strict=True))
     return Chunk(
         labelled=labelled,

@@ -11,12 +11,6 @@ from ppl_doubletree.cavi.speed.arrange import canonical_order, make_chunks
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
 
-SAMPLE_DEATHS = 20_000  # labelled, and as many unlabelled
-
-
-def is_vast(deaths: Observations) -> bool:
-    return len(deaths.cause) >= 4 * SAMPLE_DEATHS
-
 
 def thinned(
     group: Int[np.ndarray, "death"], most: int, seed: int
@@ -36,24 +30,24 @@ def sampled_chunks(
     spec: Spec,
     deaths: Observations,
     kind: Int[np.ndarray, "death"],
+    most: int,
     seed: int,
     batch: int,
     spared: Bool[np.ndarray, "death"] | None = None,
 ) -> list[Chunk]:
     """A sample that is weighted to keep each population's count of each `kind`, and all that are `spared`.
 
-    Only the correction spares any. No later sweep mends its error, so its sample is larger and grows with the deaths.
+    Beside those it has the `most` labelled deaths, and as many unlabelled.
     """
     order = canonical_order(deaths)
     population, labelled = to_numpy(deaths.domain * spec.n_strata + deaths.stratum), to_numpy(deaths.cause >= 0)
     group = np.unique(population * (kind.max() - kind.min() + 1) + kind, return_inverse=True)[1]
-    rows, weights, most = [], [], SAMPLE_DEATHS
+    rows, weights = [], []
     if spared is not None:
-        most = max(2 * SAMPLE_DEATHS, len(order) // 8)
         rows, weights, order = [np.flatnonzero(spared)], [np.ones(spared.sum())], order[~spared[order]]
-    for own in (order[labelled[order]], order[~labelled[order]]):
-        kept, weight = thinned(group[own], most, seed)
-        rows.append(own[kept])
+    for candidates in (order[labelled[order]], order[~labelled[order]]):
+        kept, weight = thinned(group[candidates], most, seed)
+        rows.append(candidates[kept])
         weights.append(weight)
     sample = deaths.take(torch.tensor(np.concatenate(rows), device=spec.device))
     return make_chunks(spec, [sample], batch, np.concatenate(weights))

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import Chunk
-from ppl_doubletree.cavi.speed.arrange import cache_elements, merged
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.class_weights import WeightQuadratic, WeightScores
 from ppl_doubletree.cavi.updates.dense_effects import DenseAnswerScores, Slopes
@@ -72,16 +71,6 @@ def answer_scores(spec: Spec, state: State) -> AnswerScores:
     return CellAnswerScores(spec, state) if spec.has_symptom_effects else SharedAnswerScores(spec, state)
 
 
-def with_fixed_profiles(spec: Spec, state: State, chunks: Sequence[Chunk], merge: bool = False) -> list[Chunk]:
-    """Score the answers once, for sweeps that leave the profiles alone, if memory allows. Then chunks may `merge`."""
-    deaths_by_candidates = sum(chunk.rows[0].numel() * chunk.candidates.shape[1] for chunk in chunks)
-    if deaths_by_candidates * spec.n_classes * len(state.csmf) > 4 * cache_elements(spec):
-        return list(chunks)
-    terms = answer_scores(spec, state)
-    scored = [chunk._replace(cached_scores=terms(chunk)[0].contiguous()) for chunk in chunks]
-    return merged(spec, scored) if merge else scored
-
-
 class Scorer:
     """E[log pi] + F_ik^(c,g) for any chunk, at one state."""
 
@@ -121,8 +110,8 @@ def assignments(
 ) -> Iterator[Assignment]:
     """Each chunk's assignment, without the statistics."""
     scorer = Scorer(spec, state)
-    for chunk, own in zip(chunks, classes or [None] * len(chunks), strict=True):
-        yield _assign(chunk, scorer(chunk)[0], joint, own)
+    for chunk, chunk_classes in zip(chunks, classes or [None] * len(chunks), strict=True):
+        yield _assign(chunk, scorer(chunk)[0], joint, chunk_classes)
 
 
 def pass_over_deaths(
@@ -137,10 +126,10 @@ def pass_over_deaths(
     sticks: Any = None
     apart: Any = 0  # the counts of the deaths that say nothing of a CSMF
     remembered = []
-    for chunk, own in zip(chunks, classes or [None] * len(chunks), strict=True):
+    for chunk, chunk_classes in zip(chunks, classes or [None] * len(chunks), strict=True):
         scores, collect_profiles, collect_sticks = scorer(chunk)
-        responsibility, bound, own = _assign(chunk, scores, joint, own)
-        remembered.append(own)
+        responsibility, bound, chunk_classes = _assign(chunk, scores, joint, chunk_classes)
+        remembered.append(chunk_classes)
         by_block = (bound * chunk.weight).sum(-1, dtype=labelled.dtype)
         if chunk.labelled:
             labelled += chunk.pool(by_block[:, :, None])
@@ -169,8 +158,8 @@ def add_evidence(total: Any, part: Any) -> Any:
 def kept_classes(keep: Bool[Tensor, "batch"], new: Classes, old: Classes | None) -> Classes:
     """The new q(Z) of the members whose sweep is kept, and the old of the others."""
     return tuple(
-        own if own is None or before is None else torch.where(keep.view(-1, 1, 1, 1, 1), own, before)
-        for own, before in zip(new, old or new, strict=True)
+        after if after is None or before is None else torch.where(keep.view(-1, 1, 1, 1, 1), after, before)
+        for after, before in zip(new, old or new, strict=True)
     )
 
 

@@ -36,7 +36,7 @@ def stick_logits(spec: Spec, state: State) -> Moments:
     """eta, as (batch, domain, cause, stick)."""
     slab = slab_probability(spec, state)[..., None]
     mean = slab * state.stick_mean
-    if state.is_joint:
+    if state.sums_indicators:
         return Moments(path_sum(spec.domain_tree, mean), state.stick_logit_sigma2)
     variance = torch.addcmul(slab * state.stick_sigma2, mean, state.stick_mean - mean)
     return Moments(path_sum(spec.domain_tree, mean), path_sum(spec.domain_tree, variance))
@@ -187,7 +187,7 @@ def update_weight_effects(spec: Spec, state: State, evidence: WeightQuadratic) -
 
 
 def class_weight_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause"]:
-    total = state.stick_kl.to(wide(state.stick_kl)) if state.is_joint else _separate_kl(spec, state)
+    total = state.stick_kl.to(wide(state.stick_kl)) if state.sums_indicators else _separate_kl(spec, state)
     if spec.weight_effects:
         total = total + gaussian_kl(state.weight_effect_mean, state.weight_effect_sigma2, _effect_prior(state)).sum(
             (2, 3)

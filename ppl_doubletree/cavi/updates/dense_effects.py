@@ -16,6 +16,7 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.profiles import profile_logits, profile_sigma2
 from ppl_doubletree.cavi.updates.symptom_effects import shared_prior
+from ppl_doubletree.model.answers import each_answer
 from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.terms import terms_of
@@ -81,10 +82,10 @@ class DenseAnswerScores:
             precision, yes = curvature * share, mean.sigmoid()
             slope = (share * signs).mul_(0.5).addcmul_(precision, mean, value=-1)
             information = yes.addcmul_(yes, yes, value=-1).mul_(share)
-            by_cause = (chunk.pool(own.sum(4)) for own in (slope, precision, information))
+            by_cause = (chunk.pool(by_death.sum(4)) for by_death in (slope, precision, information))
             return Slopes(*by_cause, by_feature(slope, design), by_feature(precision, squares))  # type: ignore[call-arg]
 
-        return level.mul_(observed).addcmul_(mean, signs, value=0.5).sum(-1), collect
+        return each_answer(mean, signs, level, observed).sum(-1), collect
 
 
 def update_sigma2(spec: Spec, state: State, slopes: Slopes) -> State:

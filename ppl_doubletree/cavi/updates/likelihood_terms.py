@@ -23,9 +23,9 @@ _GRADIENT_STEPS = 50
 def update_likelihoods(stage: Stage, state: State, classes: Classes | None) -> Spec:
     """The spec with each term at the values that maximise the ELBO, given a batch of one's q(Y, Z)."""
     spec, weights = stage.spec, []
-    for chunk, own in zip(stage.chunks, assignments(spec, state, stage.chunks, stage.joint, classes), strict=True):
+    for chunk, assigned in zip(stage.chunks, assignments(spec, state, stage.chunks, stage.joint, classes), strict=True):
         spread = marks(chunk.candidates, spec.n_causes, spec.dtype)
-        weights.append(torch.einsum("btkn,btc->bnck", own.responsibility[0], spread).flatten(0, 1))
+        weights.append(torch.einsum("btkn,btc->bnck", assigned.responsibility[0], spread).flatten(0, 1))
     answers, covariates = (
         torch.cat([getattr(chunk, name).flatten(0, 2) for chunk in stage.chunks]) for name in ("answers", "covariates")
     )
@@ -63,7 +63,7 @@ def _update(bound: BoundLikelihood, data: TermData, weight: Float[Tensor, "death
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        value = -objective({name: transforms[name](own) for name, own in free.items()})
+        value = -objective({name: transforms[name](point) for name, point in free.items()})
         value.backward()
         return value.detach()
 
@@ -71,7 +71,7 @@ def _update(bound: BoundLikelihood, data: TermData, weight: Float[Tensor, "death
 
     with pyro.validation_enabled(False):  # the line search tries values at which a scale underflows
         optimiser.step(loss)
-    values = {name: transforms[name](own.detach()) for name, own in free.items()}
+    values = {name: transforms[name](point.detach()) for name, point in free.items()}
     if not bool(objective(values).isfinite()):
         raise InputError(
             f"{bound.term.name}: the gradient step is not finite. Replace NaN before using it in log_prob."

@@ -13,7 +13,8 @@ from torch.nn.functional import embedding_bag, pad
 
 from ppl_doubletree.cavi.chunks import Cells, Chunk
 from ppl_doubletree.cavi.updates.bound import tangent
-from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic, OwnAnswerScores, features
+from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic, RowAnswerScores, features
+from ppl_doubletree.model.answers import each_answer
 from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Spec
@@ -28,7 +29,7 @@ def find_cells(spec: Spec, chunk: Chunk) -> Cells | None:
     death, symptom = signs.nonzero()
     pair, rows = to_numpy(chunk.cause).ravel()[death] * spec.n_symptoms + symptom, design[death, symptom]
     order = np.lexsort([signs[death, symptom], *rows.T, pair])
-    death, symptom, pair, rows = (own[order] for own in (death, symptom, pair, rows))
+    death, symptom, pair, rows = (column[order] for column in (death, symptom, pair, rows))
     first = np.r_[True, (np.diff(pair) != 0) | np.diff(rows, axis=0).any(1)][: len(pair)]
     if not 0 < (count := first.sum()) * FEWEST_IN_CELL <= len(death):
         return None
@@ -38,11 +39,11 @@ def find_cells(spec: Spec, chunk: Chunk) -> Cells | None:
         np.searchsorted(outcome, range(2 * count)),
         np.searchsorted(pair[first], range(spec.n_causes * spec.n_symptoms)),
     )
-    indices = (torch.tensor(own, device=spec.device) for own in (pair[first], table, death, *starts))
+    indices = (torch.tensor(index, device=spec.device) for index in (pair[first], table, death, *starts))
     return Cells(spec.csmf_prior.new_tensor(rows[first]), *indices)
 
 
-class CellAnswerScores(OwnAnswerScores):
+class CellAnswerScores(RowAnswerScores):
     """The answers' part of F_ik^(c), by cells in the chunks that have them."""
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], EffectQuadratic]]:
@@ -51,7 +52,8 @@ class CellAnswerScores(OwnAnswerScores):
             return super().__call__(chunk)
         mean = _logits(cells, cells.design, *self._mean[:2])
         level, curvature = tangent(Moments(mean, _logits(cells, cells.design.square(), *self._variance[:2])))
-        by_outcome = torch.stack([level.add(mean, alpha=-0.5), level.add(mean, alpha=0.5)], dim=1).flatten(0, 1)
+        no_and_yes = torch.arange(-1, 2, 2, dtype=mean.dtype, device=mean.device)[:, None, None]
+        by_outcome = each_answer(mean[:, None], no_and_yes, torch.stack([level, level], dim=1)).flatten(0, 1)
         scores = embedding_bag(cells.outcomes, pad(by_outcome.flatten(1), (0, 0, 0, 1)), mode="sum")
 
         def collect(responsibility: Tensor) -> EffectQuadratic:
@@ -71,8 +73,8 @@ def _logits(
     batch, _, classes, symptoms = profile.shape
     effects = (cells.pair % symptoms * design.shape[1])[:, None] + torch.arange(design.shape[1], device=design.device)
     shift = embedding_bag(effects, shared.flatten(1).T.contiguous(), mode="sum", per_sample_weights=design)
-    own = profile.permute(1, 3, 0, 2).reshape(-1, batch, classes)
-    return own.index_select(0, cells.pair).add_(shift[..., None])
+    by_pair = profile.permute(1, 3, 0, 2).reshape(-1, batch, classes)
+    return by_pair.index_select(0, cells.pair).add_(shift[..., None])
 
 
 def _evidence(

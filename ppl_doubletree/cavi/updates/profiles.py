@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -10,6 +9,7 @@ from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.divergences import gaussian_kl, wide
+from ppl_doubletree.model.answers import shared_weights
 from ppl_doubletree.model.diffusion import Moments, Quadratic, clade_sum, path_sum, solve
 from ppl_doubletree.model.spec import Spec
 
@@ -29,7 +29,7 @@ class SharedAnswerScores:
     def __init__(self, spec: Spec, state: State) -> None:
         logit = profile_logits(spec, state)
         level, self._curvature = tangent(logit)
-        self._weights = torch.cat([logit.mean / 2, level], dim=-1)
+        self._weights = shared_weights(logit.mean, level)
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, Callable[[Tensor], Quadratic]]:
         """The scores (batch, block, candidate, klass, death), and a function from responsibilities to evidence."""

@@ -14,7 +14,7 @@ from ppl_doubletree.cavi.updates.assignments import Classes, Statistics, add_evi
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.dense_effects import Slopes, update_sigma2
 from ppl_doubletree.cavi.updates.divergences import dirichlet_kl
-from ppl_doubletree.cavi.updates.joint_indicators import settled, tilted
+from ppl_doubletree.cavi.updates.summed_indicators import settled, tilted
 from ppl_doubletree.model.diffusion import Moments, Quadratic
 from ppl_doubletree.model.spec import Spec
 
@@ -58,7 +58,9 @@ def sweep(stage: Stage, state: State, classes: Classes | None = None) -> SweepRe
     state = settled(stage.spec, state)
     statistics = pass_over_deaths(stage.spec, state, stage.chunks, stage.joint, classes, stage.profiles != "none")
     total, by_cause = elbo(stage, state, statistics)
-    return SweepResult(update(stage, state, statistics), total, by_cause, statistics)
+    for update in updates().values():
+        state = update(stage, state, statistics)
+    return SweepResult(state, total, by_cause, statistics)
 
 
 def elbo(stage: Stage, state: State, statistics: Statistics) -> tuple[Tensor, Tensor]:
@@ -75,12 +77,28 @@ def elbo(stage: Stage, state: State, statistics: Statistics) -> tuple[Tensor, Te
     return total, by_cause - by_node[:, spec.cause_tree.leaves]
 
 
-def update(stage: Stage, state: State, statistics: Statistics) -> State:
-    """Steps 1c to 1f and 3."""
-    state = update_csmf(stage, state, statistics)
+def updates() -> dict[str, Callable[[Stage, State, Statistics], State]]:
+    """The updates of the factors that the deaths share, in their order."""
+    return {"csmf": update_csmf, "class_weights": update_class_weights, "profiles": update_profiles}
+
+
+def update_csmf(stage: Stage, state: State, statistics: Statistics) -> State:
+    """Step 1c."""
+    counts = statistics.counts if stage.background is None else statistics.counts + stage.background.counts
+    return state._replace(csmf=stage.spec.csmf_prior + counts)
+
+
+def update_class_weights(stage: Stage, state: State, statistics: Statistics) -> State:
+    """Steps 1d and 1f, and Step 3 for tau."""
+    if statistics.profiles is not None:
+        return _update_class_weights(stage, state, statistics.sticks)
+    return _in_rounds(stage, state, statistics.sticks, _update_class_weights, class_weights.stick_logits)
+
+
+def update_profiles(stage: Stage, state: State, statistics: Statistics) -> State:
+    """Step 1e, and Step 3 for tau*. Under the cut there is no evidence about them."""
     if statistics.profiles is None:
-        return _in_rounds(stage, state, statistics.sticks, _update_class_weights, class_weights.stick_logits)
-    state = _update_class_weights(stage, state, statistics.sticks)
+        return state
     return _in_rounds(stage, state, statistics.profiles, _update_profiles, profiles.profile_logits)
 
 
@@ -97,28 +115,22 @@ def _in_rounds(
     return step(stage, state, evidence)
 
 
-def update_csmf(stage: Stage, state: State, statistics: Statistics) -> State:
-    """Step 1c."""
-    counts = statistics.counts if stage.background is None else statistics.counts + stage.background.counts
-    return state._replace(csmf=stage.spec.csmf_prior + counts)
-
-
 def _update_class_weights(stage: Stage, state: State, sticks: Quadratic | class_weights.WeightQuadratic) -> State:
     spec = stage.spec
 
     def evidence(state: State) -> Quadratic:
-        own = class_weights.stick_evidence(state, sticks)
-        return own if stage.background is None else add_evidence(own, stage.background.sticks)
+        at_hand = class_weights.stick_evidence(state, sticks)
+        return at_hand if stage.background is None else add_evidence(at_hand, stage.background.sticks)
 
-    if not state.is_joint:
+    if not state.sums_indicators:
         state = class_weights.update_class_weights(spec, state, evidence(state))
     if stage.shared:
         if isinstance(sticks, class_weights.WeightQuadratic):
             state = class_weights.update_weight_effects(spec, state, sticks)
             state = variances.update_weight_effect_tau(spec, state)
         state = variances.update_stick_tau(spec, state)
-    # The joint factor goes last, so that its moments are worked out once a sweep. q(rho) only records its mean.
-    return tilted(class_weights.update_slab_rates(spec, state), evidence(state)) if state.is_joint else state
+    # The summed factor goes last, so that its moments are worked out once a sweep. q(rho) only records its mean.
+    return tilted(class_weights.update_slab_rates(spec, state), evidence(state)) if state.sums_indicators else state
 
 
 def _update_profiles(

@@ -17,6 +17,7 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.divergences import gaussian_kl, wide
 from ppl_doubletree.cavi.updates.profiles import prior_variance, profile_logits, update_profiles
+from ppl_doubletree.model.answers import each_answer, shared_weights
 from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum, solve
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.terms import SymptomCovariates, terms_of
@@ -55,13 +56,13 @@ def death_logits(
     design: Features,
     profile: Float[Tensor, "batch cause klass symptom"],
     shared: Float[Tensor, "batch symptom feature"],
-    own: Float[Tensor, "batch cause symptom term"],
+    by_cause: Float[Tensor, "batch cause symptom term"],
 ) -> Logits:
     """The linear predictor. Given variances and the squared design, it is the predictor's variance."""
-    terms = own.shape[-1]
+    terms = by_cause.shape[-1]
     shift = einsum("bjf,btjfn->btjn", shared, design)[:, :, :, None]
     if terms:
-        shift = shift + _product(chunk.pick(own).transpose(2, 3), design[:, :, :1, :terms])
+        shift = shift + _product(chunk.pick(by_cause).transpose(2, 3), design[:, :, :1, :terms])
     return chunk.pick(profile).movedim(-1, 2).contiguous()[..., None] + shift.contiguous()[:, :, :, :, None]
 
 
@@ -73,11 +74,13 @@ class Answers:
         if not chunk.uniform:
             self._signs, self._asked = self._answers.mT.contiguous()[:, :, :, None, None].chunk(2, dim=2)
 
-    def total(self, on_signs: Logits, on_asked: Logits) -> Float[Tensor, "batch block candidate klass death"]:
-        """The sum over symptoms of `on_signs` S / 2 + `on_asked` M. It overwrites `on_asked`."""
+    def total(self, logit: Logits, level: Logits) -> Float[Tensor, "batch block candidate klass death"]:
+        """Each death's sum of `each_answer`. It overwrites `level`."""
         if self._chunk.uniform:
-            return block_product(torch.cat([on_signs / 2, on_asked], dim=2)[..., 0].movedim(2, -1), self._answers.mT)
-        return on_asked.mul_(self._asked).addcmul_(on_signs, self._signs, value=0.5).sum(2)
+            return block_product(
+                shared_weights(logit[..., 0].movedim(2, -1), level[..., 0].movedim(2, -1)), self._answers.mT
+            )
+        return each_answer(logit, self._signs, level, self._asked).sum(2)
 
     def evidence(self, curvature: Logits, share: Float[Tensor, "batch block candidate klass death"]) -> EffectQuadratic:
         """Sum the deaths' evidence about their logits into evidence about the parameters. It overwrites `curvature`."""
@@ -129,7 +132,7 @@ def effect_parts(spec: Spec, state: State) -> tuple[tuple[Tensor, ...], tuple[Te
     )
 
 
-class OwnAnswerScores:
+class RowAnswerScores:
     """The answers' part of F_ik^(c), where each row of the design has its own logits."""
 
     def __init__(self, spec: Spec, state: State) -> None:
@@ -142,9 +145,9 @@ class OwnAnswerScores:
         return answers.total(mean, level), partial(answers.evidence, curvature)
 
 
-def shared_groups(spec: Spec) -> tuple[Float[Tensor, "feature 5"], Float[Tensor, "feature"]]:
+def shared_groups(spec: Spec) -> tuple[Float[Tensor, "feature effect"], Float[Tensor, "feature"]]:
     """Which prior variance each shared feature has, and the edge length that multiplies it."""
-    kinds, terms = torch.eye(5, dtype=spec.dtype, device=spec.device), terms_of(spec)
+    kinds, terms = torch.eye(len(spec.effect_names), dtype=spec.dtype, device=spec.device), terms_of(spec)
     members = [kinds[term.kind].expand(len(term.lengths()), -1) for term in terms]
     return torch.cat(members), torch.cat([term.lengths() for term in terms])
 
@@ -158,9 +161,9 @@ def profile_evidence(spec: Spec, state: State, evidence: Quadratic | EffectQuadr
     """The evidence about the profile logits, with the effects at their means."""
     if isinstance(evidence, Quadratic):
         return evidence
-    own = SymptomCovariates(spec).departures(state.tree_effect_mean)
+    by_cause = SymptomCovariates(spec).departures(state.tree_effect_mean)
     explained = (evidence.cross * state.shared_effect_mean[:, None, None]).sum(-1)
-    explained = explained + (evidence.cross[..., : own.shape[-1]] * own[:, :, None]).sum(-1)
+    explained = explained + (evidence.cross[..., : by_cause.shape[-1]] * by_cause[:, :, None]).sum(-1)
     return Quadratic(evidence.precision, evidence.linear - explained)
 
 
@@ -172,8 +175,8 @@ def update_shared_effects(spec: Spec, state: State, evidence: EffectQuadratic) -
     pull = solve(spec.cause_tree, prior, Quadratic(evidence.precision[..., None], sources))
     absorbed = einsum("bckjp,bckjq->bjpq", cross, path_sum(spec.cause_tree, pull * prior))
 
-    own = SymptomCovariates(spec).departures(state.tree_effect_mean)
-    linear = evidence.shared_linear - (evidence.tree_gram * own[..., None]).sum((1, 3)) - absorbed[..., 0]
+    by_cause = SymptomCovariates(spec).departures(state.tree_effect_mean)
+    linear = evidence.shared_linear - (evidence.tree_gram * by_cause[..., None]).sum((1, 3)) - absorbed[..., 0]
     gram = evidence.gram + torch.diag_embed(1 / shared_prior(spec, state))
     state = state._replace(
         shared_effect_mean=torch.linalg.solve_ex(gram - absorbed[..., 1:], linear[..., None]).result[..., 0],
@@ -185,13 +188,13 @@ def update_shared_effects(spec: Spec, state: State, evidence: EffectQuadratic) -
 def update_tree_effect(spec: Spec, state: State, evidence: EffectQuadratic, term: int) -> State:
     """One covariate's increments on the whole cause tree."""
     tree = spec.cause_tree
-    own, gram = SymptomCovariates(spec).departures(state.tree_effect_mean), evidence.tree_gram[:, :, :, term]
+    by_cause, gram = SymptomCovariates(spec).departures(state.tree_effect_mean), evidence.tree_gram[:, :, :, term]
     linear = (
         evidence.tree_linear[..., term]
         - (evidence.cross[..., term] * path_sum(tree, state.profile_mean)).sum(2)
         - (gram * state.shared_effect_mean[:, None]).sum(-1)
-        - (gram[..., : own.shape[-1]] * own).sum(-1)
-        + gram[..., term] * own[..., term]
+        - (gram[..., : by_cause.shape[-1]] * by_cause).sum(-1)
+        + gram[..., term] * by_cause[..., term]
     )
     mean, variance = state.tree_effect_mean.clone(), state.tree_effect_sigma2.clone()
     leaves = Quadratic(gram[..., term], linear)
@@ -202,5 +205,5 @@ def update_tree_effect(spec: Spec, state: State, evidence: EffectQuadratic, term
 def symptom_effect_kl(spec: Spec, state: State) -> Float[Tensor, "batch"]:
     shared = gaussian_kl(state.shared_effect_mean, state.shared_effect_sigma2, shared_prior(spec, state))
     prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[:, 1:, :, None]
-    own = gaussian_kl(state.tree_effect_mean, state.tree_effect_sigma2, prior)
-    return shared.sum((1, 2), dtype=wide(shared)) + own.sum((1, 2, 3), dtype=wide(own))
+    on_tree = gaussian_kl(state.tree_effect_mean, state.tree_effect_sigma2, prior)
+    return shared.sum((1, 2), dtype=wide(shared)) + on_tree.sum((1, 2, 3), dtype=wide(on_tree))

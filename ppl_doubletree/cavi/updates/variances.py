@@ -46,7 +46,7 @@ def update_weight_effect_tau(spec: Spec, state: State) -> State:
 
 def _learn(spec: Spec, state: State, kind: str, total: Tensor, count: Tensor) -> State:
     """Set the variances of one kind to their mean squares, unless they are fixed or govern nothing."""
-    learned, floor, current = (getattr(own, kind) for own in (spec.learned, spec.smallest, state.taus))
+    learned, floor, current = (getattr(variances, kind) for variances in (spec.learned, spec.smallest, state.taus))
     return state._replace(
         **{f"{kind}_tau": torch.where(learned & (count > 1e-12), floor.maximum(total / count), current)}
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -16,20 +16,31 @@ Normal = Callable[[str, Tensor], Tensor]
 
 
 class Term:
-    """An effect that is linear in what is known of a death. Values of sites have a leading axis of draws.
+    """An effect that is linear in what is known of a death. A subclass that is listed in `TERMS` fits by every method.
 
-    `axes` names the axes of its sites and of its reported effect, `name`. Those after a "|" form one event.
-    CAVI solves for the coefficients of all terms' `features` in one Gaussian step, with the prior variances
-    `Variances.effect[kind]` times `lengths`. `deaths` is anything with the fields of `Observations`.
+    `axes` names the axes of its sites and of its reported effect, `name`. Those after a "|" form one event. Values of
+    sites have a leading axis of draws. A term on the symptoms has `features`, which are made from the one field of the
+    deaths that it `reads`. CAVI and Gibbs take the coefficients of all terms' features in one Gaussian step, with the
+    prior variance called `variance` times `lengths`. `deaths` is anything with the fields of `Observations`.
     """
 
     name: ClassVar[str]
-    kind: ClassVar[int]
+    variance: ClassVar[str]
     axes: ClassVar[dict[str, str]]
+    reads: ClassVar[Literal["domain", "covariates", "answers"]]
     on_sticks: ClassVar[bool] = False  # whether it shifts the stick logits, and not the symptoms'
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
+
+    @property
+    def kind(self) -> int:
+        """The place of its prior variance in `Variances.effect`."""
+        return self.spec.effect_names.index(self.variance)
+
+    def sizes(self) -> dict[str, int]:
+        """The length of any axis that no other site has."""
+        return {}
 
     def present(self) -> bool:
         raise NotImplementedError
@@ -67,6 +78,8 @@ class Term:
     def to_features(self, values: Float[Tensor, "*batch symptom column"]) -> Float[Tensor, "*batch symptom feature"]:
         return values
 
-    def as_sites(self, shared: Float[Tensor, "draw symptom feature"], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def as_sites(
+        self, shared: Float[Tensor, "draw symptom feature"], others: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
         """The sites, from the coefficients of its features and from CAVI's other effects."""
         return {self.name: shared}

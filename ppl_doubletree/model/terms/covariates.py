@@ -10,17 +10,19 @@ from jaxtyping import Float, Int
 from torch import Tensor, einsum
 
 from ppl_doubletree.model.diffusion import Moments, Quadratic, clade_sum, solve
-from ppl_doubletree.model.spec import COVARIATE, COVARIATE_TREE, WEIGHT
+from ppl_doubletree.model.spec import COVARIATE_TREE
 from ppl_doubletree.model.terms.base import Normal, Term
 
 
 class _ByCause(Term):
+    reads = "covariates"
+
     def shift(self, effect: Tensor, draw: Any, cause: Int[Tensor, "*death"], deaths: Any) -> Tensor:
         return einsum("...jp,...p->...j", effect[draw, cause], deaths.covariates[..., : self.spec.n_terms])
 
 
 class SymptomCovariates(_ByCause):
-    name, kind = "covariate_effect", COVARIATE
+    name, variance = "covariate_effect", "covariate"
     axes: ClassVar = {
         "shared_effect": "symptom | term",
         "effect_increment": "cause_edge symptom | term",
@@ -32,7 +34,7 @@ class SymptomCovariates(_ByCause):
 
     def sample(self, normal: Normal) -> dict[str, Tensor]:
         sd = self.spec.variances.effect.sqrt()
-        sites = {"shared_effect": normal("shared_effect", sd[COVARIATE])}
+        sites = {"shared_effect": normal("shared_effect", sd[self.kind])}
         if self.spec.symptom_effects == "tree":
             edge_sd = sd[COVARIATE_TREE] * self.spec.cause_tree.length[1:, None, None].sqrt()
             sites["effect_increment"] = normal("effect_increment", edge_sd)
@@ -52,16 +54,16 @@ class SymptomCovariates(_ByCause):
     def features(self, deaths: Any) -> Float[Tensor, "*death 1 feature"]:
         return deaths.covariates[..., None, : self.spec.n_terms]
 
-    def as_sites(self, shared: Tensor, own: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        on_tree = {"effect_increment": own["tree_effect"]} if self.spec.symptom_effects == "tree" else {}
+    def as_sites(self, shared: Tensor, others: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        on_tree = {"effect_increment": others["tree_effect"]} if self.spec.symptom_effects == "tree" else {}
         return {"shared_effect": shared, **on_tree}
 
-    def tree_prior(self, effect_tau: Float[Tensor, "batch 5"]) -> Float[Tensor, "batch cause_node 1"]:
+    def tree_prior(self, effect_tau: Float[Tensor, "batch effect"]) -> Float[Tensor, "batch cause_node 1"]:
         """The root's increment is the shared effect, so here its variance is zero."""
         tree = self.spec.cause_tree
         return (effect_tau[:, COVARIATE_TREE, None] * tree.length * ~tree.at_depth[0])[..., None]
 
-    def tree_step(self, effect_tau: Float[Tensor, "batch 5"], leaves: Quadratic) -> Moments:
+    def tree_step(self, effect_tau: Float[Tensor, "batch effect"], leaves: Quadratic) -> Moments:
         """CAVI's q of one covariate's increments below the root, as (batch, cause_edge, symptom)."""
         tree, prior = self.spec.cause_tree, self.tree_prior(effect_tau)
         mean = solve(tree, prior, leaves) * prior
@@ -69,14 +71,14 @@ class SymptomCovariates(_ByCause):
 
 
 class WeightCovariates(_ByCause):
-    name, kind, on_sticks = "weight_effect", WEIGHT, True
+    name, variance, on_sticks = "weight_effect", "weight", True
     axes: ClassVar = {name: "cause | stick term"}
 
     def present(self) -> bool:
         return self.spec.weight_effects
 
-    def as_sites(self, shared: Tensor, own: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        return {self.name: own[self.name]}
+    def as_sites(self, shared: Tensor, others: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return {self.name: others[self.name]}
 
     @staticmethod
     def step(prior: Tensor, gram: Float[Tensor, "*batch term term"], linear: Float[Tensor, "*batch term"]) -> Moments:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int, Int8
 from torch import Tensor, einsum
 from torch.nn.functional import pad
 
-from ppl_doubletree.model.spec import DEPENDENCE, Dependence, centred_answers
+from ppl_doubletree.model.spec import Dependence, centred_answers
 from ppl_doubletree.model.terms.base import Term
 
 _ROWS = 20_000
@@ -17,11 +17,14 @@ _RIDGE = 1e-3
 
 
 class SymptomDependence(Term):
-    name, kind = "dependence_effect", DEPENDENCE
+    name, variance, reads = "dependence_effect", "dependence", "answers"
     axes: ClassVar = {name: "symptom | slot"}
 
     def present(self) -> bool:
         return self.spec.dependence is not None
+
+    def sizes(self) -> dict[str, int]:
+        return {"slot": self.graph.parents.shape[1] if self.present() else 0}
 
     @property
     def graph(self) -> Dependence:
@@ -95,11 +98,11 @@ def _within_cause_correlation(
 ) -> Float[np.ndarray, "symptom symptom"]:
     scatter = np.zeros((answers.shape[1],) * 2)
     for code in np.unique(cause):
-        own = answers[cause == code]
+        of_cause = answers[cause == code]
         # Whole-number cross products are exact, so the order of the deaths cannot break a tie.
         both = np.zeros((2 * answers.shape[1],) * 2)
-        for start in range(0, len(own), _ROWS):
-            part = own[start : start + _ROWS]
+        for start in range(0, len(of_cause), _ROWS):
+            part = of_cause[start : start + _ROWS]
             design = np.hstack([part > 0, part != 0]).astype(float)
             both += design.T @ design
         (yes_yes, yes_asked), (_, asked_asked) = (np.hsplit(half, 2) for half in np.vsplit(both, 2))

@@ -9,19 +9,18 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from ppl_doubletree.data.layout import Layout
-from ppl_doubletree.model.spec import OFFSET
 from ppl_doubletree.model.terms.base import Normal, Term
 
 
 class ReportingOffsets(Term):
-    name, kind = "reporting_offset", OFFSET
+    name, variance, reads = "reporting_offset", "offset", "domain"
     axes: ClassVar = {"offset_increment": "domain_edge symptom", name: "domain symptom"}
 
     def present(self) -> bool:
         return self.spec.reporting_offsets
 
     def sample(self, normal: Normal) -> dict[str, Tensor]:
-        sd = self.spec.variances.effect[OFFSET].sqrt() * self.lengths()[:, None].sqrt()
+        sd = self.spec.variances.effect[self.kind].sqrt() * self.lengths()[:, None].sqrt()
         return {"offset_increment": normal("offset_increment", sd)}
 
     def effect(self, sites: Mapping[str, Tensor]) -> Float[Tensor, "draw domain symptom"]:
@@ -39,5 +38,5 @@ class ReportingOffsets(Term):
     def features(self, deaths: Any) -> Float[Tensor, "*death 1 feature"]:
         return self.spec.domain_tree.ancestry[deaths.domain, None, 1:]
 
-    def as_sites(self, shared: Tensor, own: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def as_sites(self, shared: Tensor, others: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return {"offset_increment": shared.mT}

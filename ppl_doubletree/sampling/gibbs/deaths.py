@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.cavi.updates.class_weights import death_sticks
+from ppl_doubletree.model.answers import each_answer, shared_weights
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.gibbs.effects import death_logits
@@ -29,12 +29,11 @@ ByDeath = Int[Tensor, "chain block death"]
 
 def likelihoods(spec: Spec, chains: Chains, chunks: Sequence[Chunk]) -> list[ByCandidate]:
     """p(X | Y, Z) over each death's largest. Every draw of Y and Z reads it, and never picks what it gives zero."""
-    logit, lowest, found = chains.profile_logit, _LOWEST_LOG[spec.dtype], []
-    weights = torch.cat([logit / 2, logsigmoid(logit).sub_(logit, alpha=0.5)], dim=-1)
+    weights, lowest, found = shared_weights(chains.profile_logit), _LOWEST_LOG[spec.dtype], []
     for chunk in chunks:
         if spec.has_symptom_effects:
             signs = chunk.answers[:, :, None, None].to(spec.dtype)
-            scores = logsigmoid(death_logits(spec, chains, chunk) * signs).mul_(signs.abs()).sum(-1)
+            scores = each_answer(death_logits(spec, chains, chunk), signs).sum(-1)
         else:
             scores = block_product(chunk.pick(weights), chunk.design().mT).contiguous()
         scores += chunk.pick(spec.class_used.to(spec.dtype).log()[None, ..., None])  # -inf where it cannot be

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ppl_doubletree.model.diffusion import path_sum
 from ppl_doubletree.model.spec import Spec, Variances
-from ppl_doubletree.model.terms import terms_of
+from ppl_doubletree.model.terms import term_sites, terms_of
 
 
 class Chains(NamedTuple):
@@ -28,7 +28,7 @@ class Chains(NamedTuple):
     weight_effect: Float[Tensor, "chain cause stick term"]
     stick_variance: Float[Tensor, "chain domain_level"]
     profile_variance: Float[Tensor, "chain cause_level"]
-    effect_variance: Float[Tensor, "chain 5"]
+    effect_variance: Float[Tensor, "chain effect"]
     swapped: Bool[Tensor, "chain cause"]
 
     @property
@@ -40,9 +40,8 @@ class Chains(NamedTuple):
 
     def effects(self, spec: Spec) -> dict[str, Tensor]:
         """Each term's effect, by its name."""
-        terms, own = terms_of(spec), {"tree_effect": self.tree_effect, "weight_effect": self.weight_effect}
-        blocks = self.shared_effect.split([len(term.lengths()) for term in terms] or [0], dim=-1)
-        return {term.name: term.effect(term.as_sites(part, own)) for term, part in zip(terms, blocks, strict=False)}
+        sites = term_sites(spec, self.shared_effect, self.tree_effect, self.weight_effect)
+        return {term.name: term.effect(sites) for term in terms_of(spec)}
 
 
 class Assigned(NamedTuple):

@@ -5,18 +5,18 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from ppl_doubletree.combinations import GIBBS_ONLY, READ_BY, TUNING
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice
-from ppl_doubletree.sampling.gibbs.method import check_gibbs
-from ppl_doubletree.sampling.pyro_methods import PYRO_PRESETS, check_method
-from ppl_doubletree.settings import GIBBS_ONLY, Settings
+from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.crosscheck.reduction import Case, reduced
 from ppl_doubletree.workflows.estimator import DoubleTree
+from ppl_doubletree.workflows.methods import check_reach
 
 _NUTS_WARMUP = 200  # enough, since the chains start beside CAVI's solution
 _CUT_THIN = 3  # enough, since profiles that the unlabelled deaths cannot move mix quickly
-_UNTUNED = dict.fromkeys(("conditional", "shrink_csmf", "transfer_error", "adapt"), False)
+_UNTUNED = dict.fromkeys(TUNING, False)
 
 
 class Run(NamedTuple):
@@ -41,7 +41,7 @@ def plan(model: DoubleTree, deaths: Deaths, reduce: bool | None, reference: str 
     if reduce not in (None, True, False):
         raise InputError(f"reduce must be True or False, not {reduce!r}.")
     seed, preset = Settings.choose(**given | {"method": "gibbs"}).seed, model.options_for("nuts").preset
-    preset = preset if preset in PYRO_PRESETS else "paper"
+    preset = "paper" if preset == "robust" else preset
     whole = Case(model.domain_tree, model.cause_tree, dict(model._chosen), deaths)
     for_gibbs = [name for name in GIBBS_ONLY if name in given]
     if reference == "gibbs" or (for_gibbs and not reference):
@@ -114,7 +114,7 @@ def _gibbs(model: DoubleTree, given: dict[str, Any], start: str) -> Run:
 
 def _untuned(model: DoubleTree, case: Case) -> DoubleTree:
     preset = model.options.preset
-    return case.model(preset if preset in PYRO_PRESETS else "two-stage", **_UNTUNED)
+    return case.model("two-stage" if preset == "robust" else preset, **_UNTUNED)
 
 
 def _name_as_chosen(model: DoubleTree) -> str:
@@ -122,15 +122,17 @@ def _name_as_chosen(model: DoubleTree) -> str:
 
 
 def _settings(given: dict[str, Any], method: str) -> dict[str, Any]:
-    return {key: own for key, own in given.items() if method == "gibbs" or key not in GIBBS_ONLY} | {"method": method}
+    unread = [name for name, readers in READ_BY.items() if f"method={method}" not in readers]
+    return {name: value for name, value in given.items() if name not in unread} | {"method": method}
 
 
 def _checked(found: Plan) -> Plan:
     for model, how, _ in found.runs.values():
         settings = Settings.choose(**how)
         if settings.method != "cavi":
-            model.check_method(settings)
-            (check_gibbs if settings.method == "gibbs" else check_method)(model.problem(found.deaths, **how), settings)
+            problem = model.problem(found.deaths, **how)
+            model.check_problem(problem, settings)
+            check_reach(problem, settings)
     return found
 
 

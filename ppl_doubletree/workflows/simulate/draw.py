@@ -22,11 +22,11 @@ from ppl_doubletree.model.problem import build_spec, observe
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights, to_stick_logits
-from ppl_doubletree.model.terms import EFFECTS, effects_of
+from ppl_doubletree.model.terms import effects_of
 from ppl_doubletree.options import Options
 
 _CHUNK_ANSWERS = 2**20
-_TRUTHS = ("csmf", "profile", "class_count", "class_weight", "stick_logit", "slab", "stick_increment", *EFFECTS)
+_TRUTHS = ("csmf", "profile", "class_count", "class_weight", "stick_logit", "slab", "stick_increment")
 _FROM_SIGNED = np.array([MISSING, YES, NO], dtype=np.int8)
 
 
@@ -37,16 +37,13 @@ def draw(
     cpu = torch.device("cpu")
     spec = build_spec(options, layout, cpu, torch.float64)
     design = observe(blank, replace(layout, symptoms=blank.symptoms), options.strata, cpu, spec.dtype)
-    labels = axis_labels(layout, spec.n_classes) | {
-        "stratum": list(layout.strata),
-        "slot": [*range(spec.sizes["slot"])],
-    }
-    axes = {name: result_axes(name, spec) for name in _TRUTHS} | (
+    numbered = {axis: [*range(size)] for axis, size in spec.sizes.items()}
+    labels = numbered | axis_labels(layout, spec.n_classes) | {"stratum": list(layout.strata)}
+    axes = {name: result_axes(name, spec) for name in (*_TRUTHS, *effects_of(spec))} | (
         {} if layout.strata else {"csmf": ("domain", "cause")}
     )
-    known = [name for name in axes if name not in EFFECTS or name in effects_of(spec)]
-    if unknown := [name for name in fixed if name not in known]:
-        raise InputError(f"With these options, truth cannot fix {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    if unknown := [name for name in fixed if name not in axes]:
+        raise InputError(f"With these options, truth cannot fix {unknown[0]!r}. Choose from: {', '.join(axes)}.")
     values = _to_sites(spec, {name: _read(name, value, axes[name], labels) for name, value in fixed.items()})
 
     causes, answers = np.empty(len(blank), dtype=int), np.empty((len(blank), spec.n_symptoms), dtype=np.int8)
@@ -101,7 +98,7 @@ def _read(name: str, value: Any, axes: tuple[str, ...], labels: Mapping[str, lis
 
 
 def _to_sites(spec: Spec, given: dict[str, Tensor]) -> dict[str, Tensor]:
-    sites = {name: given[name] for name in ("stick_logit", *EFFECTS) if name in given}
+    sites = {name: given[name] for name in ("stick_logit", *effects_of(spec)) if name in given}
     sites |= {name: given[name].transpose(0, 1) for name in ("slab", "stick_increment") if name in given}
     count = given.get("class_count", spec.class_count).long()
     if (

@@ -1,13 +1,13 @@
 """One factor q(s, alpha, rho) over each cause's whole domain tree, in place of Steps 1d and 1f.
 
 An increment on a node can stand in for one on its parent or its children. The paper's factors cannot trade them off, so
-they keep one explanation and turn the rest off. The best joint factor is the prior, tilted by the deaths' quadratic
+they keep one explanation and turn the rest off. The best single factor is the prior, tilted by the deaths' quadratic
 evidence about the leaves. Given a pattern of indicators that is a Gaussian tree, and every pattern is summed over.
 """
 
 import torch
 
-from ppl_doubletree.cavi.state import JOINT_FIELDS, State
+from ppl_doubletree.cavi.state import SUMMED_FIELDS, State
 from ppl_doubletree.model.diffusion import Quadratic, expectations, log_evidence, upward
 from ppl_doubletree.model.spec import Spec
 
@@ -21,26 +21,27 @@ def tilted(state: State, evidence: Quadratic) -> State:
 
 def separate(state: State) -> State:
     """The paper's factors, with the same margins."""
-    return state._replace(**{name: state.csmf.new_zeros(len(state.csmf), 0) for name in JOINT_FIELDS})
+    return state._replace(**{name: state.csmf.new_zeros(len(state.csmf), 0) for name in SUMMED_FIELDS})
 
 
 def settled(spec: Spec, state: State) -> State:
     """Work out the factor's margins, and its KL divergence from the prior, from its tilt and tau."""
-    if not state.is_joint:
+    if not state.sums_indicators:
         return state
     tree, patterns = spec.domain_tree, spec.slab_patterns
     assert patterns is not None
     on = patterns.T[:, None, None]  # the axes are (batch, node or leaf, cause, stick, pattern)
     prior = tree.node_variance(state.stick_tau)[:, :, None, None]
     tilt = Quadratic(state.tilt_precision, state.tilt_linear)
-    messages = upward(tree, prior[..., None] * on, Quadratic(*(own[..., None] for own in tilt)))
+    messages = upward(tree, prior[..., None] * on, Quadratic(*(part[..., None] for part in tilt)))
     log_weight = log_evidence(messages).sum(2) + spec.pattern_log_prior
     weight = log_weight.softmax(-1)
     mean, square, leaf_mean, leaf_square = expectations(
-        tree, messages, lambda own: (own * weight[:, None, :, None]).sum(-1)
+        tree, messages, lambda by_pattern: (by_pattern * weight[:, None, :, None]).sum(-1)
     )
     slab, spike = (
-        (weight @ own).mT[..., None].clamp(min=torch.finfo(spec.dtype).tiny ** 0.5) for own in (patterns, 1 - patterns)
+        (weight @ marked).mT[..., None].clamp(min=torch.finfo(spec.dtype).tiny ** 0.5)
+        for marked in (patterns, 1 - patterns)
     )
     mean = mean / slab
     expected_tilt = (tilt.linear * leaf_mean - tilt.precision * leaf_square / 2).sum((1, 3))

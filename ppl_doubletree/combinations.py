@@ -1,0 +1,168 @@
+"""The one table of what combines. Any two of the `CHOICES` work together, unless `REFUSALS` has the pair.
+
+The refusals, the table in `docs/options.md` and the pairwise test are all made from it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+from ppl_doubletree.errors import InputError
+
+METHODS = ("cavi", "reference", "ep", "gibbs", "svi", "nuts")
+CAVI, REFERENCE, EP, GIBBS, SVI, NUTS = (f"method={name}" for name in METHODS)
+TUNING = ("conditional", "adapt", "shrink_csmf", "transfer_error")
+EXTENSIONS = ("covariates", "strata", "dependence", "reporting_offsets", "rule_out", "weight_column")
+_SWITCHES = (*TUNING, *EXTENSIONS, "cut", "joint", "joint_indicators", "slab_indicators", "pyro_model", "likelihoods")
+_SETTINGS = ("accelerate", "compile", "plan", "checkpoint")
+
+# The settings that only some methods read, where they are moved from their defaults.
+READ_BY = {
+    "chains": (GIBBS, NUTS),
+    "warmup": (GIBBS, NUTS),
+    "target_accept": (NUTS,),
+    "max_tree_depth": (NUTS,),
+    "guide": (SVI,),
+    "steps": (SVI,),
+    "thin": (GIBBS,),
+    "inner_steps": (GIBBS,),
+    "variance_prior": (GIBBS,),
+}
+GIBBS_ONLY = tuple(name for name, methods in READ_BY.items() if methods == (GIBBS,))
+
+# Each is told from the options, the settings, `moved` (the names of the settings that are not at their defaults), and
+# what the deaths have: `unlabelled` ones, labels that are `groups` of causes, and `selected` labels.
+CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
+    **{f"method={name}": lambda given, name=name: given["method"] == name for name in METHODS},  # type: ignore[misc]
+    **{name: lambda given, name=name: given[name] for name in (*_SWITCHES, *_SETTINGS)},  # type: ignore[misc]
+    **{name: lambda given, name=name: name in (given["moved"] or ()) for name in READ_BY},  # type: ignore[misc]
+    "joint=False": lambda given: given["joint"] is not None and not given["joint"],
+    "n_classes=auto": lambda given: given["n_classes"] == "auto",
+    "n_classes=sparse": lambda given: given["n_classes"] == "sparse",
+    "n_classes by cause": lambda given: isinstance(given["n_classes"], Mapping),
+    "pooling": lambda given: given["pooling"] in ("complete", "none"),
+    "domain_groups": lambda given: given["domain_groups"] is not None,
+    "a Gaussian guide": lambda given: given["method"] == "svi" and given["guide"] != "mean-field",
+    "the cut of unlabelled deaths": lambda given: given["cut"] and given["unlabelled"],
+    "labels that are groups of causes": lambda given: given["groups"],
+    "selected labels": lambda given: given["selected"] or given["labelled"] == "selected",
+}
+
+
+class Refusal(NamedTuple):
+    """None of `these` goes with any of `those`."""
+
+    these: tuple[str, ...]
+    those: tuple[str, ...]
+    why: str
+
+
+def _but(*methods: str) -> tuple[str, ...]:
+    return tuple(name for name in (CAVI, REFERENCE, EP, GIBBS, SVI, NUTS) if name not in methods)
+
+
+_UNEVEN = ("n_classes=sparse", "n_classes by cause")
+REFUSALS = (
+    Refusal(
+        TUNING,
+        _but(CAVI),
+        "That makes the preset robust, which is a tuned estimator and not a posterior, so only CAVI can fit it. "
+        "Use --preset paper or two-stage, without --conditional, --adapt, --shrink-csmf or --transfer-error.",
+    ),
+    Refusal(
+        (*_UNEVEN, "cut", "joint", "joint_indicators", *EXTENSIONS, "likelihoods", "accelerate", "plan"),
+        (REFERENCE,),
+        "The reference runs Algorithm 1 as it is printed. Leave that out, or use --method cavi.",
+    ),
+    Refusal(
+        ("labels that are groups of causes", "selected labels"),
+        (REFERENCE,),
+        "The paper takes every label as one cause, of a death that was drawn at random. Use --method cavi, or "
+        "--labelled random if they were so drawn.",
+    ),
+    Refusal(
+        ("the cut of unlabelled deaths",),
+        (NUTS, "a Gaussian guide"),
+        "The cut of the preset two-stage is not the posterior of one model. Use --preset paper, or keep the cut with "
+        "another method or with SVI's mean-field guide.",
+    ),
+    Refusal(
+        ("the cut of unlabelled deaths",),
+        ("pyro_model",),
+        "The cut is defined for the built-in model alone. Use the preset paper with a changed one.",
+    ),
+    Refusal(
+        ("pyro_model",),
+        _but(SVI, NUTS),
+        'That method has closed forms for the built-in model alone. Use method="svi" or "nuts".',
+    ),
+    Refusal(("likelihoods",), (EP, GIBBS), 'That method cannot fit likelihood terms. Use "cavi", "svi" or "nuts".'),
+    Refusal(
+        ("likelihoods",),
+        TUNING,
+        "Likelihood terms take no part in the tuning of the preset robust. Use the preset two-stage or paper.",
+    ),
+    Refusal(
+        ("likelihoods",),
+        ("n_classes=auto", "n_classes=sparse"),
+        "Likelihood terms take no part in choosing the number of classes. Give n_classes as a number.",
+    ),
+    Refusal(
+        ("weight_column",),
+        (GIBBS, SVI, NUTS),
+        "Survey weights give an estimator, and no posterior to draw from. Use --method cavi or ep.",
+    ),
+    Refusal(
+        _UNEVEN,
+        ("joint=False",),
+        "Causes with their own numbers of classes need the joint factor q(Y, Z): add --joint.",
+    ),
+    Refusal(
+        ("domain_groups",),
+        ("pooling", "slab_indicators"),
+        "domain_groups fixes every slab indicator: leave out pooling and slab_indicators.",
+    ),
+    Refusal(
+        ("compile",),
+        (*_but(CAVI), "likelihoods"),
+        "Only CAVI's sweep can be compiled, and only without likelihood terms. Leave out --compile.",
+    ),
+    Refusal(
+        (*GIBBS_ONLY, "checkpoint"),
+        _but(GIBBS),
+        "It is a setting of the Gibbs sampler. Add --method gibbs, or leave it out.",
+    ),
+    # The other methods take these with a note, `unread`, so that one set of settings can be given to them all.
+    Refusal(
+        tuple(name for name in READ_BY if name not in GIBBS_ONLY),
+        (REFERENCE, EP),
+        "It is a setting of another method. Leave it out.",
+    ),
+)
+
+
+def made(given: Mapping[str, Any]) -> set[str]:
+    """The `CHOICES` that these values make. A value that is not yet known makes none."""
+    values = defaultdict(lambda: None, given)
+    return {name for name, is_made in CHOICES.items() if is_made(values)}
+
+
+def check(given: Mapping[str, Any]) -> None:
+    """Refuse the first pair of choices that does not combine."""
+    choices = made(given)
+    for refusal in REFUSALS:
+        for first, second in product(refusal.these, refusal.those):
+            if first in choices and second in choices:
+                raise InputError(f"{first} cannot be used with {second}. {refusal.why}")
+
+
+def unread(method: str, moved: set[str]) -> list[str]:
+    """A note for each setting that was given to a method that does not read it."""
+    return [
+        f"{name} is a setting of {' and '.join(readers)}, so it had no effect on this fit."
+        for name, readers in READ_BY.items()
+        if name in moved and f"method={method}" not in readers
+    ]
