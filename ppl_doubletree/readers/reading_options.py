@@ -100,7 +100,8 @@ class ReadingOptions:
 def make_options(given: Mapping[str, Any]) -> ReadingOptions:
     """Gather the reading options among the arguments of `read_deaths`, each as a list of text."""
     named = {role: str(given[f"{role}_column"]) for role in USUAL_NAMES if given[f"{role}_column"] is not None}
-    options = ReadingOptions(named, *(as_list(given[name]) for name in ("covariates", "ignore", "symptoms", "blank")))
+    lists: dict[str, Any] = {name: as_list(given[name]) for name in ("covariates", "ignore", "symptoms", "blank")}
+    options = ReadingOptions(named, **lists)
     for entry in options.blank:
         if fold(entry.rpartition("=")[2]) not in BLANK_READINGS:
             raise InputError(f"--blank takes no, missing, FILE=no or FILE=missing, not {entry!r}.")
