@@ -32,6 +32,7 @@ class Plan:
     chunk_elements: int = CPU_ELEMENTS  # in a chunk's largest array
     cache_elements: int = 8 * CPU_ELEMENTS  # of the floats that are kept between sweeps
     batch_answers: int = 2**21  # beyond which a batch of data sets is no faster than one after another
+    dense_parameters: int = 2000  # SVI and NUTS: beyond which no matrix of all pairs of parameters is formed
     tuning_deaths: int = 30_000  # robust: the most labelled deaths that the held-out fits read
     dependence_deaths: int = 50_000  # robust: the most that the dependence and the measure of shift read
     offset_deaths: int = 5000  # robust: the most of a target's deaths that its offsets are learned from

@@ -24,7 +24,7 @@ from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import effects_of
 from ppl_doubletree.sampling import nuts, svi
 from ppl_doubletree.sampling.draws import Draws, summarise_draws
-from ppl_doubletree.sampling.whitening import MAX_DENSE, Whitened, cavi_factors
+from ppl_doubletree.sampling.whitening import Whitened, cavi_factors
 from ppl_doubletree.settings import Settings
 
 _REPORT_EVERY = 50
@@ -36,10 +36,10 @@ def check_method(problem: Problem, settings: Settings) -> None:
     spec, mean_field = problem.spec, _is_mean_field(settings)
     method = "NUTS" if settings.method == "nuts" else f"SVI with the {settings.guide} guide"
     check_size(spec, problem.observations, method, summed=not mean_field)
-    parameters = count_parameters(spec)
-    if settings.method == "svi" and settings.guide == "full-rank" and parameters > MAX_DENSE:
+    parameters, most = count_parameters(spec), spec.plan.dense_parameters
+    if settings.method == "svi" and settings.guide == "full-rank" and parameters > most:
         raise InputError(
-            f"A full-rank guide would cover {parameters:,} parameters, and the limit is {MAX_DENSE:,}. "
+            f"A full-rank guide would cover {parameters:,} parameters, and the limit is {most:,}. "
             "Use the low-rank guide, or fewer symptoms, causes or classes."
         )
     draws = settings.draws * (settings.chains if settings.method == "nuts" else 1)

@@ -18,7 +18,6 @@ from ppl_doubletree.sampling.compiled import compiled
 from ppl_doubletree.sampling.density import Density
 from ppl_doubletree.sampling.guides import MeanFieldGuide
 
-MAX_DENSE = 2000  # parameters, beyond which no matrix of all pairs is formed
 _START_DRAWS = 50
 _CURVATURE_GRADIENTS, _MOST_POINTS = 2000, 8
 _LEAST_CURVATURE = 1e-3
@@ -63,8 +62,8 @@ class Whitened:
         self._fast = compiled(self.density.with_gradient, points[0], points[1])
         self._rotation: Tensor | None = None
         # Whether the scale needs no more tuning: a changed prior can lie far from where the curvature was taken.
-        self.measured = len(self.centre) <= MAX_DENSE and model is generative_model
-        if len(self.centre) <= MAX_DENSE:
+        self.measured = len(self.centre) <= spec.plan.dense_parameters and model is generative_model
+        if len(self.centre) <= spec.plan.dense_parameters:
             count = min(max(_CURVATURE_GRADIENTS // len(self.centre), 1), _MOST_POINTS)
             curvature = torch.stack([self._curvature(point) for point in points[:count]]).mean(0)
             spread = curvature.diagonal().rsqrt()
