@@ -24,7 +24,13 @@ _HOMES = {
     "read_tree": "readers.read_tree",
     "simulate": "workflows.simulate.simulation",
 }
-_MODULES = {"cavi": "cavi", "datasets": "readers.datasets", "metrics": "data.metrics", "plots": "report.plots"}
+_MODULES = {
+    "cavi": "cavi",
+    "datasets": "readers.datasets",
+    "metrics": "data.metrics",
+    "plots": "report.plots",
+    "reference": "reference",
+}
 
 __all__ = sorted([*_HOMES, *_MODULES])
 
