@@ -37,9 +37,9 @@ def _scores(kind, answers, codes, n_causes, split):
     scores = quantifier.classify(answers[split.hidden])
     guess, no_end = np.full((len(scores), n_causes), 1 / n_causes), np.full(n_causes, np.nan)
 
-    def answer(rows, _):
+    def answer(rows):
         mean = np.zeros(n_causes)
         mean[quantifier.classes_] = quantifier.aggregate(scores[rows])
         return Answer(guess, mean, no_end, no_end)
 
-    return scores_of(answer(slice(None), False), split, codes, answer)
+    return scores_of(answer(slice(None)), split, codes, answer)

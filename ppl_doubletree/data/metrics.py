@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-__all__ = ["chance_corrected_concordance", "csmf_accuracy", "log_loss", "top_k_accuracy"]
+__all__ = ["chance_corrected_concordance", "csmf_accuracy", "interval_score", "log_loss", "top_k_accuracy"]
 
 _SMALLEST_PROBABILITY = 1e-15
 
@@ -18,6 +18,16 @@ def csmf_accuracy(estimate: ArrayLike, truth: ArrayLike) -> float:
     if truth.shape[-1] == 1:
         return 1.0
     return float(np.mean(1 - np.abs(estimate - truth).sum(-1) / (2 * (1 - truth.min(-1)))))
+
+
+def interval_score(lower: ArrayLike, upper: ArrayLike, truth: ArrayLike, level: float = 0.95) -> float:
+    """The mean over intervals of the width, plus 2 / (1 - level) times the distance by which the truth lies outside.
+
+    Lower is better, and the true quantiles are best on average (Gneiting and Raftery 2007).
+    """
+    lower, upper, truth = (np.asarray(values, dtype=float) for values in (lower, upper, truth))
+    miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    return float(np.mean(upper - lower + 2 / (1 - level) * miss))
 
 
 def top_k_accuracy(probabilities: ArrayLike, causes: ArrayLike, k: int = 1) -> float:

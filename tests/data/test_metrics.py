@@ -44,3 +44,10 @@ def test_concordance_averages_the_causes_that_occur_and_corrects_for_all():
 def test_log_loss():
     assert metrics.log_loss(PROBABILITIES, CAUSES) == pytest.approx(reference.log_loss(CAUSES, PROBABILITIES))
     assert metrics.log_loss([[1.0, 0.0]], [1]) == pytest.approx(15 * np.log(10))
+
+
+def test_the_interval_score_is_the_pinball_loss_of_both_ends():
+    truth, lower = RNG.normal(size=500), RNG.normal(-1, 1, 500)
+    upper = lower + RNG.exponential(size=500)
+    pinball = sum(reference.mean_pinball_loss(truth, end, alpha=q) for end, q in ((lower, 0.025), (upper, 0.975)))
+    assert metrics.interval_score(lower, upper, truth) == pytest.approx(40 * pinball)

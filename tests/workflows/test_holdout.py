@@ -7,6 +7,7 @@ from sklearn.metrics import log_loss
 
 import ppl_doubletree as dt
 from ppl_doubletree.data.resampling import outbreaks, resample
+from ppl_doubletree.workflows.evaluate.evaluation import Split, scores_of
 from ppl_doubletree.workflows.evaluate.scoring import Answer, score, score_held_out
 from tests.helpers import assert_close, make_deaths, make_model, quiet_fit
 
@@ -18,7 +19,7 @@ def test_scores_are_those_of_a_fit_with_the_domain_hidden():
     model = make_model("two-stage")
     result = dt.evaluate(model, DEATHS, **QUICK)
     columns = "method domain csmf_accuracy resampled_csmf_accuracy top1 top3 ccc log_loss coverage interval_width"
-    assert list(result.scores) == [*columns.split(), "outbreak_csmf_accuracy", "outbreak_coverage"]
+    assert list(result.scores) == [*columns.split(), "outbreak_csmf_accuracy", "outbreak_coverage", "interval_score"]
     assert list(result.summary().index) == ["two-stage", "source-mix", "naive-bayes", "logistic"]
 
     fit, truth = quiet_fit(model, DEATHS.hide("d2"), restarts=1, tolerance=1e-6), DEATHS.causes[DEATHS.domains == "d2"]
@@ -29,8 +30,8 @@ def test_scores_are_those_of_a_fit_with_the_domain_hidden():
         1 - abs(fit.csmf().query("domain == 'd2'")["mean"] - 1 / 3).sum() / (4 / 3)
     )
     alone = score_held_out(fit, DEATHS, "d2", model.cause_tree)[0].iloc[0]
-    redrawn = ["resampled_csmf_accuracy", "outbreak_csmf_accuracy", "outbreak_coverage"]
-    assert alone.dropna().iloc[2:].to_dict() == row.drop(redrawn).to_dict()
+    redrawn = ["resampled_csmf_accuracy", "outbreak_csmf_accuracy", "outbreak_coverage", "interval_score"]
+    assert alone.drop(redrawn).iloc[2:].to_dict() == row.drop(redrawn).to_dict()
 
     mix = result.summary().loc["source-mix"]
     assert (mix.csmf_accuracy, mix.log_loss) == pytest.approx((1, np.log(3))) and mix.resampled_csmf_accuracy < 0.9
@@ -71,6 +72,15 @@ def test_revealed_deaths_are_not_scored():
     answer = Answer(np.full((6, 2), 0.5), np.array([0.7, 0.3]), np.array([0.52, 0.0]), np.array([0.8, 0.2]))
     scores = score(answer, np.array([0, 0, 0, 1, 1, 1]), np.array([0, 0, 0, 0]))
     assert (scores["csmf_accuracy"], scores["coverage"], scores["interval_width"]) == pytest.approx((1, 0.5, 0.24))
+    assert scores["interval_score"] == pytest.approx(0.24 + 40 * 0.1 / 2)
+
+
+def test_the_interval_score_weighs_the_domain_its_resamples_and_its_outbreaks_alike():
+    codes, everyone = np.array([0, 0, 1, 1]), np.ones(4, dtype=bool)
+    answer = Answer(np.full((4, 2), 0.5), np.full(2, 0.5), np.full(2, 0.4), np.full(2, 0.6))
+    split = Split("d", everyone, ~everyone, [np.array([0, 1, 2, 3]), np.array([0, 0, 0, 2])], [(0, np.zeros(4, int))])
+    scores = scores_of(answer, split, codes, lambda rows: answer)
+    assert scores["interval_score"] == pytest.approx(0.2 + 40 * (0 + 0.15 / 2 + 0.4) / 3)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Int
 
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import counted
-from ppl_doubletree.data.metrics import csmf_accuracy
+from ppl_doubletree.data.metrics import csmf_accuracy, interval_score
 from ppl_doubletree.data.resampling import outbreaks, resample
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.parallel import run_all
@@ -125,21 +125,25 @@ def split_of(
 
 
 def scores_of(
-    answer: Answer, split: Split, codes: Int[np.ndarray, "death"], again: Callable[[np.ndarray, bool], Answer]
+    answer: Answer, split: Split, codes: Int[np.ndarray, "death"], again: Callable[[np.ndarray], Answer]
 ) -> dict[str, float]:
-    """`again` answers for some rows of the hidden deaths, and is told whether their intervals will be scored."""
-    hidden, n_causes = codes[split.hidden], len(answer.mean)
-    redrawn = []
+    """`again` answers for some rows of the hidden deaths.
+
+    The interval score gives equal weight to the domain as it is, its resamples and its outbreaks, where it has them.
+    """
+    hidden, redrawn = codes[split.hidden], []
     for cause, rows in [*((None, rows) for rows in split.resamples), *split.outbreaks]:
-        found = again(rows, cause is not None)
-        accuracy = csmf_accuracy(found.mean, fractions(hidden[rows], n_causes))
-        if cause is None:
-            redrawn.append({"resampled_csmf_accuracy": accuracy})
-        else:
-            redrawn.append(
-                {"outbreak_csmf_accuracy": accuracy, "outbreak_coverage": covered(found, hidden[rows])[cause]}
-            )
-    return score(answer, hidden, codes[split.revealed]) | pd.DataFrame(redrawn).mean().to_dict()
+        found, truth = again(rows), fractions(hidden[rows], len(answer.mean))
+        row = {
+            "csmf_accuracy": csmf_accuracy(found.mean, truth),
+            "interval_score": interval_score(found.lower, found.upper, truth),
+        }
+        if cause is not None:
+            row["coverage"] = covered(found, hidden[rows])[cause]
+        redrawn.append({f"{'resampled' if cause is None else 'outbreak'}_{name}": row[name] for name in row})
+    scores = score(answer, hidden, codes[split.revealed]) | pd.DataFrame(redrawn).mean().to_dict()
+    others = [scores.pop(name) for name in ("resampled_interval_score", "outbreak_interval_score") if name in scores]
+    return scores | {"interval_score": float(np.mean([scores["interval_score"], *others]))}
 
 
 def _run(
@@ -158,20 +162,19 @@ def _run(
         )
         counts = chances.sum(0) + np.bincount(codes[split.revealed], minlength=len(causes))
         guess = Answer(chances, counts / counts.sum(), *np.full((2, len(causes)), np.nan))
-        return guess, scores_of(guess, split, codes, lambda rows, _: guess._replace(mean=chances[rows].mean(0))), ()
+        return guess, scores_of(guess, split, codes, lambda rows: guess._replace(mean=chances[rows].mean(0))), ()
     masked = deaths.hide(split.hidden)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         fit = method.fit(masked, **settings)
 
-        def again(drawn: Int[np.ndarray, "hidden"], scored: bool) -> Answer:
-            rows, intervals = np.flatnonzero(split.hidden)[drawn], scored and fit.settings.correct_intervals
+        def again(drawn: Int[np.ndarray, "hidden"]) -> Answer:
+            rows = np.flatnonzero(split.hidden)[drawn]
             if fit.options.cut and fit.settings.method == "cavi":
-                quick = replace(fit, settings=replace(fit.settings, correct_intervals=intervals))
-                found = quick.predict(masked.take(rows), device=fit.settings.device)
+                found = fit.predict(masked.take(rows), device=fit.settings.device)
             else:  # the profiles depend on the hidden deaths, so nothing of the first fit may stay
                 rows = np.concatenate([np.flatnonzero(~split.hidden), rows])
-                found = method.fit(masked.take(rows), **{**settings, "correct_intervals": intervals})
+                found = method.fit(masked.take(rows), **settings)
             return answer_of(found, split.domain, causes)
 
         answer = answer_of(fit, split.domain, causes)

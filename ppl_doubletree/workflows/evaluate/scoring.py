@@ -59,14 +59,16 @@ def score(answer: Answer, hidden: Int[np.ndarray, "death"], revealed: Int[np.nda
     """Every score but the redraws'. Accuracy is that of the hidden deaths; intervals are of the whole domain."""
     n_causes, size = len(answer.mean), len(hidden) + len(revealed)
     rest = np.maximum(answer.mean * size - np.bincount(revealed, minlength=n_causes), 0)
+    whole = np.concatenate([hidden, revealed])
     return dict.fromkeys(SCORES, np.nan) | {
         "csmf_accuracy": metrics.csmf_accuracy(rest / rest.sum(), fractions(hidden, n_causes)),
         "top1": metrics.top_k_accuracy(answer.probabilities, hidden, 1),
         "top3": metrics.top_k_accuracy(answer.probabilities, hidden, 3),
         "ccc": metrics.chance_corrected_concordance(answer.probabilities, hidden),
         "log_loss": metrics.log_loss(answer.probabilities, hidden),
-        "coverage": float(covered(answer, np.concatenate([hidden, revealed])).mean()),
+        "coverage": float(covered(answer, whole).mean()),
         "interval_width": float((answer.upper - answer.lower).mean()),
+        "interval_score": metrics.interval_score(answer.lower, answer.upper, fractions(whole, n_causes)),
     }
 
 
