@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int8, Shaped
+from jaxtyping import Bool, Int8, Shaped
 
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, find, listing
+from ppl_doubletree.data.questions import MISSING, NO, YES, YES_NO, Question
+from ppl_doubletree.data.reading import ReadingRecord
 from ppl_doubletree.errors import InputError
 
-YES, NO, MISSING = 1, 0, -1
 Values = str | float | Iterable[str | float] | None  # an option that takes one value or several
 
 
@@ -26,6 +28,10 @@ class Deaths:
     `covariates` has a row per death, with float columns for numbers and categorical ones for the rest.
     `notes` says how the input was read. A fit sets `groups`, the node of the cause tree for each death whose cause is
     known only that far, and `findings`, its warnings about the labels.
+
+    `questions` describes what is not a plain yes or no, or has a label. `responses` has a column for each that is
+    categorical, ordinal or multiple, and `symptoms` and `answers` end with the yes/no columns made from those.
+    `narratives` has each death's free text, which no fit keeps. `reading` says how to read more such files.
     """
 
     ids: Shaped[np.ndarray, "death"]
@@ -39,6 +45,10 @@ class Deaths:
     _places: Mapping[tuple[str, str], str] = field(default_factory=dict)
     groups: pd.Categorical | None = None
     findings: tuple[str, ...] = ()
+    questions: tuple[Question, ...] = ()
+    responses: pd.DataFrame = field(default_factory=pd.DataFrame)
+    narratives: Shaped[np.ndarray, "death"] | None = None
+    reading: ReadingRecord | None = None
 
     def __post_init__(self) -> None:
         check_count("deaths", len(self.ids))
@@ -50,8 +60,11 @@ class Deaths:
                 raise InputError(f"The {kind} must be a pandas Categorical of text. Deaths.from_frame converts them.")
             check_count(kind, len(labels.categories))
         sizes = {"domains": len(self.domains), "causes": len(self.causes)}
-        if self.covariates.shape[1]:
-            sizes["rows of covariates"] = len(self.covariates)
+        for what, table in (("covariates", self.covariates), ("responses", self.responses)):
+            if table.shape[1]:
+                sizes[f"rows of {what}"] = len(table)
+        if self.narratives is not None:
+            sizes["narratives"] = len(self.narratives)
         for what, size in sizes.items():
             if size != len(self):
                 raise InputError(f"There are {len(self):,} ids but {size:,} {what}. Each death needs one of each.")
@@ -103,20 +116,24 @@ class Deaths:
         return read_frame(frame, locals())
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns id, domain and cause, then the covariates, then the symptoms as 1, 0 and <NA>."""
+        """The columns id, domain and cause; the covariates; the symptoms as 1, 0 and <NA>; and the other answers."""
         labels = pd.DataFrame({"id": self.ids, "domain": self.domains, "cause": self.causes})
         answers = {
             name: pd.arrays.IntegerArray(column.copy(), column == MISSING)
-            for name, column in zip(self.symptoms, self.answers.T, strict=True)
+            for name, column, plain in zip(self.symptoms, self.answers.T, self._plain, strict=True)
+            if plain
         }
+        answers |= {name: column.array for name, column in self.responses.items() if name not in self.covariates}
+        if self.narratives is not None:
+            answers["narrative"] = self.narratives
         covariates = [self.covariates.reset_index(drop=True)] if self.covariates.shape[1] else []
         return pd.concat([labels, *covariates, pd.DataFrame(answers)], axis=1)
 
     def __repr__(self) -> str:
-        sizes = {"domain": self.domains.categories, "cause": self.causes.categories, "symptom": self.symptoms}
-        parts = [counted(len(names), noun) for noun, names in sizes.items()]
-        if self.covariates.shape[1]:
-            parts.append(counted(self.covariates.shape[1], "covariate"))
+        sizes = {"domain": len(self.domains.categories), "cause": len(self.causes.categories)}
+        sizes |= {"symptom": int(self._plain.sum()), "other question": self.responses.shape[1]}
+        sizes["covariate"] = self.covariates.shape[1]
+        parts = [counted(size, noun) for noun, size in sizes.items() if size or noun == "cause"]
         return f"<Deaths: {len(self):,}, of which {self.labelled.sum():,} labelled; {', '.join(parts)}>"
 
     def __len__(self) -> int:
@@ -127,6 +144,54 @@ class Deaths:
         """Whether each death's cause is known."""
         return self.causes.codes >= 0
 
+    @property
+    def says_yes(self) -> Bool[np.ndarray, "death"]:
+        """Whether each death has a yes to any symptom or choice. A level of an exclusive question is no yes."""
+        levels = {column for question in self.questions if question.exclusive for column in question.columns}
+        return ((self.answers == YES) & np.array([name not in levels for name in self.symptoms], dtype=bool)).any(1)
+
+    @property
+    def _plain(self) -> Bool[np.ndarray, "symptom"]:
+        """Whether each symptom was read as it is, and not made from a response."""
+        made = {column for question in self.questions if question.kind != YES_NO for column in question.columns}
+        return np.array([name not in made for name in self.symptoms], dtype=bool)
+
+    def with_questions(self, questions: Sequence[Question]) -> Deaths:
+        """These deaths with their responses coded by other levels. Each of `questions` is named as one of theirs."""
+        if tuple(questions) == self.questions:
+            return self
+        coded, plain = [question for question in questions if question.kind != YES_NO], self._plain
+        return replace(
+            self,
+            symptoms=(*compress(self.symptoms, plain), *(name for question in coded for name in question.columns)),
+            answers=np.hstack([self.answers[:, plain], *(each.encode(self.responses[each.name]) for each in coded)]),
+            questions=tuple(questions),
+        )
+
+    def learn_questions(self) -> Deaths:
+        """These deaths as a fit codes them: by the levels and cut points of the labelled deaths alone.
+
+        Deaths of which none is labelled go by all their responses.
+        """
+        rows = self.labelled if self.labelled.any() else np.ones(len(self), dtype=bool)
+        causes = self.causes.codes[rows].clip(0)
+        return self.with_questions(
+            [each.learn(self.responses[each.name][rows], causes) if each.learned else each for each in self.questions]
+        )
+
+    def coding_notes(self) -> list[str]:
+        """Which responses the levels of their questions leave out."""
+        coded = [question for question in self.questions if question.kind != YES_NO]
+        notes = [
+            f"{question.name!r} has {listing(unknown, 5)} ({counted(sum(unknown.values()), 'time')}), which no "
+            f"labelled death of the fit has. {'It is missing' if question.exclusive else 'It is passed over'} there."
+            for question in coded
+            if question.columns and (unknown := question.unknown_levels(self.responses[question.name]))
+        ]
+        if unused := [question.name for question in coded if not question.columns]:
+            notes.append(f"Left out, because the labelled deaths do not differ in them: {listing(unused)}.")
+        return notes
+
     def answers_to(self, symptoms: Sequence[str], rows: np.ndarray | slice) -> Int8[np.ndarray, "row symptom"]:
         """Some deaths' answers, by name. A symptom that the deaths lack is missing."""
         column = {name: index for index, name in enumerate(self.symptoms)}
@@ -136,14 +201,19 @@ class Deaths:
 
     def take(self, rows: Shaped[np.ndarray, "row"]) -> Deaths:
         """Select deaths by position or by a mask."""
-        covariates = self.covariates.iloc[rows].reset_index(drop=True) if self.covariates.shape[1] else self.covariates
+
+        def taken(table: pd.DataFrame) -> pd.DataFrame:
+            return table.iloc[rows].reset_index(drop=True) if table.shape[1] else table
+
         return replace(
             self,
             ids=self.ids[rows],
             domains=self.domains[rows].remove_unused_categories(),
             causes=self.causes[rows].remove_unused_categories(),
             answers=self.answers[rows],
-            covariates=covariates,
+            covariates=taken(self.covariates),
+            responses=taken(self.responses),
+            narratives=None if self.narratives is None else self.narratives[rows],
             groups=None if self.groups is None else self.groups[rows],
         )
 

@@ -16,6 +16,8 @@ from xarray.backends import H5NetCDFStore
 from ppl_doubletree import __version__
 from ppl_doubletree.data.covariates import Covariate
 from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.questions import Question
+from ppl_doubletree.data.reading import Entry, ReadingRecord
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.options import Options
@@ -118,6 +120,9 @@ def _read(file: BinaryIO, path: str | PathLike[str]) -> FitRecord:
     for name in ("domain_tree", "cause_tree"):
         layout[name] = Tree(**layout[name])
     layout["covariates"] = tuple(Covariate(**covariate) for covariate in layout["covariates"])
+    layout["questions"] = tuple(Question(**question) for question in layout.get("questions", ()))
+    if reading := layout.get("reading"):
+        layout["reading"] = ReadingRecord(**reading | {"codebook": tuple(Entry(**row) for row in reading["codebook"])})
     if "loadings" not in groups:
         groups["loadings"] = _loadings_before_version_3(
             groups["state"], layout["domain_tree"], tables, metadata["options"]

@@ -12,11 +12,11 @@ from jaxtyping import Int8, Shaped
 from ppl_doubletree.data.cells import as_text, is_number
 from ppl_doubletree.data.deaths import MISSING, NO, YES
 from ppl_doubletree.data.matching import counted, fold, listing
+from ppl_doubletree.data.reading import FLAGS
 from ppl_doubletree.errors import InputError
 
 # Codes that last only while a file is read: an empty text, the null of a typed format, and a value that is no answer.
 EMPTY, NULL, UNKNOWN = 2, 3, 4
-FLAGS = {YES: "--yes", NO: "--no", MISSING: "--missing-values"}
 BLANK_READINGS = {"no": NO, "missing": MISSING}
 MISSING_WORDS = frozenset(
     {".", "-", "na", "n/a", "#n/a", "<na>", "nan", "null", "dk", "don't know", "dont know", "do not know"}
