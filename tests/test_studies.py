@@ -72,8 +72,8 @@ def test_a_study_resumes_where_it_stopped(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "path",
-    [NOTEBOOKS[0], *(pytest.param(own, marks=pytest.mark.slow) for own in NOTEBOOKS[1:])],
-    ids=lambda own: own.stem,
+    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.slow) for path in NOTEBOOKS[1:])],
+    ids=lambda path: path.stem,
 )
 def test_a_notebook_runs_and_is_committed_with_its_pictures(path, request):
     if "phmrc" in path.stem:

@@ -12,7 +12,7 @@ def _run(text: str, metavar: str | None = None, name: str | None = None) -> Any:
     return flag(text, "The computation", name, metavar)
 
 
-Method = Annotated[str | None, _run("cavi (the default), reference, gibbs, svi or nuts.", "NAME")]
+Method = Annotated[str | None, _run("cavi (the default), reference, ep, gibbs, svi or nuts.", "NAME")]
 Device = Annotated[str, _run("cpu (the default), cuda, cuda:N, mps or auto.", "D")]
 Seed = Annotated[int, _run("The seed of every random choice (0).", "N")]
 

@@ -103,7 +103,7 @@ class DoubleTree:
         checkpoint: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> Fit:
-        """Fit by `method` "cavi" (the default), "reference", "gibbs", "svi" or "nuts". See `docs/options.md`.
+        """Fit by `method` "cavi" (the default), "reference", "ep", "gibbs", "svi" or "nuts". See `docs/options.md`.
 
         `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` stands in for `pyro_model`.
         `progress` is called with a line of text as the work goes on. Gibbs keeps its progress in the file
