@@ -15,6 +15,7 @@ from ppl_doubletree.cavi.method import run_cavi
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.deaths import Deaths, check_deaths
+from ppl_doubletree.data.layout import coded_for_fit
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import InputError
@@ -161,7 +162,7 @@ class DoubleTree:
     def _problem(self, deaths: Deaths, settings: Settings) -> Problem:
         device, dtype = devices.resolve(settings.device, settings.dtype)
         options = self.options_for(settings.method)
-        deaths = self.resolve_labels(deaths)
+        deaths = coded_for_fit(self.resolve_labels(deaths), [*options.covariates, *options.strata])
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
         deaths, layout = checked(deaths, layout, options)
         problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods, settings.plan)
