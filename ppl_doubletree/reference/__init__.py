@@ -12,7 +12,8 @@ and then its subscripts as axes: alpha_k^(c,u) is `alpha[c, u, k]`. The indices,
     i  death        c  cause         g  domain       u  node of a tree
     j  symptom      k  class         m  stick        l  level of a tree's nodes
 
-where K classes have K - 1 sticks. This folder imports nothing from the rest of the package, so a copy of it runs.
+where K classes have K - 1 sticks, and the paper's domain 0 is any with unknown causes.
+This folder imports nothing from the rest of the package, so a copy of it runs.
 """
 
 from .elbo import E_log, F, Q, elbo

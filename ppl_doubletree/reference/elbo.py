@@ -105,7 +105,10 @@ def elbo(given: Given, q: Q) -> Float[Tensor, ""]:
 
 
 def E_log_H(given: Given, q: Q) -> Float[Tensor, ""]:
-    """(A22) to (A27). Misprint: (A25) counts the root, whose indicator is fixed and so no draw from rho."""
+    """(A22) to (A27).
+
+    Misprints: (A22) counts each death in every domain. (A25) counts the root, whose indicator is no draw from rho.
+    """
     domains, causes = given.domain_tree, given.cause_tree
     E_log_pi, E_log_rho = E_log(q.d), E_log(q.ab)
     return (
@@ -119,9 +122,9 @@ def E_log_H(given: Given, q: Q) -> Float[Tensor, ""]:
 
 
 def entropy(given: Given, q: Q) -> Float[Tensor, ""]:
-    """-E[log q], (A28) to (A32). Misprint: the paper leaves out the entropy of q(gamma).
+    """-E[log q], (A28) to (A32).
 
-    (A30) writes tau w for sigma2_alpha_0. They are equal from Step 1d until Step 3 moves tau.
+    Misprints: the entropy of q(gamma) is left out. (A30) writes tau w for sigma2_alpha_0, but Step 3 parts the two.
     """
     p = q.p[..., None]
     return (
@@ -129,10 +132,10 @@ def entropy(given: Given, q: Q) -> Float[Tensor, ""]:
         + (p * normal_entropy(q.sigma2_alpha)).sum()  # (A29)
         + ((1 - p) * normal_entropy(q.sigma2_alpha_0)[:, None].expand_as(q.sigma2_alpha)).sum()  # (A30)
         + entr(q.e[given.unlabelled]).sum()  # (A31)
-        + entr(q.r).sum()
+        + entr(q.r).sum()  # (A31)
         + entr(on_and_off(q)[:, given.free]).sum()  # (A32)
-        - E_log_dirichlet(q.ab, E_log(q.ab)).sum()
-        + normal_entropy(q.sigma2_gamma).sum()
+        - E_log_dirichlet(q.ab, E_log(q.ab)).sum()  # (A32)
+        + normal_entropy(q.sigma2_gamma).sum()  # the missing term
     )
 
 

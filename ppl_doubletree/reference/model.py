@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyro
 import torch
 from jaxtyping import Bool, Float, Int
@@ -77,16 +78,16 @@ class Given:
     @classmethod
     def of(cls, X: Any, Y: Any, D: Any, domain_tree: WeightedTree, cause_tree: WeightedTree, K: int = 2) -> Given:
         """From arrays or lists, with uniform priors and nothing fixed. Change those with `dataclasses.replace`."""
-        X, Y, D = torch.asarray(X, dtype=torch.float64), torch.asarray(Y).long(), torch.asarray(D).long()
+        X, Y, D = (torch.tensor(np.asarray(values, dtype=float)) for values in (X, Y, D))
         G, C = len(domain_tree.ancestry), len(cause_tree.ancestry)
         if not (X.ndim == 2 and Y.shape == D.shape == X.shape[:1] and ((X == 0) | (X == 1) | X.isnan()).all()):
             raise ValueError("X needs a row of 1, 0 or NaN for each death, and Y and D an entry for each.")
-        if not ((Y >= -1) & (Y < C) & (D >= 0) & (D < G)).all():
-            raise ValueError(f"Y must lie between -1 (unknown) and {C - 1}, and D between 0 and {G - 1}.")
+        if not (torch.isin(Y, torch.arange(-1, C)).all() and torch.isin(D, torch.arange(G)).all() and K >= 1):
+            raise ValueError(f"Y must be one of -1 (unknown) to {C - 1}, D one of 0 to {G - 1}, and K at least 1.")
         s, tau, tau_star = (X.new_full((n,), torch.nan) for n in (len(domain_tree.w), domain_tree.L, cause_tree.L))
         s[0] = 1
         d, ab = X.new_ones(G, C), X.new_ones(C, domain_tree.L, 2)
-        return cls(X, Y, D, domain_tree, cause_tree, K, d, ab, s, tau, tau_star)
+        return cls(X, Y.long(), D.long(), domain_tree, cause_tree, K, d, ab, s, tau, tau_star)
 
     @cached_property
     def X_star(self) -> Float[Tensor, "i j"]:

@@ -48,14 +48,14 @@ def init(given: Given, seed: int = 0) -> Q:
 
 
 def step_1a(given: Given, q: Q) -> Q:
-    """q(Y_i), for the deaths whose cause is unknown. The others keep e_ic = 1 at their cause."""
+    """q(Y_i), from F (A1), for the deaths whose cause is unknown. The others keep e_ic = 1 at their cause."""
     i, e = given.unlabelled, q.e.clone()
     e[i] = (E_log(q.d)[given.D[i]] + einsum("ik,ick->ic", q.r[i], F(given, q, i))).softmax(-1)
     return q._replace(e=e)
 
 
 def step_1b(given: Given, q: Q) -> Q:
-    """q(Z_i). Misprint: Algorithm 1 updates it for the source domains' deaths alone."""
+    """q(Z_i), from F (A1). Misprint: Algorithm 1 updates it for the source domains' deaths alone."""
     return q._replace(r=einsum("ic,ick->ik", q.e, F(given, q)).softmax(-1))
 
 
@@ -65,12 +65,12 @@ def step_1c(given: Given, q: Q) -> Q:
 
 
 def step_1d(given: Given, q: Q) -> Q:
-    """q(s_cu, alpha^(c,u)), for each node u of the domain tree in turn: a mixture of a slab and a spike."""
+    """q(s_cu, alpha^(c,u)) (A3) to (A5), for each node u of the domain tree in turn: a slab mixed with a spike."""
     tree = given.domain_tree
     prior_variance = tree.variance(q.tau)
     E_log_rho = E_log(q.ab)
 
-    # The expected numbers of deaths, by cause and domain, that stop at each stick and that pass it.
+    # The sums over deaths, by cause and domain: how many stop at each stick (r_ik), and how many pass it (later r_im).
     n = einsum("ig,ick->cgk", given.in_domain, e_times_r(q))
     stopping = n[..., :-1]
     passing = n.flip(-1).cumsum(-1).flip(-1)[..., 1:]
@@ -94,7 +94,7 @@ def step_1d(given: Given, q: Q) -> Q:
 def step_1e(given: Given, q: Q) -> Q:
     """q(gamma^(u)) (A6), for each node u of the cause tree in turn.
 
-    Misprints: A counts the deaths that did not answer symptom j too, and B has an indicator s* that the model lacks.
+    Misprints: (A7) also counts the deaths that did not answer symptom j. (A8) and (A9) have an s* that the model lacks.
     """
     tree = given.cause_tree
     prior_variance = tree.variance(q.tau_star)
@@ -116,7 +116,7 @@ def step_1e(given: Given, q: Q) -> Q:
 
 
 def step_1f(given: Given, q: Q) -> Q:
-    """q(rho_cl). Misprint: the paper counts every node of level l, but a fixed indicator says nothing of rho."""
+    """q(rho_cl) = Beta(a', b'). Misprint: the paper counts the root too, but a fixed indicator says nothing of rho."""
     tree = given.domain_tree
     counted = in_level(tree) * given.free[:, None]
     return q._replace(ab=given.ab + einsum("ul,cun->cln", counted, on_and_off(q)))
@@ -128,7 +128,7 @@ def step_2(given: Given, q: Q) -> Q:
 
 
 def step_3(given: Given, q: Q) -> Q:
-    """tau and tau*, by empirical Bayes, where they are not fixed. With one class there is no alpha to learn from."""
+    """tau (A11) and tau* (A12), by empirical Bayes, unless fixed. With one class there is no alpha to learn from."""
 
     def mean_by_level(tree: WeightedTree, square: Float[Tensor, "u"]) -> Float[Tensor, "l"]:
         return (square / tree.w) @ in_level(tree) / in_level(tree).sum(0)
@@ -141,27 +141,34 @@ def step_3(given: Given, q: Q) -> Q:
     )
 
 
-def sweep(given: Given, q: Q) -> Q:
-    """One turn of Algorithm 1's loop. It takes Step 3 in every d-th turn, and here d is 1."""
-    for step in (step_1a, step_1b, step_1c, step_1d, step_1e, step_1f, step_2, step_3):
+def sweep(given: Given, q: Q, t: int = 1, d: int = 1) -> Q:
+    """Turn t of Algorithm 1's loop, which takes Step 3 in every d-th turn. The paper's analyses have d = 10."""
+    for step in (step_1a, step_1b, step_1c, step_1d, step_1e, step_1f, step_2):
         q = step(given, q)
-    return q
+    return step_3(given, q) if t % d == 0 else q
 
 
 def fit(
-    given: Given, q: Q, tolerance: float = 1e-8, max_sweeps: int = 2000, progress: Callable[[int], None] | None = None
+    given: Given,
+    q: Q,
+    tolerance: float = 1e-8,
+    max_sweeps: int = 2000,
+    d: int = 1,
+    progress: Callable[[int], None] | None = None,
 ) -> tuple[Q, Float[Tensor, "sweep"], bool]:
     """Algorithm 1 from the start `q`. It returns the last `Q`, the ELBO after each sweep, and whether that settled.
 
-    The paper's tolerance is absolute. This one is relative to the ELBO, whose size grows with the data.
+    The paper's tolerance is absolute. This one is relative to the ELBO, whose size grows with the data. It is tested
+    only in the turns that take Step 3, so that a fit cannot stop while tau is still moving.
     """
     trace, settled = [elbo(given, q)], False
-    while not settled and len(trace) <= max_sweeps:
-        q = sweep(given, q)
-        if progress:
-            progress(len(trace))
+    for t in range(1, max_sweeps + 1):
+        q = sweep(given, q, t, d)
         trace.append(elbo(given, q))  # Step 4
-        settled = bool(abs(trace[-1] - trace[-2]) <= tolerance * abs(trace[-1]))
+        if progress:
+            progress(t)
+        if settled := t % d == 0 and bool(abs(trace[t] - trace[t - 1]) <= tolerance * abs(trace[t])):
+            break
     return q, torch.stack(trace)[1:], settled
 
 

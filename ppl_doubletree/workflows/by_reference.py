@@ -8,18 +8,19 @@ import numpy as np
 import torch
 
 from ppl_doubletree import reference
+from ppl_doubletree.cavi.chunks import by_chunk
 from ppl_doubletree.cavi.method import summarise_member
 from ppl_doubletree.cavi.schedule.loop import StageTrace
-from ppl_doubletree.cavi.schedule.stages import FittedBatch, Schedule, with_classes
+from ppl_doubletree.cavi.schedule.stages import FittedBatch, Schedule
 from ppl_doubletree.cavi.schedule.starts import Start
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.data.limits import check_memory
-from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.problem import Problem
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.settings import Settings
 
@@ -28,26 +29,29 @@ def run_reference(
     problem: Problem, settings: Settings, progress: Progress | None = None, start: Start | None = None
 ) -> PosteriorSummary:
     """Keep the run with the highest ELBO + log K!, among the restarts and, under "auto", the numbers of classes."""
-    _check_deaths(problem)
     schedule, deaths = Schedule(problem.options, settings, progress), problem.observations
+    by_death = 5 * problem.spec.n_symptoms + 8 * problem.spec.n_causes * problem.spec.n_classes
+    check_memory(
+        len(problem.deaths) * by_death * problem.spec.dtype.itemsize, "Fit fewer deaths, or use --method cavi."
+    )
     counts = [(start.spec if start else problem.spec).n_classes]
     if problem.options.n_classes == "auto" and not start:
         counts = list(range(1, counts[0] + 1))
     seeds = np.random.SeedSequence(settings.seed).generate_state(settings.restarts).tolist()
     runs, evidence = {}, dict.fromkeys(counts, -math.inf)
     for count in counts:
-        given = as_given(with_classes(problem.spec, count), deaths)
+        given = as_given(problem.spec.with_classes(count), deaths)
         for number, seed in enumerate(seeds[:1] if start or count == 1 else seeds, start=1):
             q = as_q(given, start.state) if start else reference.init(given, seed)
             report = schedule.reporter(f"Algorithm 1 with K = {count}, start {number}")
-            q, trace, settled = reference.fit(given, q, settings.tolerance, settings.max_sweeps, report)
+            q, trace, settled = reference.fit(given, q, settings.tolerance, settings.max_sweeps, progress=report)
             if (value := float(trace[-1]) + math.lgamma(count + 1)) > evidence[count]:
                 runs[count], evidence[count] = (q, trace, settled), value
 
     best = max(evidence, key=evidence.__getitem__)
-    (q, trace, settled), spec = runs[best], with_classes(problem.spec, best)
+    (q, trace, settled), spec = runs[best], problem.spec.with_classes(best)
     chunks = make_chunks(spec, [deaths])
-    classes = tuple(None if chunk.labelled else q.r[chunk.rows].mT[:, :, None] for chunk in chunks)
+    classes = by_chunk(chunks, q.r[deaths.cause < 0])
     run = StageTrace(as_state(spec, q), classes, trace[None], torch.tensor([settled]))
     certain = torch.eye(best).to(q.r)[spec.class_count - 1]
     solution = FittedBatch(Stage(spec, chunks, joint=False), [run], certain[None], trace[-1:], None)
@@ -77,8 +81,11 @@ def as_given(spec: Spec, deaths: Observations) -> reference.Given:
 
 
 def as_q(given: reference.Given, state: State) -> reference.Q:
-    """The engine's state, with what it does not store set as the engine would: tight bounds, and r from q(Y, Z)."""
-    q = reference.init(given)._replace(
+    """The engine's state. It stores no bounds and no deaths, so the bounds are tight, and e and r are q(Y, Z)'s."""
+    unset = given.X.new_empty(0)
+    q = reference.Q(
+        e=unset,
+        r=unset,
         d=state.csmf[0, :, 0],
         p=torch.where(given.free, state.slab_logit[0].T.sigmoid(), given.fixed_s),
         mu_alpha=state.stick_mean[0].transpose(0, 1),
@@ -87,12 +94,15 @@ def as_q(given: reference.Given, state: State) -> reference.Q:
         mu_gamma=state.profile_mean[0].mT,
         sigma2_gamma=state.profile_sigma2[0].mT,
         ab=state.slab_rate[0].transpose(0, 1),
+        phi=unset,
+        psi=unset,
         tau=state.stick_tau[0],
         tau_star=state.profile_tau[0],
     )
     q = reference.step_2(given, q)
-    scores = reference.E_log(q.d)[given.D, :, None] + reference.F(given, q)
-    return q._replace(r=scores.logsumexp(1).softmax(-1))
+    possible = given.unlabelled[:, None] | marks(given.Y, q.d.shape[1], torch.bool)
+    scores = (reference.E_log(q.d)[given.D] + possible.to(q.d).log())[..., None] + reference.F(given, q)
+    return q._replace(e=scores.logsumexp(2).softmax(-1), r=scores.logsumexp(1).softmax(-1))
 
 
 def as_state(spec: Spec, q: reference.Q) -> State:
@@ -109,23 +119,6 @@ def as_state(spec: Spec, q: reference.Q) -> State:
         profile_tau=q.tau_star[None],
     )
     return state.map(torch.Tensor.contiguous)
-
-
-def _check_deaths(problem: Problem) -> None:
-    """What the deaths themselves may ask for, beyond the paper. Options are refused before they are read."""
-    spec, mend = problem.spec, "use --method cavi"
-    if spec.allowed is not None:
-        raise InputError(
-            "Some deaths are labelled by a group of causes, which the paper's model, and so the method reference, "
-            f"cannot use. Leave their causes empty, or {mend}."
-        )
-    if spec.selected is not None:
-        raise InputError(
-            f"The labelled deaths in {', '.join(problem.layout.selected)} look selected, and the method reference "
-            f"takes them as a random sample. If they are one, add --labelled random. If not, {mend}."
-        )
-    by_death = 5 * spec.n_symptoms + 8 * spec.n_causes * spec.n_classes
-    check_memory(len(problem.deaths) * by_death * spec.dtype.itemsize, f"Fit fewer deaths, or {mend}.")
 
 
 def _collapsed(spec: Spec, q: reference.Q) -> list[Warning]:

@@ -203,9 +203,22 @@ def test_deaths_drawn_from_the_pyro_program_are_fitted_back():
     assert (q.e.argmax(1) == Y)[given.unlabelled].double().mean() > 0.9
 
 
+def test_step_3_is_taken_in_every_dth_sweep_and_a_fit_ends_on_one():
+    given = random_given(np.random.default_rng(0))
+    start = reference.init(given)
+    for sweeps, learned in ((9, False), (10, True)):
+        q, trace, settled = reference.fit(given, start, tolerance=1.0, max_sweeps=sweeps, d=10)
+        assert len(trace) == sweeps and (trace.diff() > 0).all() and settled == learned
+        assert torch.equal(q.tau, start.tau) == torch.equal(q.tau_star, start.tau_star) == (not learned)
+
+
 @pytest.mark.parametrize(
     ("X", "Y", "D"),
-    [([[2]], [0], [0]), ([[-1]], [0], [0]), ([[1]], [0, 1], [0]), ([[1]], [2], [0]), ([[1]], [0], [-1])],
+    [
+        *(([[answer]], [0], [0]) for answer in (2, -1)),
+        *(([[1]], causes, [0]) for causes in ([0, 1], [2], [0.5], [np.nan])),
+        *(([[1]], [0], [domain]) for domain in (-1, 0.5)),
+    ],
 )
 def test_arrays_in_another_coding_are_refused(X, Y, D):
     tree = WeightedTree.of([-1, 0, 0])
