@@ -1,16 +1,73 @@
-"""One problem set up for the engine and for the oracle, side by side."""
+"""Problems for the engine, set up beside the reference or, with extensions, beside the oracle."""
 
 from dataclasses import replace
 
+import numpy as np
 import torch
+from hypothesis import strategies as st
 
+from ppl_doubletree import DoubleTree, Tree, reference
+from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.speed.arrange import make_chunks
+from ppl_doubletree.cavi.summaries import unlabelled_marginals
 from ppl_doubletree.cavi.updates import class_weights, profiles, symptom_effects, variances
 from ppl_doubletree.cavi.updates.assignments import assignments, pass_over_deaths
 from ppl_doubletree.cavi.updates.sweep import Stage, update_csmf
 from ppl_doubletree.model.spec import WEIGHT
+from ppl_doubletree.workflows.by_reference import as_q, as_state
 from tests.cavi.oracle import Oracle
 from tests.helpers import VARIANTS, make_deaths, make_model
+
+SCENARIOS = ("one hidden", "partly hidden", "several hidden", "none hidden")
+
+
+@st.composite
+def trees(draw, prefix):
+    size = draw(st.integers(1, 6))
+    names = [f"{prefix}{node}" for node in range(size + 1)]
+    edges = [(names[draw(st.integers(0, node - 1))], names[node]) for node in range(1, size + 1)]
+    lengths = {name: draw(st.sampled_from([1.0, 0.2, 3.0])) for name in names[1:]}
+    return Tree.from_edges(edges, lengths, {name: draw(st.sampled_from(["x", "y", "root"])) for name in names[1:]})
+
+
+@st.composite
+def problems(draw, scenario, extended=False, **chosen):
+    """Random trees, K, labels, missing answers and priors, with leaves that have no deaths."""
+    domain_tree, cause_tree = draw(trees("d")), draw(trees("c"))
+    domains, causes = (tree.leaves[: draw(st.sampled_from([9, 9, 2, 1]))] for tree in (domain_tree, cause_tree))
+    seed, missing = draw(st.integers(0, 99)), draw(st.sampled_from([0.2, 0.0, 0.7]))
+    deaths = make_deaths(24, 4, seed=seed, hide=(), missing=missing, follow_ups=1, domains=domains, causes=causes)
+    hidden = {
+        "one hidden": np.isin(deaths.domains, domains[:1]),
+        "partly hidden": np.isin(deaths.domains, domains[:1]) & (np.arange(24) > 10),
+        "several hidden": np.isin(deaths.domains, domains[:2]),
+        "none hidden": np.zeros(24, dtype=bool),
+    }[scenario]
+    if hidden.all():
+        hidden[:8] = False
+    options = {
+        "n_classes": draw(st.sampled_from([3, 2, 1])),
+        "joint": draw(st.booleans()),
+        "pooling": draw(st.sampled_from(["adaptive", "adaptive", "complete", "none"])),
+        "slab_indicators": draw(st.dictionaries(st.sampled_from(domain_tree.nodes[1:]), st.booleans(), max_size=2)),
+        "stick_variance": draw(st.sampled_from([None, 2.0, {"root": 0.5}])),
+        "profile_variance": draw(st.sampled_from([None, 2.0, {"root": 0.5}])),
+        "csmf_prior": draw(st.sampled_from([1.0, 0.3])),
+        "slab_prior": draw(st.sampled_from([(1, 1), (0.5, 4)])),
+    }
+    if extended:
+        options |= {
+            "covariates": draw(st.sampled_from([["age", "sex"], ["age"], []])),
+            "symptom_effects": draw(st.sampled_from(["tree", "shared", "none"])),
+            "weight_effects": draw(st.booleans()),
+            "strata": draw(st.sampled_from([["sex"], []])),
+            "dependence": draw(st.integers(0, 2)),
+            "reporting_offsets": draw(st.booleans()),
+            "effect_variance": draw(st.sampled_from([None, 0.5])),
+        }
+        if draw(st.booleans()):
+            options |= {"joint": True, "n_classes": {cause: draw(st.integers(1, 3)) for cause in cause_tree.leaves}}
+    return DoubleTree(domain_tree, cause_tree, preset="paper", **options | chosen).problem(deaths.hide(hidden))
 
 
 def variant_problem(name, n=30, preset="paper", **more):
@@ -26,6 +83,16 @@ def variant_problem(name, n=30, preset="paper", **more):
 def classes_by_chunk(chunks, r):
     """A (death, class) table as the engine remembers it."""
     return tuple(None if chunk.labelled else r[chunk.rows].transpose(-1, -2)[:, :, None] for chunk in chunks)
+
+
+def engines_fixed_point(problem, given, q):
+    """Where the engine's loop ends when it starts from the reference's q."""
+    stage = Stage(problem.spec, make_chunks(problem.spec, [problem.observations]), joint=False)
+    run = ascend(stage, as_state(problem.spec, q), 1e-16, 3000, classes=classes_by_chunk(stage.chunks, q.r))
+    assert run.converged
+    q = as_q(given, run.state)
+    q.r[given.unlabelled] = unlabelled_marginals(stage, run.state, run.classes, over=2)
+    return reference.step_1a(given, q)
 
 
 def one_depth(spec, state, evidence, depth):

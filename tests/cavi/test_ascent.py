@@ -1,4 +1,4 @@
-"""Over generated problems, every update climbs the oracle's ELBO, to the top of its own block."""
+"""Under each extension, every update climbs the oracle's ELBO, to the top of its own block, and moves no other."""
 
 import numpy as np
 import pytest
@@ -6,65 +6,14 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ppl_doubletree import DoubleTree, Tree
 from ppl_doubletree.cavi.schedule.loop import ascend
 from ppl_doubletree.cavi.schedule.regroup import regroup
 from ppl_doubletree.cavi.speed.arrange import with_fixed_profiles
 from ppl_doubletree.cavi.speed.extrapolation import Ascent
 from ppl_doubletree.cavi.updates.class_weights import stick_evidence
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
-from tests.cavi.bench import Bench, classes_by_chunk, variant_problem
-from tests.helpers import VARIANTS, assert_close, make_deaths, random_state
-
-SCENARIOS = ("one hidden", "partly hidden", "several hidden", "none hidden")
-
-
-@st.composite
-def trees(draw, prefix):
-    size = draw(st.integers(1, 6))
-    names = [f"{prefix}{node}" for node in range(size + 1)]
-    edges = [(names[draw(st.integers(0, node - 1))], names[node]) for node in range(1, size + 1)]
-    lengths = {name: draw(st.sampled_from([1.0, 0.2, 3.0])) for name in names[1:]}
-    return Tree.from_edges(edges, lengths, {name: draw(st.sampled_from(["x", "y", "root"])) for name in names[1:]})
-
-
-@st.composite
-def problems(draw, scenario, extended=False):
-    domain_tree, cause_tree = draw(trees("d")), draw(trees("c"))
-    domains, causes = (tree.leaves[: draw(st.sampled_from([9, 9, 2, 1]))] for tree in (domain_tree, cause_tree))
-    seed, missing = draw(st.integers(0, 99)), draw(st.sampled_from([0.2, 0.0, 0.7]))
-    deaths = make_deaths(24, 4, seed=seed, hide=(), missing=missing, follow_ups=1, domains=domains, causes=causes)
-    hidden = {
-        "one hidden": np.isin(deaths.domains, domains[:1]),
-        "partly hidden": np.isin(deaths.domains, domains[:1]) & (np.arange(24) > 10),
-        "several hidden": np.isin(deaths.domains, domains[:2]),
-        "none hidden": np.zeros(24, dtype=bool),
-    }[scenario]
-    if hidden.all():
-        hidden[:8] = False
-    options = {
-        "n_classes": draw(st.sampled_from([3, 2, 1])),
-        "joint": draw(st.booleans()),
-        "pooling": draw(st.sampled_from(["adaptive", "adaptive", "complete", "none"])),
-        "slab_indicators": draw(st.dictionaries(st.sampled_from(domain_tree.nodes[1:]), st.booleans(), max_size=2)),
-        "stick_variance": draw(st.sampled_from([None, 2.0, {"root": 0.5}])),
-        "profile_variance": draw(st.sampled_from([None, 2.0, {"root": 0.5}])),
-        "csmf_prior": draw(st.sampled_from([1.0, 0.3])),
-        "slab_prior": draw(st.sampled_from([(1, 1), (0.5, 4)])),
-    }
-    if extended:
-        options |= {
-            "covariates": draw(st.sampled_from([["age", "sex"], ["age"], []])),
-            "symptom_effects": draw(st.sampled_from(["tree", "shared", "none"])),
-            "weight_effects": draw(st.booleans()),
-            "strata": draw(st.sampled_from([["sex"], []])),
-            "dependence": draw(st.integers(0, 2)),
-            "reporting_offsets": draw(st.booleans()),
-            "effect_variance": draw(st.sampled_from([None, 0.5])),
-        }
-        if draw(st.booleans()):
-            options |= {"joint": True, "n_classes": {cause: draw(st.integers(1, 3)) for cause in cause_tree.leaves}}
-    return DoubleTree(domain_tree, cause_tree, preset="paper", **options).problem(deaths.hide(hidden))
+from tests.cavi.bench import SCENARIOS, Bench, classes_by_chunk, problems, variant_problem
+from tests.helpers import VARIANTS, assert_close, random_state
 
 
 def check_blocks(bench, seed):
@@ -98,8 +47,12 @@ def check_blocks(bench, seed):
     assert_close(swept.elbo[0], value)
     assert oracle.elbo(q | oracle.read(swept.state)) >= value - 1e-9
     for name, step, claims in bench.blocks(swept.statistics):
-        state = step(state)
-        climb(name, q | oracle.read(state), claims)
+        others, state = oracle.read(state), step(state)
+        after = oracle.read(state)
+        climb(name, q | after, claims)
+        for entry, index in claims:
+            others[entry][index] = after[entry][index]
+        assert all(torch.equal(after[entry], value) for entry, value in others.items()), f"{name} moved another block"
     state = regroup(bench.spec, state, stick_evidence(state, swept.statistics.sticks))
     climb("regrouping", q | oracle.read(state), [])
 
@@ -115,17 +68,17 @@ def check_traces(bench, seed):
         assert_close(getattr(run.state, name), getattr(state, name), 1e-12, f"the cut holds {name}")
 
 
-@pytest.mark.parametrize("extended", [False, True], ids=["base", "extended"])
+@pytest.mark.parametrize("extended", [False, True], ids=["joint", "extended"])
 @pytest.mark.parametrize("scenario", SCENARIOS)
 @settings(max_examples=7)
 @given(data=st.data(), seed=st.integers(0, 99))
 def test_generated_problems(scenario, extended, data, seed):
-    bench = Bench(data.draw(problems(scenario, extended)))
+    bench = Bench(data.draw(problems(scenario, extended, **{} if extended else {"joint": True})))
     check_blocks(bench, seed)
     check_traces(bench, seed)
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name != "base"])
 def test_each_extension(variant):
     bench = Bench(variant_problem(variant))
     check_blocks(bench, 0)
