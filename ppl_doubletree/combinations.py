@@ -17,7 +17,7 @@ CAVI, REFERENCE, EP, GIBBS, SVI, NUTS = (f"method={name}" for name in METHODS)
 TUNING = ("conditional", "adapt", "shrink_csmf", "transfer_error")
 EXTENSIONS = ("covariates", "strata", "dependence", "reporting_offsets", "rule_out", "weight_column")
 _SWITCHES = (*TUNING, *EXTENSIONS, "cut", "joint", "joint_indicators", "slab_indicators", "pyro_model", "likelihoods")
-_SETTINGS = ("accelerate", "compile", "plan", "checkpoint")
+_SETTINGS = ("accelerate", "correct_intervals", "compile", "plan", "checkpoint")
 
 # The settings that only some methods read, where they are moved from their defaults.
 READ_BY = {
@@ -43,6 +43,9 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "n_classes=auto": lambda given: given["n_classes"] == "auto",
     "n_classes=sparse": lambda given: given["n_classes"] == "sparse",
     "n_classes by cause": lambda given: isinstance(given["n_classes"], Mapping),
+    "symptom_effects": lambda given: given["symptom_effects"] in ("tree", "none"),
+    "weight_effects=False": lambda given: given["weight_effects"] is not None and not given["weight_effects"],
+    "effect_variance": lambda given: given["effect_variance"] is not None,
     "pooling": lambda given: given["pooling"] in ("complete", "none"),
     "domain_groups": lambda given: given["domain_groups"] is not None,
     "a Gaussian guide": lambda given: given["method"] == "svi" and given["guide"] != "mean-field",
@@ -65,17 +68,24 @@ def _but(*methods: str) -> tuple[str, ...]:
 
 
 _UNEVEN = ("n_classes=sparse", "n_classes by cause")
+_EFFECTS = ("symptom_effects", "weight_effects=False", "effect_variance")
 REFUSALS = (
     Refusal(
-        TUNING,
-        _but(CAVI),
-        "That makes the preset robust, which is a tuned estimator and not a posterior, so only CAVI can fit it. "
-        "Use --preset paper or two-stage, without --conditional, --adapt, --shrink-csmf or --transfer-error.",
+        (*_UNEVEN, "cut", "joint", "joint_indicators", *TUNING, *EXTENSIONS, *_EFFECTS, "likelihoods"),
+        (REFERENCE,),
+        "The reference fits the paper's model alone, which is the preset paper. Leave out that option or the preset "
+        "that sets it, or use --method cavi.",
     ),
     Refusal(
-        (*_UNEVEN, "cut", "joint", "joint_indicators", *EXTENSIONS, "likelihoods", "accelerate", "plan"),
+        ("accelerate", "plan", "correct_intervals"),
         (REFERENCE,),
         "The reference runs Algorithm 1 as it is printed. Leave that out, or use --method cavi.",
+    ),
+    Refusal(
+        TUNING,
+        _but(CAVI, REFERENCE),
+        "That makes the preset robust, which is a tuned estimator and not a posterior, so only CAVI can fit it. "
+        "Use --preset paper or two-stage, without --conditional, --adapt, --shrink-csmf or --transfer-error.",
     ),
     Refusal(
         ("labels that are groups of causes", "selected labels"),

@@ -13,7 +13,7 @@ from ppl_doubletree.option_checks import check_choice, check_kinds, check_names,
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "gibbs": {"dtype": "float32", "warmup": 300, "draws": 500, "thin": 8},
-    "reference": {"accelerate": False},
+    "reference": {"accelerate": False, "correct_intervals": False},
 }
 
 

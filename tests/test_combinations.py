@@ -1,6 +1,7 @@
 """Every pair of choices works or is refused by name, as the table in `combinations` says."""
 
 import random
+from dataclasses import fields
 from functools import cache
 from itertools import combinations as pairs_of
 from pathlib import Path
@@ -13,6 +14,7 @@ import ppl_doubletree as dt
 from examples.missingness import Missingness
 from ppl_doubletree import combinations
 from ppl_doubletree.combinations import CHOICES, METHODS, READ_BY, REFUSALS
+from ppl_doubletree.options import Options
 from ppl_doubletree.settings import Settings
 from tests.helpers import assert_close, make_deaths, quiet_fit
 
@@ -43,6 +45,9 @@ OPTIONS = {
     "domain_groups": {"domain_groups": [["d0", "d1"]]},
     "slab_indicators": {"slab_indicators": {"d0": True}},
     "covariates": {"covariates": ["sex"]},
+    "symptom_effects": {"symptom_effects": "tree"},
+    "weight_effects=False": {"weight_effects": False},
+    "effect_variance": {"effect_variance": 0.5},
     "strata": {"strata": ["sex"]},
     "dependence": {"dependence": "all"},
     "rule_out": {"rule_out": "a:sex=m"},
@@ -59,6 +64,7 @@ SETTINGS = {
     "a Gaussian guide": {"guide": "low-rank", "method": "svi"},
     "variance_prior": {"variance_prior": (2, 1)},
     "accelerate": {"accelerate": True},
+    "correct_intervals": {"correct_intervals": True},
     "compile": {"compile": True},
     "plan": {"plan": {"chunk_elements": 1000, "rough_float32": True}},
     "checkpoint": {"checkpoint": "progress.pt"},
@@ -166,6 +172,16 @@ def test_a_refused_pair_is_refused_by_name(refusal, monkeypatch):
                 fitted({first, second})
             named = str(error.value).partition(". ")[0].split(" cannot be used with ")
             assert named[0] in refusal.these and named[1] == second
+
+
+def test_the_reference_honours_or_refuses_every_option_and_setting():
+    """It reads no term of the engine's, so a new option that is in neither set would be ignored in silence."""
+    honoured = {"preset", "n_classes", "max_classes", "pooling", "domain_groups", "slab_indicators", "csmf_prior"}
+    honoured |= {"slab_prior", "stick_variance", "profile_variance", "labelled", "keep_labels"}
+    honoured |= {"method", "seed", "restarts", "device", "dtype", "tolerance", "max_sweeps", "draws"}
+    refused = {name.split("=")[0] for these, those, _ in REFUSALS if "method=reference" in those for name in these}
+    refused.add("class_count_prior")  # with the n_classes="sparse" that it needs
+    assert {field.name for field in (*fields(Options), *fields(Settings))} - honoured - refused == set()
 
 
 def test_the_docs_have_the_table():
