@@ -10,27 +10,29 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int8
 
+from ppl_doubletree.checks.interviews import FEWEST_DEATHS, few_answers, too_many_all_no
 from ppl_doubletree.checks.naive_bayes import posterior, spread_rows, tallies
-from ppl_doubletree.checks.reference import Misfit, misfit, pointed_to
+from ppl_doubletree.checks.reference import Misfit, misfit, pointed_to, questions_in
 from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
+from ppl_doubletree.data.items import by_item, question_of_item
 from ppl_doubletree.data.matching import counted, fold, listing
 
 # Distances between shares of yes. The second stands in where no two sources could be compared.
 _FAR, _FAR_FROM_ONE_SOURCE, _ODD, _FAR_IN_ONE_COLUMN = 0.12, 0.2, 0.1, 0.3
 _TIMES_THE_USUAL, _EXPLAINED = 2.5, 0.4
 _SHIFT_GAIN, _SHIFT_DEATHS, _SHIFT_STARTS = 0.25, 300, 12  # the gain is in the log-likelihood of one death
-_FEWEST_DEATHS, _MOST_DEATHS, _MOST_DOMAINS_NAMED = 5, 5000, 3
-_FEW_ANSWERS = 0.1  # of a labelled death's usual number
+_MOST_DEATHS, _MOST_DOMAINS_NAMED = 5000, 3
 
 
 def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     """The findings, the gravest first."""
     symptoms, by_domain = reference["item"].values.tolist(), []
-    hidden = deaths.domains.codes[~deaths.labelled]
-    for code in np.flatnonzero(np.bincount(hidden) >= _FEWEST_DEATHS):
+    hidden, made = deaths.domains.codes[~deaths.labelled], question_of_item(deaths.questions)
+    for code in np.flatnonzero(np.bincount(hidden) >= FEWEST_DEATHS):
         rows = spread_rows(deaths, ~deaths.labelled & (deaths.domains.codes == code), _MOST_DEATHS)
-        name, answers = deaths.domains.categories[code], deaths.answers_to(symptoms, rows)
-        asked = list(compress(deaths.symptoms, (deaths.answers[rows] != MISSING).mean(0) >= 0.5))
+        name, some = deaths.domains.categories[code], by_item(deaths.take(rows))
+        answers, often = some.answers_to(symptoms, slice(None)), (some.answers != MISSING).mean(0) >= 0.5
+        asked = list(dict.fromkeys(made.get(item, item) for item in compress(some.symptoms, often)))
         found = [
             *_shared(name, asked, (answers != MISSING).any(0), reference),
             *_fits_no_cause(name, answers, deaths.symptoms, reference),
@@ -40,18 +42,19 @@ def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     findings = [text for _, found in by_domain[:_MOST_DOMAINS_NAMED] for text in found]
     if others := [name for name, _ in by_domain[_MOST_DOMAINS_NAMED:]]:
         findings.append(f"The answers in {listing(others)} have such faults too. Fit each alone to see its columns.")
-    return findings + _few_answers(deaths, reference)
+    return [*too_many_all_no(deaths, reference), *findings, *few_answers(deaths, reference)]
 
 
 def _shared(domain: str, asked: list[str], answered: np.ndarray, reference: xr.Dataset) -> Iterator[str]:
-    names, known = reference["item"].values, reference.answered.values
+    names, first = np.unique(questions_in(reference), return_index=True)
+    known, answered = reference.answered.values[first], answered[first]
     usable = set(names[known > 0])
     unused = [name for name in asked if name not in usable]
     absent, usual = names[(known > 0) & ~answered].tolist(), known >= 0.5
     few = 2 * (usual & answered).sum() < usual.sum()
     if not (unused or few):
         return
-    total = counted(int((known > 0).sum()), "symptom")
+    total = counted(int((known > 0).sum()), "symptom" if len(names) == reference.sizes["item"] else "question")
     text = f"{domain} shares {((known > 0) & answered).sum()} of the labelled deaths' {total}"
     if unused:
         text += f", and has {len(unused)} that they lack, which cannot be used: {listing(unused, 5)}"
@@ -78,13 +81,15 @@ def _fits_no_cause(
     names, patterns = reference["item"].values.tolist(), reference.pattern.values
     counts = tallies(answers, np.zeros(len(answers), dtype=int), 1)[:, 0]
     found, usual = misfit(patterns, counts), float(reference.usual)
-    reason = _explanation(found, patterns, counts) or _shifted(patterns, answers, names, file_order)
+    plain = questions_in(reference) == names  # codes can be swapped or lost only in a yes/no question
+    among_plain = found if plain.all() else misfit(patterns, counts * plain)
+    reason = _explanation(among_plain, patterns, counts * plain) or _shifted(patterns, answers, names, file_order)
     stray = found.gaps.max() > max(_FAR_IN_ONE_COLUMN, _TIMES_THE_USUAL * float(reference.usual_gap))
     far = max(_FAR, _TIMES_THE_USUAL * usual) if np.isfinite(usual) else _FAR_FROM_ONE_SOURCE
     if not (reason or stray or found.size > far):
         return
     worst = ", ".join(
-        f"{names[j]!r} ({found.seen[j]:.0%} yes, against {found.expected[j]:.0%})"
+        f"{names[j]!r} ({found.seen[j]:.0%}{' yes' * bool(plain[j])}, against {found.expected[j]:.0%})"
         for j in np.argsort(-found.gaps, kind="stable")[: min(5, max((found.gaps > 0).sum(), 1))]
     )
     mend = reason or "Check that these columns hold the same questions, with the same codes, as in the labelled deaths."
@@ -151,18 +156,3 @@ def _give_aways(domain: str, answers: Int8[np.ndarray, "death symptom"], referen
             f"cause {reference.label.values.tolist()[cause]!r}, but in {domain} it {how}. If it was filled in from "
             "the cause, it misleads the fit: leave it out with --ignore."
         )
-
-
-def _few_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
-    usable = reference["item"].values[reference.answered.values > 0].tolist()
-    parts = np.array_split(np.flatnonzero(~deaths.labelled), len(deaths) // 2**15 + 1)
-    counts = np.concatenate([(deaths.answers_to(usable or deaths.symptoms, rows) != MISSING).sum(1) for rows in parts])
-    few = counts <= _FEW_ANSWERS * float(reference.answered.sum())
-    if not few.any():
-        return []
-    how = "very few answers" if counts[few].any() else "no answers"
-    return [
-        f"{counted(int(few.sum()), 'unlabelled death')} had {how}: {listing(deaths.ids[~deaths.labelled][few], 5)}. "
-        "The cause given to such a death is only its domain's commonest. The column n_answers of assignments.csv "
-        "marks them; leave them out of any analysis of single deaths."
-    ]

@@ -39,6 +39,14 @@ def smoothed(counts: Float[np.ndarray, "2 group symptom"]) -> Float[np.ndarray, 
     return (yes + (yes.sum(0) + 0.5) / (asked.sum(0) + 1)) / (asked + 1)
 
 
+def cause_shares(
+    answers: Int8[np.ndarray, "death symptom"], cause: Int[np.ndarray, "death"]
+) -> tuple[Float[np.ndarray, "cause symptom"], Int[np.ndarray, "cause"]]:
+    """The shares of yes of the causes that occur, and their codes."""
+    codes, position = np.unique(cause, return_inverse=True)
+    return smoothed(tallies(answers, position, len(codes))), codes
+
+
 def posterior(
     shares: Float[np.ndarray, "cause symptom"], answers: Int8[np.ndarray, "death symptom"], temper: bool = False
 ) -> Float[np.ndarray, "death cause"]:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int, Int8
+from jaxtyping import Float, Int, Int8, Shaped
 from scipy.optimize import nnls
 
 from ppl_doubletree.checks.naive_bayes import posterior, smoothed, spread_rows, tallies
 from ppl_doubletree.data.deaths import MISSING, YES, Deaths
+from ppl_doubletree.data.items import by_item, question_of_item
+from ppl_doubletree.data.questions import Question
 
 MOST_DEATHS = 30_000
 _FEWEST_TO_SPLIT, _FEWEST_HELD_OUT, _MOST_HELD_OUT, _FEWEST_ANSWERS = 10, 20, 8, 5
@@ -57,8 +60,10 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
 
     `usual` and `usual_gap` are the worst misfit of a labelled domain to the others, in all and in one symptom.
     `give_away` names the cause that a symptom all but equals, and `agreement` is its share of yes where the other
-    symptoms point to that cause.
+    symptoms point to that cause. `by_site` has each domain's numbers of yeses and of answers, and `question` is the
+    one that each item belongs to.
     """
+    questions, deaths = deaths.questions, by_item(deaths)
     rows, symptoms = spread_rows(deaths, deaths.labelled, MOST_DEATHS), sorted(deaths.symptoms)
     answers, domain = deaths.answers_to(symptoms, rows), deaths.domains.codes[rows]
     codes, cause = np.unique(deaths.causes.codes[rows], return_inverse=True)
@@ -83,8 +88,11 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     for symptom in np.flatnonzero(give_away >= 0).tolist():
         weight = pointed_to(shares, answers[:: len(rows) // 5000 + 1], symptom, give_away[symptom])
         agreement[symptom] = weight @ (answers[:: len(rows) // 5000 + 1, symptom] == YES) / max(weight.sum(), 1e-9)
+    sites = np.flatnonzero(sizes >= _FEWEST_TO_SPLIT)  # fewer would give away single deaths' answers
     return xr.Dataset(
         {
+            **_questions(symptoms, questions),
+            "by_site": (("tally", "site", "item"), tallies(answers, domain, len(sizes))[:, sites].astype(np.int32)),
             "pattern": (("kind", "item"), patterns(by_kind)),
             "share": (("label", "item"), shares),
             "usual": max((found.size for found in misfits), default=np.nan),
@@ -93,20 +101,34 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
             "give_away": ("item", give_away),
             "agreement": ("item", agreement),
         },
-        coords={"item": symptoms, "label": list(deaths.causes.categories[codes])},
+        coords={
+            "item": symptoms,
+            "label": list(deaths.causes.categories[codes]),
+            "site": np.array(deaths.domains.categories[sites], dtype=str),
+        },
     )
 
 
-def reference_from_profiles(profiles: xr.DataArray) -> xr.Dataset:
-    """For a fit that was saved with no reference."""
+def reference_from_profiles(profiles: xr.DataArray, questions: Sequence[Question]) -> xr.Dataset:
+    """For a fit that has no labelled death, or was saved with no reference. The `profiles` are by item."""
     profiles = profiles.sortby("symptom")
     patterns = profiles.values.reshape(-1, profiles.sizes["symptom"])
     constants = {"answered": 1.0, "give_away": -1, "agreement": 0.0}
     return xr.Dataset(
         {name: ("item", np.full(patterns.shape[1], value)) for name, value in constants.items()}
-        | {"pattern": (("kind", "item"), patterns[np.isfinite(patterns[:, 0])]), "usual": np.nan, "usual_gap": 1.0},
+        | {"pattern": (("kind", "item"), patterns[np.isfinite(patterns[:, 0])]), "usual": np.nan, "usual_gap": 1.0}
+        | _questions(profiles.symptom.values.tolist(), questions),
         coords={"item": profiles.symptom.values},
     )
+
+
+def _questions(items: Sequence[str], questions: Sequence[Question]) -> dict[str, tuple[str, np.ndarray]]:
+    made = question_of_item(questions)
+    return {"question": ("item", np.array([made.get(item, item) for item in items], dtype=str))}
+
+
+def questions_in(reference: xr.Dataset) -> Shaped[np.ndarray, "item"]:
+    return reference["question" if "question" in reference else "item"].values
 
 
 def pointed_to(

@@ -7,10 +7,12 @@ test of their answers is exact, and needs no model to be right.
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Bool, Float
 
-from ppl_doubletree.checks.naive_bayes import posterior, smoothed, spread_rows, tallies
+from ppl_doubletree.checks.naive_bayes import cause_shares, posterior, spread_rows, tallies
 from ppl_doubletree.data.deaths import MISSING, YES, Deaths
+from ppl_doubletree.data.items import by_item
 from ppl_doubletree.data.matching import counted
 
 LEVEL = 0.005
@@ -25,18 +27,51 @@ def selected_domains(deaths: Deaths, how: str) -> tuple[list[str], list[str]]:
         if how != "selected" and is_random_sample(deaths, inside, deaths.labelled):
             continue
         selected += [name] * (how != "random")
-        start = (
-            f"The {counted(int((inside & deaths.labelled).sum()), 'labelled death')} in {name} are not a random sample "
-            "of it: their answers differ from those of its unlabelled deaths."
-        )
-        if how == "auto":
-            findings.append(
-                f"{start} So they count only as themselves, and say nothing of the others' mix of causes. "
-                "If you know that they were chosen, --labelled selected says so."
-            )
-        elif how == "random":
-            findings.append(f"{start} --labelled random pools them all the same, which biases its CSMF. Leave it out.")
+        findings += finding(name, int((inside & deaths.labelled).sum()), how)
     return selected, findings
+
+
+def finding(domain: str, n_labelled: int, how: str) -> list[str]:
+    """What to say of a domain that failed the test, under each value of the option `labelled`."""
+    start = (
+        f"The {counted(n_labelled, 'labelled death')} in {domain} are not a random sample of it: their answers differ "
+        "from those of its unlabelled deaths."
+    )
+    if how == "auto":
+        return [
+            f"{start} So they count only as themselves, and say nothing of the others' mix of causes. "
+            "If you know that they were chosen, --labelled selected says so."
+        ]
+    if how == "random":
+        return [f"{start} --labelled random pools them all the same, which biases its CSMF. Leave it out."]
+    return []
+
+
+def unlike_their_sources(deaths: Deaths, reference: xr.Dataset) -> list[str]:
+    """The domains whose new deaths do not answer as the fit's labelled deaths there did."""
+    if "by_site" not in reference:
+        return []
+    return [
+        name
+        for code, name in enumerate(deaths.domains.categories)
+        if name in reference.site
+        and not _answer_as_labelled(deaths, deaths.domains.codes == code, reference.by_site.sel(site=name))
+    ]
+
+
+def _answer_as_labelled(deaths: Deaths, inside: Bool[np.ndarray, "death"], labelled: xr.DataArray) -> bool:
+    """The test for new deaths, where a fit has only its `labelled` deaths' numbers of yeses and of answers.
+
+    It is Fisher's exact test of each symptom, with Bonferroni's correction.
+    """
+    from scipy.stats import hypergeom  # slow to load, and seldom needed
+
+    some = by_item(deaths.take(spread_rows(deaths, inside, 10 * _MOST_DEATHS)))
+    answers = some.answers_to(labelled["item"].values.tolist(), slice(None))
+    new, old = tallies(answers, np.zeros(len(answers), dtype=int), 1)[:, 0], labelled.values
+    (yes, asked), (old_yes, old_asked) = (counts[:, (new[1] > 0) & (old[1] > 0)] for counts in (new, old))
+    by_chance = hypergeom(asked + old_asked, yes + old_yes, asked)
+    return bool((2 * len(yes) * np.minimum(by_chance.cdf(yes), by_chance.sf(yes - 1)) > LEVEL).all())
 
 
 def is_random_sample(deaths: Deaths, inside: Bool[np.ndarray, "death"], marked: Bool[np.ndarray, "death"]) -> bool:
@@ -46,8 +81,7 @@ def is_random_sample(deaths: Deaths, inside: Bool[np.ndarray, "death"], marked: 
     answers = deaths.answers[np.concatenate([first, second])][:, columns]
     families = [np.hstack([answers == YES, answers == MISSING]).astype(float)]
     if len(others := spread_rows(deaths, deaths.labelled & ~inside, 10 * _MOST_DEATHS)):
-        codes, cause = np.unique(deaths.causes.codes[others], return_inverse=True)
-        shares = smoothed(tallies(deaths.answers[others][:, columns], cause, len(codes)))
+        shares, _ = cause_shares(deaths.answers[others][:, columns], deaths.causes.codes[others])
         families.append(posterior(shares, answers, temper=True))
     # A feature that hardly varies is not blown up, or a single death could decide the test.
     features = [((family - family.mean(0)) / np.sqrt(family.var(0) + 0.01)).astype(np.float32) for family in families]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,11 +16,15 @@ from ppl_doubletree.errors import InputError
 
 MAX_LEVELS = 50
 MISSING_LEVEL = "(missing)"
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d\S*)?")
+_ANY_DATE = re.compile(
+    r"\d{1,4}[-/. ](\d\d?|[^\W\d]{3,9})[-/. ]\d{2,4}\b|\d\d?[a-zA-Z]{3}\d{4}|[^\W\d]{3,9} \d\d?, \d{4}"
+)
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """One column's coding: a number is standardised; a category gets a centred indicator per level but the first.
+    """One column's coding: a number or date is standardised, and each level but the first gets a centred indicator.
 
     `centres` are the means in the fitted deaths, so a missing value, coded 0, stands for the average death.
     """
@@ -34,10 +39,16 @@ class Covariate:
         values = column_of(deaths, name).dropna()
         if values.nunique() < 2:
             raise InputError(f"The covariate {name!r} has fewer than two distinct values. Leave it out.")
-        if pd.api.types.is_numeric_dtype(values):
-            numbers = np.sort(values.to_numpy(float))  # sorted, so that row order cannot change the rounding
+        if (amounts := amounts_in(values)) is not None:
+            numbers = np.sort(amounts)  # sorted, so that row order cannot change the rounding
             return cls(name, (float(numbers.mean()),), float(numbers.std()))
-        shares = _as_text(values).value_counts(normalize=True).sort_index()
+        shares = level_names(values).value_counts(normalize=True).sort_index()
+        if 2 * len(dates := list(filter(_ANY_DATE.match, shares.index))) > len(shares):
+            stray = next((text for text in shares.index if np.isnan(days_of([text])[0])), dates[0])
+            raise InputError(
+                f"The covariate {name!r} seems to hold dates, but {stray!r} cannot be read as one for certain. "
+                "Write each as year-month-day, as in 2024-01-31."
+            )
         _check_levels(f"The covariate {name!r}", len(shares))
         return cls(name, tuple(shares.iloc[1:].tolist()), levels=tuple(shares.index))
 
@@ -50,10 +61,10 @@ class Covariate:
         values = column_of(deaths, self.name)
         known = values.notna().to_numpy()
         if self.levels:
-            codes = _level_codes(deaths, _as_text(values), self.levels, f"The covariate {self.name!r}", known)
+            codes = _level_codes(deaths, level_names(values), self.levels, f"The covariate {self.name!r}", known)
             raw = codes[:, None] == np.arange(1, len(self.levels))
-        elif pd.api.types.is_numeric_dtype(values) or not known.any():
-            raw = values.to_numpy(float)[:, None]
+        elif (numbers := numbers_in(values)) is not None:
+            raw = numbers[:, None]
         else:
             raise InputError(f"The covariate {self.name!r} was a number in the fit, but holds text here.")
         return np.where(known[:, None], (raw - np.array(self.centres)) / self.scale, 0.0)
@@ -77,10 +88,38 @@ def stratum_codes(deaths: Deaths, names: Sequence[str], strata: Sequence[str]) -
 
 def numeric_column(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
     """A column as it was read, with NaN where it is missing."""
-    values = column_of(deaths, name)
-    if not pd.api.types.is_numeric_dtype(values) and values.notna().any():
+    if (numbers := numbers_in(column_of(deaths, name))) is None:
         raise InputError(f"The column {name!r} holds text, and must hold numbers here. Recode it.")
-    return values.to_numpy(float)
+    return numbers
+
+
+def days_of(texts: Sequence[str]) -> Float[np.ndarray, "text"]:
+    """The days since 1970 of dates such as 2024-01-31, with a time or without, and NaN for any other text."""
+    dates = pd.Index([text if _ISO_DATE.fullmatch(text) else None for text in texts], dtype=object)
+    moments = pd.to_datetime(dates, format="ISO8601", errors="coerce", utc=True)
+    return ((moments - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)).to_numpy(float)
+
+
+def amounts_in(values: pd.Series) -> Float[np.ndarray, "death"] | None:
+    """A column of numbers, or of dates as days. None if it is a category."""
+    if pd.api.types.is_numeric_dtype(values):
+        return values.to_numpy(float)
+    codes, distinct = pd.factorize(values)
+    days = days_of([*map(str, distinct)])
+    return np.append(days, np.nan)[codes] if np.isfinite(days).all() else None
+
+
+def holds_dates(values: pd.Series) -> bool:
+    return not pd.api.types.is_numeric_dtype(values) and values.notna().any() and amounts_in(values) is not None
+
+
+def numbers_in(values: pd.Series) -> Float[np.ndarray, "death"] | None:
+    """A column's amounts, or the numerals that are the levels of a category. None if it holds other text."""
+    if (amounts := amounts_in(values)) is not None:
+        return amounts
+    codes, distinct = pd.factorize(values)
+    numbers = pd.to_numeric(np.asarray(distinct, dtype=object), errors="coerce").astype(float)
+    return np.append(numbers, np.nan)[codes] if np.isfinite(numbers).all() else None
 
 
 def survey_weights(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
@@ -100,19 +139,20 @@ def survey_weights(deaths: Deaths, name: str) -> Float[np.ndarray, "death"]:
 def column_of(deaths: Deaths, name: str) -> pd.Series:
     if fold(name) not in map(fold, deaths.covariates):
         raise InputError(
-            f"The deaths have no covariate {name!r}. Read it with --covariate or read_deaths(covariates=[{name!r}])."
+            f"The deaths have no covariate {name!r}: no column {name!r} was kept. "
+            f"Read it with --covariate or read_deaths(covariates=[{name!r}])."
         )
     return deaths.covariates[find(name, deaths.covariates, "covariate")]
 
 
-def _as_text(values: pd.Series) -> pd.Series:
+def level_names(values: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(values)
     names = [f"{value:.15g}" if isinstance(value, float) else str(value) for value in distinct]
     return pd.Series(np.array([*names, MISSING_LEVEL], dtype=object)[codes])
 
 
 def _stratum_labels(deaths: Deaths, names: Sequence[str]) -> pd.Series:
-    parts = [f"{name}=" + _as_text(column_of(deaths, name)) for name in names]
+    parts = [f"{name}=" + level_names(column_of(deaths, name)) for name in names]
     return parts[0].str.cat(parts[1:], sep=", ") if len(parts) > 1 else parts[0]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from ppl_doubletree.data.covariates import column_of
+from ppl_doubletree.data.covariates import column_of, days_of, holds_dates, level_names, numbers_in
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.data.matching import find, fold, listing
 from ppl_doubletree.data.tree import Tree
@@ -44,15 +44,21 @@ class Rule(NamedTuple):
     def applies(self, deaths: Deaths, levels: Levels) -> Bool[np.ndarray, "death"]:
         """A death with no value in the column keeps the cause."""
         values, known = column_of(deaths, self.column), dict(levels).get(self.column)
-        if known is None:
-            number = pd.to_numeric(self.value, errors="coerce")
-            if np.isnan(number) or not (pd.api.types.is_numeric_dtype(values) or values.isna().all()):
+        if known is None or self.test not in ("=", "!="):
+            numbers = numbers_in(values)
+            if numbers is None and known is not None:
+                raise InputError(
+                    f"The column {self.column!r} holds text, so the rule {self.text!r} can only use = or !=."
+                )
+            if numbers is None or np.isnan(number := self._number()):
                 raise InputError(f"The rule {self.text!r} needs a number, and numbers in the column {self.column!r}.")
-            return (_TESTS[self.test](values.astype(float), number) & values.notna()).to_numpy()
-        if self.test not in ("=", "!="):
-            raise InputError(f"The column {self.column!r} holds text, so the rule {self.text!r} can only use = or !=.")
+            if holds_dates(values) and np.isnan(days_of([self.value])[0]):
+                raise InputError(
+                    f"The column {self.column!r} holds dates, so the rule {self.text!r} needs one, as 2024-01-31."
+                )
+            return _TESTS[self.test](numbers, number) & ~np.isnan(numbers)
         wanted = fold(find(self.value, known, f"value of {self.column}"))
-        codes, distinct = pd.factorize(values)
+        codes, distinct = pd.factorize(level_names(values).where(values.notna().to_numpy()))
         if strays := [value for value in distinct if fold(str(value)) not in map(fold, known)]:
             raise InputError(
                 f"The column {self.column!r} has the value {listing(strays)}, which the fit never saw, so the rule "
@@ -60,13 +66,17 @@ class Rule(NamedTuple):
             )
         return np.array([*(_TESTS[self.test](fold(str(value)), wanted) for value in distinct), False])[codes]
 
+    def _number(self) -> float:
+        (days,) = days_of([self.value])
+        return float(pd.to_numeric(self.value, errors="coerce") if np.isnan(days) else days)
+
 
 def learn_levels(deaths: Deaths, rules: Sequence[str]) -> Levels:
     columns = {name: column_of(deaths, name) for name in sorted(Rule.parse(text).column for text in rules)}
     return tuple(
         (name, tuple(sorted(map(str, values.dropna().unique()))))
         for name, values in columns.items()
-        if not pd.api.types.is_numeric_dtype(values)
+        if not (pd.api.types.is_numeric_dtype(values) or holds_dates(values))
     )
 
 

@@ -119,7 +119,7 @@ def elbo(fit: FitRecord) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.11g}"))
         axes.grid(color=FAINT, linewidth=0.6)
-        axes.set_xlabel("Sweep" if fit.settings.method == "cavi" else "Step", fontsize=FONT, color=INK)
+        axes.set_xlabel("Step" if fit.settings.draws_samples else "Sweep", fontsize=FONT, color=INK)
         if len(stages) > 1:
             axes.set_title(f"Stage {number + 1}", loc="left", fontsize=FONT + 0.5, color=INK)
     remark = "The stages have different objectives, so their values do not compare." if len(stages) > 1 else ""

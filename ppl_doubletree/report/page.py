@@ -1,6 +1,6 @@
 """report.html: one page that needs no network and runs no script."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -60,7 +60,7 @@ def fit_report(
         level=display.level_name(level),
         caveat=display.interval_caveat(fit),
         answers=answers,
-        others=_first_causes(["Domain", "Deaths"], others),
+        others=_first_causes(others),
         strata=_strata(fit, shown, level),
         trust=[*([] if scores is None else trust.of_held_out(scores)), *trust.of_fit(fit, shown)],
         scores=None if scores is None else _score_table(scores, ["method", "domain"]),
@@ -125,14 +125,17 @@ def _strata(fit: FitRecord, leading: list[Leading], level: float) -> Table | Non
         return None
     table = fit.csmf(level, by_stratum=True)
     table = table[table.domain.isin([site.domain for site in leading])]
-    parts = [(*key, rows.nlargest(1, "mean")) for key, rows in table.groupby(["domain", "stratum"], sort=False)]
-    return _first_causes(["Domain", "Stratum"], parts)
+    rows = []
+    for (domain, stratum), part in table.groupby(["domain", "stratum"], sort=False):
+        first, count = part.dropna(subset="mean").nlargest(1, "mean"), part.n_deaths.iloc[0]
+        shown = display.first_rows(first)[0] if len(first) else ("No deaths", "", "")
+        rows.append([domain, stratum, *shown, "n/a" if np.isnan(count) else f"{count:,}"])
+    return Table(["Domain", "Stratum", "Leading cause", "Share", "Interval", "Deaths"], rows, labels=3)
 
 
-def _first_causes(labels: list[str], tables: Sequence[tuple[str, str, pd.DataFrame]]) -> Table:
-    """The first row of each table of fractions, after its two labels."""
-    rows = [[domain, detail, *display.first_rows(table, 1)[0]] for domain, detail, table in tables]
-    return Table([*labels, "Leading cause", "Share", "Interval"], rows, labels=3)
+def _first_causes(leading: list[Leading]) -> Table:
+    rows = [[domain, deaths, *display.first_rows(table, 1)[0]] for domain, deaths, table in leading]
+    return Table(["Domain", "Deaths", "Leading cause", "Share", "Interval"], rows, labels=3)
 
 
 def _result_pictures(fit: FitRecord, truth: pd.DataFrame | None, level: float) -> list[Picture]:

@@ -23,7 +23,7 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
     shifts = fit.diagnostics.get("shift", {})
     found += [_shift(site.domain, shifts[site.domain]) for site in leading if site.domain in shifts]
     settings = fit.settings
-    if (settings.method == "cavi" and not settings.correct_intervals) or settings.method == "svi":
+    if (settings.method in ("cavi", "reference") and not settings.correct_intervals) or settings.method == "svi":
         found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
     counts = fit.tables.labelled_count.sum("domain").to_series()
     named = dict.fromkeys(cause for site in leading for cause in site.table.cause.head(5))

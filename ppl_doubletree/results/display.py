@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ppl_doubletree.data.items import question_names, question_of_item
 from ppl_doubletree.data.matching import clip, counted
 from ppl_doubletree.results.record import FitRecord
 
@@ -45,6 +46,8 @@ def leading_causes(fit: FitRecord, domains: list[str], level: float = 0.95, roll
     for domain in domains:
         row = fit.layout.domains.index(domain)
         counts = {"unlabelled": fit.tables.unlabelled_count[row], "labelled": fit.tables.labelled_count[row].sum()}
+        if domain in fit.diagnostics.get("alone", ()):
+            del counts["labelled"]
         deaths = " and ".join(counted(int(count), f"{kind} death") for kind, count in counts.items() if count)
         table = tables.get_group(domain).sort_values("mean", ascending=False, kind="stable")
         found.append(Leading(domain, deaths, table))
@@ -54,10 +57,11 @@ def leading_causes(fit: FitRecord, domains: list[str], level: float = 0.95, roll
 def overview(fit: FitRecord) -> str:
     """A line on the size of the problem and how it was fitted."""
     layout, labelled = fit.layout, int(fit.tables.labelled_count.sum())
+    noun = "question" if question_of_item(layout.questions) else "symptom"
     return (
         f"{counted(labelled, 'labelled death')} and {int(fit.tables.unlabelled_count.sum()):,} unlabelled; "
         f"{counted(len(layout.domains), 'domain')}, {counted(len(layout.causes), 'cause')}, "
-        f"{counted(len(layout.symptoms), 'symptom')}. "
+        f"{counted(len(question_names(layout.symptoms, layout.questions)), noun)}. "
         f"Preset {fit.options.preset}, method {fit.settings.method}, seed {fit.settings.seed}."
         + (f" The Pyro model is changed: {printable(fit.options.pyro_model)}." if fit.options.pyro_model else "")
         + "".join(f" It has the likelihood term {printable(name)}." for name in fit.options.likelihoods)

@@ -45,6 +45,9 @@ SCORES = {
     "outbreak_coverage": Score(
         "Outbreak covered", 0, True, "The share of those outbreaks in which that cause's interval holds its fraction."
     ),
+    "interval_score": Score(
+        "Interval score", -1, False, "An interval's width, plus 40 times the distance by which it misses the truth."
+    ),
 }
 BASELINES = {
     "source-mix": "ignores the symptoms, and guesses the mix of causes in the other sites",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ppl_doubletree.data.items import column_names, item_probabilities
 from ppl_doubletree.data.layout import WHOLE_DOMAIN, Layout
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.options import Options
@@ -48,7 +49,8 @@ class FitRecord:
     ) -> pd.DataFrame:
         """Cause-specific mortality fractions (pi): `domain, cause, mean, sd, lower, upper`.
 
-        `raw` gives mean-field's own, too narrow, intervals. `by_stratum` adds a `stratum` column.
+        `raw` gives mean-field's own, too narrow, intervals. `by_stratum` adds the columns `stratum` and `n_deaths`;
+        a stratum with no death in a domain has NaN there, unless a changed model lets it borrow from the others.
         `rolled_up` sums the causes under each node of the cause tree that is neither its root nor a leaf,
         and keeps the causes that hang from the root itself.
         """
@@ -71,7 +73,13 @@ class FitRecord:
         index = pd.MultiIndex.from_product([self.layout.domains, strata, names], names=["domain", "stratum", "cause"])
         columns = {"mean": mean, "sd": np.sqrt(variance), "lower": lower, "upper": upper}
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index).reset_index()
-        return table if by_stratum else table.drop(columns="stratum")
+        if not by_stratum:
+            return table.drop(columns="stratum")
+        counts = self.tables.stratum_count.values[:, rows] if "stratum_count" in self.tables else np.nan
+        table["n_deaths"] = np.broadcast_to(np.asarray(counts)[..., None], mean.shape).ravel()
+        if not self.options.pyro_model:
+            table.loc[table.n_deaths == 0, list(columns)] = np.nan
+        return table
 
     def probabilities(self) -> pd.DataFrame:
         """Each unlabelled death's probability of each cause (e_ic), indexed by id, in input order."""
@@ -93,9 +101,12 @@ class FitRecord:
     def profiles(self) -> xr.DataArray:
         """The probability of a yes (theta) by cause, class and symptom; NaN for a class that the cause lacks.
 
-        So is a class that no death uses, unless its cause has no death at all.
+        So is a class that no death uses, unless its cause has no death at all. A question with levels has the
+        probability of each level, as "place = home", and a multiple choice that of each choice, as "signs: rash".
         """
-        profiles = self._in_file_order(self._real_classes(self.tables.profile))
+        profiles = item_probabilities(
+            self._in_file_order(self._real_classes(self.tables.profile)), self.layout.questions
+        )
         if "class_deaths" not in self.tables:
             return profiles
         deaths = self.tables.class_deaths
@@ -140,12 +151,14 @@ class FitRecord:
         effects = self._in_file_order(
             self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
         )
-        if "slot" not in effects.dims:
+        if "symptom" not in effects.dims:
             return effects
-        named = dict(zip(self.layout.symptoms, self.layout.parents, strict=True))
-        slots = effects.sizes["slot"]
-        parents = [[*named[symptom], *[""] * (slots - len(named[symptom]))] for symptom in effects.symptom.values]
-        return effects.assign_coords(parent=(("symptom", "slot"), parents))
+        shown = {name: name for name in self.layout.symptoms} | column_names(self.layout.questions)
+        if "slot" in effects.dims:
+            named, slots = dict(zip(self.layout.symptoms, self.layout.parents, strict=True)), effects.sizes["slot"]
+            parents = [[*map(shown.get, named[name]), *[""] * slots][:slots] for name in effects.symptom.values]
+            effects = effects.assign_coords(parent=(("symptom", "slot"), parents))
+        return effects.assign_coords(symptom=[shown[name] for name in effects.symptom.values])
 
     def elbo(self) -> pd.Series:
         """The ELBO at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`."""

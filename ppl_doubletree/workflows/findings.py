@@ -9,13 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from ppl_doubletree.checks.answers import check_answers
+from ppl_doubletree.checks.columns import code_as_weight, coded_alike, far_values, learn_ranges
+from ppl_doubletree.checks.interviews import usual_all_no
+from ppl_doubletree.checks.reference import learn_reference, reference_from_profiles
 from ppl_doubletree.checks.selection import selected_domains
-from ppl_doubletree.data.covariates import survey_weights
+from ppl_doubletree.data.covariates import column_of, holds_dates, survey_weights
 from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.data.items import item_probabilities
 from ppl_doubletree.data.layout import Layout
-from ppl_doubletree.data.matching import leaf_codes, listing
+from ppl_doubletree.data.matching import counted, fold, leaf_codes, listing
+from ppl_doubletree.data.rules import Rule
 from ppl_doubletree.errors import FitWarning
+from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.options import Options
 from ppl_doubletree.workflows.fit import Fit
 
@@ -38,14 +45,48 @@ def checked(deaths: Deaths, layout: Layout, options: Options) -> tuple[Deaths, L
     """Refuse, before a fit, the columns that it would misread, and settle how the deaths were labelled."""
     if options.weight_column is not None:
         survey_weights(deaths, options.weight_column)
+    ruled = [Rule.parse(text).column for text in options.rule_out]
+    names = _once_each([*ruled, *options.covariates, *options.strata])
+    found = [text for name in names for text in coded_alike(deaths, name, name in ruled)]
+    dated = [name for name in options.covariates if holds_dates(column_of(deaths, name))]
+    notes = [f"The covariate {name!r} holds dates, and is taken as a number of days." for name in dated]
+    deaths = replace(deaths, findings=(*deaths.findings, *found), notes=(*deaths.notes, *notes))
     return with_selection(deaths, layout, options.labelled)
 
 
+def reference_of(problem: Problem, summary: PosteriorSummary) -> xr.Dataset:
+    """What a fit saves of its labelled deaths, for the checks. If it has none, its profiles stand in."""
+    deaths, layout = problem.deaths, problem.layout
+    if deaths.labelled.any():
+        reference = learn_reference(deaths).assign(all_no=usual_all_no(deaths))
+    else:
+        yes = xr.DataArray(to_numpy(summary.profile), {"symptom": list(layout.symptoms)}, ("cause", "class", "symptom"))
+        reference = reference_from_profiles(item_probabilities(yes, layout.questions), layout.questions)
+    return reference.assign(range=learn_ranges(deaths, _read_as_numbers(problem)))
+
+
+def _read_as_numbers(problem: Problem) -> list[str]:
+    """The columns whose size matters, if they hold numbers."""
+    ruled = (Rule.parse(text).column for text in problem.options.rule_out)
+    of_terms = (name for bound in problem.spec.likelihoods for name in bound.term.columns)
+    return _once_each([*(each.name for each in problem.layout.covariates if not each.levels), *ruled, *of_terms])
+
+
+def _once_each(names: list[str]) -> list[str]:
+    return list({fold(name): name for name in reversed(names)}.values())[::-1]
+
+
 def data_warnings(problem: Problem, reference: xr.Dataset) -> list[Warning]:
-    """What is wrong with the answers, then with the labels."""
-    deaths = problem.deaths
+    """What is wrong with the answers, then with the other columns, then with the labels."""
+    deaths, weight = problem.deaths, problem.options.weight_column
     from_readers = [note.replace(_READERS_MARK, "", 1) for note in deaths.notes if _READERS_MARK in note]
-    findings = [*check_answers(deaths, reference), *from_readers, *deaths.findings]
+    findings = [
+        *check_answers(deaths, reference),
+        *far_values(deaths, _read_as_numbers(problem), reference.get("range")),
+        *(code_as_weight(deaths, weight) if weight else ()),
+        *from_readers,
+        *deaths.findings,
+    ]
     return [*map(FitWarning, findings), *problem.covariate_warnings()]
 
 
@@ -58,6 +99,16 @@ def unlearned_causes(problem: Problem) -> list[Warning]:
         "causes. Add labelled deaths, or merge it with a neighbour in the tree."
     )
     return [FitWarning(text)] if len(absent) else []
+
+
+def without_deaths(fit: Fit) -> list[str]:
+    """Notes on the CSMFs that rest on no death."""
+    sizes, notes = fit.tables.unlabelled_count + fit.tables.labelled_count.sum("cause"), []
+    if empty := sizes.domain.values[sizes == 0].tolist():
+        notes.append(f"There is no death in {listing(empty)}, so the CSMF there is only the prior.")
+    if fit.layout.strata and (count := int((fit.tables.stratum_count[sizes > 0] == 0).sum())):
+        notes.append(f"A domain has no death in a stratum in {counted(count, 'case')}, where n_deaths is 0.")
+    return notes
 
 
 def unused_classes(fit: Fit) -> list[str]:

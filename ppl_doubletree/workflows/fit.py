@@ -26,16 +26,18 @@ class Fit(FitRecord):
         keep_csmf: bool = False,
         device: str = "cpu",
         progress: Callable[[str], None] | None = None,
+        alone: bool = False,
     ) -> Fit:
         """Assign causes to new deaths, which take the place of the fit's unlabelled ones.
 
         Of their labels, only groups of the cause tree are used.
         `attach` names the inner node of the domain tree from which new domains hang, or maps each to its own.
         `keep_csmf` scores each death under the saved CSMFs, where they are otherwise estimated from the new deaths.
+        `alone` gives the new deaths' own CSMFs, where a domain's otherwise count the fit's labelled deaths there too.
         """
         from ppl_doubletree.workflows.predict import predict
 
-        return predict(self, deaths, attach, keep_csmf, device, progress)
+        return predict(self, deaths, attach, keep_csmf, alone, device, progress)
 
     def to_arviz(self, deaths: Deaths | None = None) -> Any:
         """Draws for ArviZ. Given the fitted `deaths`, also their log-likelihoods and posterior predictive draws."""

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.checks.reference import learn_reference
 from ppl_doubletree.combinations import unread
+from ppl_doubletree.data.items import first_columns
 from ppl_doubletree.data.rules import suggested_rules
 from ppl_doubletree.model.axes import axis_labels, result_axes
 from ppl_doubletree.model.packing import all_to_numpy, to_numpy
@@ -21,25 +22,36 @@ from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import loadings
 from ppl_doubletree.settings import Settings
-from ppl_doubletree.workflows.findings import data_warnings, unlearned_causes, unused_classes
+from ppl_doubletree.workflows.findings import (
+    data_warnings,
+    reference_of,
+    unlearned_causes,
+    unused_classes,
+    without_deaths,
+)
 from ppl_doubletree.workflows.fit import Fit
-from ppl_doubletree.workflows.populations import for_whole_domains, labelled_sums, with_exact_zeros
+from ppl_doubletree.workflows.impossible import possible_counts, with_exact_zeros, without_impossible_causes
+from ppl_doubletree.workflows.populations import cell_sums, for_whole_domains, labelled_sums
 
 
 def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
     """Any method's summary as a Fit, with the whole domains' CSMFs and the checks' findings."""
-    reference, sums = learn_reference(problem.deaths), labelled_sums(problem)
+    reference, sums = reference_of(problem, summary), labelled_sums(problem)
     summary = for_whole_domains(problem, with_exact_zeros(problem, summary), sums, [*range(len(sums))], settings.seed)
+    reference["labelled"] = (("domain", "own_stratum", "cause", "power"), sums)
+    if problem.options.rule_out:
+        of_labelled, of_others = possible_counts(problem)
+        reference["possible"] = (reference.labelled.dims[:3], of_labelled)
+        summary = without_impossible_causes(summary, of_labelled + of_others, cell_sums(problem, sums)[..., 1])
     summary = replace(
         summary,
-        groups=summary.groups
-        | {"reference": reference.assign(labelled=(("domain", "own_stratum", "cause", "power"), sums))},
+        groups=summary.groups | {"reference": reference},
         warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings],
     )
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=3)
     fit = to_fit(problem, settings, summary)
-    notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit)]
+    notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit), *without_deaths(fit)]
     return replace(fit, notes=(*fit.notes, *notes, *unread(settings.method, settings.moved)))
 
 
@@ -48,13 +60,26 @@ def death_tables(problem: Problem) -> dict[str, Any]:
     domain, cause = all_to_numpy([problem.observations.domain, problem.observations.cause])
     counts = np.zeros((problem.spec.n_domains, problem.spec.n_causes + 1), dtype=np.int64)
     np.add.at(counts, (domain, cause.clip(-1)), 1)
+    asked = first_columns(problem.layout.symptoms, problem.layout.questions)
+    answered = (to_numpy(problem.observations.answers) != 0).sum(1, where=asked)
     return {
+        **stratum_table(problem),
         "labelled_count": (("domain", "cause"), counts[:, :-1]),
         "unlabelled_count": ("domain", counts[:, -1]),
         "death_domain": ("death", domain[cause < 0]),
-        "answer_count": ("death", np.count_nonzero(to_numpy(problem.observations.answers), axis=1)[cause < 0]),
+        "answer_count": ("death", answered[cause < 0]),
         "death": ("death", problem.deaths.ids[cause < 0].astype(object)),
     }
+
+
+def stratum_table(problem: Problem, earlier: Float[np.ndarray, "domain stratum"] | int = 0) -> dict[str, Any]:
+    """If there are strata, the number of deaths behind each CSMF: the problem's, and any `earlier` ones."""
+    if not problem.layout.strata:
+        return {}
+    counts = (np.zeros(problem.spec.csmf_prior.shape[:2]) + earlier).astype(np.int64)
+    np.add.at(counts, tuple(all_to_numpy(problem.observations[1:3])), 1)
+    whole = counts.sum(1, keepdims=True)
+    return {"stratum_count": (("domain", "stratum"), np.hstack([whole, counts]) if counts.shape[1] > 1 else whole)}
 
 
 def notes_of(problem: Problem) -> tuple[str, ...]:

@@ -42,6 +42,14 @@ def labelled_sums(problem: Problem) -> Sums:
     return sums
 
 
+def cell_sums(problem: Problem, labelled: Sums) -> Float[np.ndarray, "domain stratum power"]:
+    """The same sums over the `labelled` deaths and the problem's unlabelled ones, whatever their causes."""
+    domain, stratum, cause = all_to_numpy(problem.observations[1:4])
+    sums = labelled.sum(2)
+    np.add.at(sums, (domain[cause < 0], stratum[cause < 0]), _powers(problem)[cause < 0])
+    return sums
+
+
 def for_whole_domains(
     problem: Problem, summary: PosteriorSummary, labelled: Sums, domains: list[int], seed: int
 ) -> PosteriorSummary:
@@ -53,10 +61,7 @@ def for_whole_domains(
     domain, stratum, cause = map(to_numpy, problem.observations[1:4])
     hidden = _Sample(to_numpy(summary.probability).astype(float), _powers(problem)[cause < 0])
     means, *covariances = (to_numpy(getattr(summary, name)).astype(float) for name in ("csmf_mean", *_COVARIANCES))
-    groups = dict(summary.groups)
-    if "posterior" in groups:  # the deaths' probabilities still come from the CSMFs that were sampled
-        groups["as_sampled"] = groups["as_sampled"].assign(csmf=groups["posterior"].csmf)
-        groups["posterior"] = groups["posterior"].copy(deep=True)
+    groups = with_csmf_draws_to_change(summary)
     strata = [np.arange(spec.n_strata), *(np.arange(spec.n_strata)[:, None] if spec.n_strata > 1 else ())]
     for site in domains if weighted else selected:
         totals = []
@@ -82,13 +87,14 @@ def for_whole_domains(
     return replace(summary, groups=groups, csmf_mean=mean, csmf_covariance=covariance, csmf_raw_covariance=raw)
 
 
-def with_exact_zeros(problem: Problem, summary: PosteriorSummary) -> PosteriorSummary:
-    """The methods keep every probability above the subnormal numbers, those that are ruled out included."""
-    if problem.spec.allowed is None:
-        return summary
-    cause = problem.observations.cause
-    probability = summary.probability * (problem.spec.log_allowed(cause[cause < 0]) == 0)
-    return replace(summary, probability=probability / probability.sum(1, keepdim=True))
+def with_csmf_draws_to_change(summary: PosteriorSummary) -> dict[str, xr.Dataset]:
+    """The summary's groups, with a copy of any draws. The deaths' probabilities still come from those sampled."""
+    groups = dict(summary.groups)
+    if "posterior" in groups:
+        if "csmf" not in groups["as_sampled"]:
+            groups["as_sampled"] = groups["as_sampled"].assign(csmf=groups["posterior"].csmf)
+        groups["posterior"] = groups["posterior"].assign(csmf=groups["posterior"].csmf.copy())
+    return groups
 
 
 def _powers(problem: Problem) -> Float[np.ndarray, "death power"]:
