@@ -14,6 +14,7 @@ from ppl_doubletree.cavi.intervals.linear_response import Response, dirichlet_co
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates import class_weights, profiles
 from ppl_doubletree.cavi.updates.assignments import Classes, Scorer, assignments
+from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread
 from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.spec import Observations, Spec, Variances
@@ -25,13 +26,24 @@ _QUADRATURE_POINTS = 24
 
 
 def summarise(
-    stage: Stage, state: State, classes: Classes | None, observations: Observations, response: Response | None
+    stage: Stage,
+    state: State,
+    classes: Classes | None,
+    observations: Observations,
+    response: Response | None,
+    spread: CsmfSpread | None = None,
 ) -> PosteriorSummary:
-    """Summarise a batch of one. `response` corrects the covariances of the domains with unlabelled deaths."""
+    """Summarise a batch of one. `response` corrects the covariances of the domains with unlabelled deaths.
+
+    Under a changed prior, the CSMFs have a `spread` of their own.
+    """
     spec = stage.spec
     concentration = state.csmf[0]
     weights = weights_by_size(spec, (concentration - spec.csmf_prior).sum(-1).round())
     raw = einsum("gps,gscd->gpcd", weights**2, dirichlet_covariance(concentration))
+    if spread is not None:
+        each = torch.stack([spread.covariance([domain]) for domain in range(spec.n_domains)])
+        raw = einsum("gps,gsctd,gpt->gpcd", weights, each.view(-1, *2 * concentration.shape[1:]), weights)
     corrected = raw.clone()
     if response is not None and spec.n_causes > 1:
         for domain in observations.domain[observations.cause < 0].unique().tolist():
@@ -73,6 +85,8 @@ def unlabelled_marginals(stage: Stage, state: State, classes: Classes | None, ov
 def class_deaths(stage: Stage, state: State, classes: Classes, cut: bool) -> Float[Tensor, "cause klass"]:
     """The expected number of deaths from which each class's profile was learned."""
     chunks = [chunk for chunk in stage.chunks if chunk.labelled or not cut]
+    if not chunks:
+        return state.csmf.new_zeros(stage.spec.n_causes, stage.spec.n_classes)
     assigned = assignments(stage.spec, state, chunks, stage.joint, classes[: len(chunks)])
     parts = [chunk.pool(assignment.responsibility.sum(-1)) for chunk, assignment in zip(chunks, assigned, strict=True)]
     return torch.cat(parts).sum(0)
@@ -108,6 +122,4 @@ def effect_moments(spec: Spec, state: State) -> dict[str, tuple[Tensor, Tensor]]
     """The mean and sd of each term's effect."""
     mean, variance = state.effects(spec, "mean"), state.effects(spec, "sigma2")
     found = {term.name: (term.effect(mean)[0], term.effect(variance)[0].sqrt()) for term in terms_of(spec)}
-    for bound in spec.likelihoods:  # point estimates, with no sd
-        found |= {name: (value, torch.full_like(value, torch.nan)) for name, value in (bound.values or {}).items()}
     return {name: pair for name, pair in found.items() if pair[0].numel()}

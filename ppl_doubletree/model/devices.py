@@ -33,12 +33,14 @@ def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
 
 
 def converted(record: Record, dtype: torch.dtype) -> Record:
-    """A tensor, or a nest of dataclasses, tuples and lists of them, with its floats in another precision."""
+    """A tensor, or a nest of dataclasses, dicts, tuples and lists of them, with its floats in another precision."""
     value: Any = record
     if torch.is_tensor(value):
         value = value.to(dtype) if value.is_floating_point() else value
     elif isinstance(value, tuple | list):
         value = getattr(value, "_make", type(value))(converted(part, dtype) for part in value)
+    elif isinstance(value, dict):
+        value = {name: converted(part, dtype) for name, part in value.items()}
     elif is_dataclass(value) and not isinstance(value, type):
         value = replace(value, **{field.name: converted(getattr(value, field.name), dtype) for field in fields(value)})
     return value

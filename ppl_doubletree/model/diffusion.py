@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ppl_doubletree.model.spec import TreeTensors
 
+_NO_VARIANCE = 1e-6  # the closed forms divide by it
+
 
 class Moments(NamedTuple):
     """The mean and variance of a logit under q."""
@@ -29,9 +31,28 @@ def path_sum(tree: TreeTensors, on_nodes: Float[Tensor, "batch node *rest"]) -> 
     return along_second_axis(tree.ancestry, on_nodes)
 
 
-def clade_sum(tree: TreeTensors, on_leaves: Float[Tensor, "batch leaf *rest"]) -> Float[Tensor, "batch node *rest"]:
+def clade_sum(tree: TreeTensors, by_leaf: Float[Tensor, "batch leaf *rest"]) -> Float[Tensor, "batch node *rest"]:
     """For each node, the sum over the leaves below it."""
-    return along_second_axis(tree.ancestry.T, on_leaves)
+    return along_second_axis(tree.ancestry.T, by_leaf)
+
+
+def on_leaves(tree: TreeTensors, leaves: Moments) -> Moments:
+    """A prior on the increments under which the leaves, on the first axis, are independent and have these moments."""
+    inner = leaves.mean.new_zeros(len(tree.length), *leaves.mean.shape[1:])
+    mean = inner.index_copy(0, tree.leaves, leaves.mean)
+    return Moments(mean, (inner + _NO_VARIANCE).index_copy(0, tree.leaves, leaves.variance))
+
+
+def beyond(tree: TreeTensors, prior_mean: Float[Tensor, "batch node *#rest"] | None, leaves: Quadratic) -> Quadratic:
+    """The evidence about the increments' departures from their prior means."""
+    if prior_mean is None:
+        return leaves
+    return Quadratic(leaves.precision, leaves.linear - leaves.precision * path_sum(tree, prior_mean))
+
+
+def plus(value: Tensor, prior_mean: Tensor | None, weight: Tensor | float = 1) -> Tensor:
+    """`value` + `weight` * `prior_mean`, at no cost where the prior is centred on 0."""
+    return value if prior_mean is None else value + weight * prior_mean
 
 
 class Message(NamedTuple):
@@ -90,12 +111,15 @@ def log_evidence(messages: list[Message]) -> Float[Tensor, "batch *rest"]:
 
 
 def expectations(
-    tree: TreeTensors, messages: list[Message], average: Callable[[Tensor], Tensor]
+    tree: TreeTensors, messages: list[Message], average: Callable[[Tensor], Tensor], prior_mean: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The `average` of the posterior mean and mean square of each increment, and then of each leaf's value."""
+    """The `average` of the posterior mean and mean square of each increment, and then of each leaf's value.
+
+    With a `prior_mean`, the messages are those of the evidence `beyond` it.
+    """
     root = messages[0]
     value = increment = Moments(root.linear * root.variance, root.variance * root.keep)
-    found = []
+    found, first, inherited = [], 0, root.linear
     for generation, message in zip((None, *tree.generations), messages, strict=True):
         if generation is not None:
             above = Moments(*(part.index_select(1, generation.parents) for part in value))
@@ -103,7 +127,13 @@ def expectations(
             spread = message.variance * message.keep
             increment = Moments(mean, torch.addcmul(spread, (1 - message.keep).square_(), above.variance))
             value = Moments(above.mean + mean, spread.addcmul_(message.keep.square(), above.variance))
-        parts = (part for m in (increment, value) for part in (m.mean, torch.addcmul(m.variance, m.mean, m.mean)))
+        pair = [increment, value]
+        if prior_mean is not None:
+            nodes = tree.by_depth[first : (first := first + increment.mean.shape[1])]
+            centre = prior_mean.index_select(1, nodes)
+            inherited = centre + (0 if generation is None else inherited.index_select(1, generation.parents))
+            pair = [Moments(m.mean + shift, m.variance) for m, shift in zip(pair, (centre, inherited), strict=True)]
+        parts = (part for m in pair for part in (m.mean, torch.addcmul(m.variance, m.mean, m.mean)))
         found.append(torch.stack([average(part) for part in parts]))
     mean, square, leaf_mean, leaf_square = torch.cat(found, 2).index_select(2, tree.places)
     return mean, square, leaf_mean.index_select(1, tree.leaves), leaf_square.index_select(1, tree.leaves)

@@ -12,7 +12,7 @@ from torch import Tensor, einsum
 
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.diffusion import path_sum
-from ppl_doubletree.model.sites import Sites
+from ppl_doubletree.model.sites import Sites, normal_priors
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.model.terms import SymptomDependence, terms_of
@@ -29,7 +29,9 @@ def generative_model(
     """
     sites = Sites(spec, priors)
     csmf = sites.sample("csmf", dist.Dirichlet(spec.csmf_prior))
-    class_used, stick_logit, profile_logit = _classes_in_use(sites), _stick_logits(sites), _profile_logits(sites)
+    class_used, normals = _classes_in_use(sites), normal_priors(spec)
+    stick_logit = _stick_logits(sites, *normals["stick_increment"])
+    profile_logit = _profile_logits(sites, *normals["profile_increment"])
     effects = {}
     for term in terms_of(spec):
         drawn = term.sample(sites.normal)
@@ -74,14 +76,14 @@ def _classes_in_use(sites: Sites) -> Bool[Tensor, "draw cause klass"]:
     return torch.arange(spec.n_classes, device=spec.device) < count[..., None]
 
 
-def _stick_logits(sites: Sites) -> Float[Tensor, "draw cause domain stick"]:
+def _stick_logits(sites: Sites, mean: Tensor, sd: Tensor) -> Float[Tensor, "draw cause domain stick"]:
     """eta adds up the increments (alpha) that are switched on (s) along the domain tree."""
     spec, tree = sites.spec, sites.spec.domain_tree
     rate = sites.sample("slab_rate", dist.Beta(spec.slab_prior[:, :1], spec.slab_prior[:, 1:]))
     fixed = spec.slab_value[:, None].expand(-1, spec.n_causes)
     chance = sites.in_plates(torch.where(spec.slab_free[:, None], rate[:, tree.level], fixed))
     slab = sites.sample("slab", dist.Bernoulli(chance), known=None if spec.any_slab_free else fixed)
-    increment = sites.normal("stick_increment", tree.node_variance(spec.variances.stick).sqrt()[:, None, None])
+    increment = sites.normal("stick_increment", sd, mean)
     return sites.record("stick_logit", stick_logits(spec, slab, increment))
 
 
@@ -91,11 +93,9 @@ def stick_logits(
     return einsum("gu,...uc,...ucs->...cgs", spec.domain_tree.ancestry, slab, increment)
 
 
-def _profile_logits(sites: Sites) -> Float[Tensor, "draw cause klass symptom"]:
+def _profile_logits(sites: Sites, mean: Tensor, sd: Tensor) -> Float[Tensor, "draw cause klass symptom"]:
     """beta adds up the increments (gamma) along the cause tree."""
-    tree = sites.spec.cause_tree
-    sd = tree.node_variance(sites.spec.variances.profile).sqrt()[:, None, None]
-    return sites.record("profile_logit", path_sum(tree, sites.normal("profile_increment", sd)))
+    return sites.record("profile_logit", path_sum(sites.spec.cause_tree, sites.normal("profile_increment", sd, mean)))
 
 
 def _cause(spec: Spec, log_csmf: Float[Tensor, "*death cause"], deaths: Observations) -> Int[Tensor, "*death"]:

@@ -1,6 +1,7 @@
 """Tensors as they are saved with a fit."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.spec import Spec
 
 _SMALL = 2**17
@@ -47,3 +49,17 @@ def unpack(saved: xr.Dataset, name: str, spec: Spec, kind: Any = None) -> Any:
     if kind is not None:
         return kind(*(unpack(saved, f"{name}.{field}", spec) for field in kind._fields))
     return torch.tensor(saved[name].values, dtype=spec.dtype, device=spec.device)
+
+
+def pack_stand_ins(spec: Spec, with_csmf: bool) -> xr.Dataset:
+    """What a changed model has left in the spec, by which a saved fit predicts without the model's code."""
+    return pack(**spec.stand_ins, **({"csmf": spec.csmf_prior} if with_csmf else {}))
+
+
+def with_saved_stand_ins(spec: Spec, saved: xr.Dataset | None) -> Spec:
+    """The inverse of `pack_stand_ins`, for a spec with the same domains."""
+    if saved is None:
+        return spec
+    names = dict.fromkeys(str(name).partition(".")[0] for name in saved)
+    found = {name: unpack(saved, name, spec, None if name in saved else Moments) for name in names}
+    return replace(spec, csmf_prior=found.pop("csmf", spec.csmf_prior), stand_ins={**spec.stand_ins, **found})

@@ -19,7 +19,7 @@ _MOST_PATTERN_CELLS = 2**19  # patterns of indicators x nodes x causes x sticks,
 
 @dataclass(frozen=True)
 class Plan:
-    """The defaults are those of a small problem on a CPU. Only `sum_indicators` changes the variational family."""
+    """The defaults are those of a small problem on a CPU. `sum_indicators` and `full_factor` change q's family."""
 
     sum_indicators: bool = False  # the option joint_indicators is honoured
     rough_float32: bool = False  # runs that stop long before its rounding would show are made in float32
@@ -32,7 +32,9 @@ class Plan:
     chunk_elements: int = CPU_ELEMENTS  # in a chunk's largest array
     cache_elements: int = 8 * CPU_ELEMENTS  # of the floats that are kept between sweeps
     batch_answers: int = 2**21  # beyond which a batch of data sets is no faster than one after another
+    profile_pairs: int = 100  # EP under the cut: the pairs of draws of the profiles that the targets are scored under
     dense_parameters: int = 2000  # SVI and NUTS: beyond which no matrix of all pairs of parameters is formed
+    full_factor: int = 600  # the most unknowns of a changed prior whose covariance CAVI and EP fit
     tuning_deaths: int = 30_000  # robust: the most labelled deaths that the held-out fits read
     dependence_deaths: int = 50_000  # robust: the most that the dependence and the measure of shift read
     offset_deaths: int = 5000  # robust: the most of a target's deaths that its offsets are learned from
@@ -59,6 +61,7 @@ class Plan:
             correction_deaths=max(_MANY_DEATHS // 2, deaths // 8) * vast,
             # With very many deaths the logits of rare things go far out, where the bound allows only short steps.
             rounds=16 if vast and (cut or labelled == deaths) else 1,
+            profile_pairs=20 if deaths - labelled >= _MANY_DEATHS else cls.profile_pairs,
             chunk_elements=room,
             cache_elements=8 * room,
         )

@@ -12,9 +12,10 @@ from jaxtyping import Bool, Float, Int8
 
 from ppl_doubletree.data.covariates import Covariate, learn_strata, numeric_column, stratum_codes
 from ppl_doubletree.data.deaths import NO, YES, Deaths
-from ppl_doubletree.data.layout import Layout
+from ppl_doubletree.data.layout import WHOLE_DOMAIN, Layout
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.data.matching import counted, find, leaf_codes
+from ppl_doubletree.data.questions import question_index
 from ppl_doubletree.data.rules import allowed_causes, learn_levels
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
@@ -61,7 +62,8 @@ class Problem:
                 f"This fit needs the likelihood terms [{', '.join(options.likelihoods)}], whose code a saved fit does "
                 "not hold. In Python, give the same ones again: dt.load(path, likelihoods=[...])."
             )
-        spec = _planned(build_spec(options, layout, device, dtype), options, deaths, plan or {})
+        deaths = layout.code(deaths)
+        spec = planned(build_spec(options, layout, device, dtype), options, deaths, plan or {})
         if options.dependence_apart:
             spec = replace(spec, dependence=None, dense=False)
         observations = observe(deaths, layout, options.strata, device, dtype)
@@ -102,21 +104,28 @@ class Problem:
 
 def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cause_tree: Tree | None) -> Layout:
     """Fix the trees (a star where none is given), the codings and the symptoms' parents."""
+    causes, symptoms = list(deaths.causes.categories), list(deaths.symptoms)
     if not deaths.labelled.any():
-        raise InputError("No death has a cause, so there is nothing to learn from. Add a file of labelled deaths.")
+        raise InputError(
+            "No death has a cause, so there is nothing to learn from. Add a file of labelled deaths, or give "
+            "physicians' probabilities of the symptoms with --profile-prior."
+        )
     layout = Layout(
         domain_tree=domain_tree or Tree.star(deaths.domains.categories),
-        cause_tree=cause_tree or Tree.star(deaths.causes.categories),
-        symptoms=tuple(sorted(deaths.symptoms)),
+        cause_tree=cause_tree or Tree.star(causes),
+        symptoms=tuple(sorted(symptoms)),
         covariates=tuple(Covariate.learn(deaths, name) for name in options.covariates),
         strata=learn_strata(deaths, options.strata),
         rule_levels=learn_levels(deaths, options.rule_out),
+        questions=deaths.questions,
+        reading=deaths.reading,
     )
-    if not options.dependence:
+    if not options.dependence or not deaths.labelled.any():
         return layout
     known = deaths.take(deaths.labelled)
-    causes = leaf_codes(known.causes, layout.cause_tree, "cause", known)
-    parents, means = learn_parents(_signed_answers(known, layout.symptoms), causes, options.dependence)
+    cause = leaf_codes(known.causes, layout.cause_tree, "cause", known)
+    question = question_index(layout.symptoms, layout.questions)
+    parents, means = learn_parents(_signed_answers(known, layout.symptoms), cause, options.dependence, question)
     named = tuple(tuple(layout.symptoms[parent] for parent in of_symptom) for of_symptom in parents)
     return replace(layout, parents=named, answer_means=tuple(means.tolist()))
 
@@ -157,9 +166,11 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
     on_tree = options.symptom_effects == "tree" and bool(layout.terms)
     # By default a Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
     on_counts = np.array(options.class_count_prior or 1 / np.cumprod(np.arange(1.0, max(counts) + 1)))
+    cause_tree, stand_ins = TreeTensors.of(layout.cause_tree, device, dtype), {}
     return Spec(
         domain_tree=TreeTensors.of(layout.domain_tree, device, dtype),
-        cause_tree=TreeTensors.of(layout.cause_tree, device, dtype),
+        cause_tree=cause_tree,
+        stand_ins=stand_ins,
         n_symptoms=len(layout.symptoms),
         n_classes=max(counts),
         class_count=torch.tensor(counts, device=device),
@@ -179,7 +190,15 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
         reporting_offsets=options.reporting_offsets,
         dependence=_dependence(layout, device, dtype) if any(layout.parents) else None,
         dense=options.dependence == "all" and any(layout.parents) and not on_tree,
+        labels=_labels(layout),
     )
+
+
+def _labels(layout: Layout) -> dict[str, tuple[str, ...]]:
+    labels = {"stratum": layout.strata or (WHOLE_DOMAIN,), "symptom": layout.symptoms, "term": layout.terms}
+    for kind, tree in (("domain", layout.domain_tree), ("cause", layout.cause_tree)):
+        labels |= {kind: tree.leaves, f"{kind}_node": tree.nodes, f"{kind}_edge": tree.nodes[1:]}
+    return labels | {"domain_level": layout.domain_tree.level_names}
 
 
 def _with_likelihood(
@@ -244,7 +263,7 @@ def _fixed_indicators(options: Options, tree: Tree) -> tuple[Bool[np.ndarray, "n
     return np.isnan(value), np.nan_to_num(value)
 
 
-def _planned(spec: Spec, options: Options, deaths: Deaths, chosen: Mapping[str, Any]) -> Spec:
+def planned(spec: Spec, options: Options, deaths: Deaths, chosen: Mapping[str, Any]) -> Spec:
     """The spec with its plan, and with every pattern of the free indicators if those are to be summed over."""
     n_free = int(spec.slab_free.sum())
     cells = spec.n_causes * max(spec.n_classes - 1, 1) * len(spec.slab_free) * 2**n_free

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -15,6 +16,7 @@ from torch import Tensor
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.axes import known_axes, site_shape
 from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.terms import terms_of
 
 _PLURALS = {"stratum": "strata", "class": "classes"}
 
@@ -52,9 +54,12 @@ class Sites:
 
     def sample(self, name: str, prior: dist.TorchDistribution, known: Tensor | None = None) -> Tensor:
         """Sample a site inside a plate for each of its leading axes, with the user's prior if there is one."""
-        if name in self.unused_priors:
-            prior = _replacement(name, prior, self.unused_priors.pop(name))
         plated, shape = known_axes().get(name, "").partition("|")[0].split(), site_shape(self.spec, name)
+        if name in self.unused_priors:
+            new = self.unused_priors.pop(name)
+            if math.prod(shape):
+                prior = _replacement(name, prior, new, shape)
+                plated = plated[: len(shape) - prior.event_dim]
         with ExitStack() as stack:
             for dim, axis in enumerate(plated, start=-len(plated)):
                 stack.enter_context(self._plate(axis, dim))
@@ -69,12 +74,11 @@ class Sites:
             )
         return by_draw(value, shape, self.draw.numel())
 
-    def normal(self, name: str, sd: Tensor) -> Tensor:
-        """Independent normals around 0."""
+    def normal(self, name: str, sd: Tensor, mean: Tensor | None = None) -> Tensor:
+        """Independent normals, by default around 0."""
         sd = sd.expand(site_shape(self.spec, name))
-        return self.sample(
-            name, dist.Normal(torch.zeros_like(sd), sd).to_event(len(known_axes()[name].partition("|")[2].split()))
-        )
+        prior = dist.Normal(torch.zeros_like(sd) if mean is None else mean, sd)
+        return self.sample(name, prior.to_event(len(known_axes()[name].partition("|")[2].split())))
 
     def record(self, name: str, value: Tensor) -> Tensor:
         """A deterministic site. If it is conditioned on, the model goes on with the given value."""
@@ -94,13 +98,43 @@ class Sites:
         return self._plates[axis, dim]
 
 
-def _replacement(name: str, prior: dist.TorchDistribution, new: dist.TorchDistribution) -> dist.TorchDistribution:
-    """A distribution over single numbers is repeated over the axes that the prior treats as one event."""
-    if not isinstance(new, dist.torch_distribution.TorchDistributionMixin):
-        raise InputError(f"The prior of {name} must be a distribution from pyro.distributions, not {new!r}.")
-    if prior.event_dim and not new.event_dim and isinstance(prior, dist.Independent):
-        new = new.expand(torch.broadcast_shapes(new.batch_shape, prior.event_shape)).to_event(prior.event_dim)
-    if new.event_shape != prior.event_shape:
-        shapes = tuple(prior.event_shape), tuple(new.event_shape)
-        raise InputError(f"The prior of {name} needs the event shape {shapes[0]}, not {shapes[1]}.")
-    return new
+def normal_priors(spec: Spec) -> dict[str, tuple[Tensor, Tensor]]:
+    """The built-in mean and sd of each Gaussian site, which broadcast to its shape."""
+    sds = {
+        "stick_increment": spec.domain_tree.node_variance(spec.variances.stick).sqrt()[:, None, None],
+        "profile_increment": spec.cause_tree.node_variance(spec.variances.profile).sqrt()[:, None, None],
+    }
+    for term in terms_of(spec):
+        sds |= term.sample(lambda _, sd: sd)
+    priors = {name: (torch.zeros_like(sd), sd) for name, sd in sds.items()}
+    if (table := spec.stand_ins.get("profile_increment")) is not None:
+        priors["profile_increment"] = table.mean, table.variance.sqrt()
+    return priors
+
+
+def over_shape(name: str, prior: Any, shape: tuple[int, ...], event_dim: int) -> dist.TorchDistribution:
+    """A prior for a site of this shape, whose last `event_dim` axes are one event, whatever its own `to_event` was.
+
+    If the prior itself ties more axes together, the whole site is one event.
+    """
+    if not isinstance(prior, dist.torch_distribution.TorchDistributionMixin):
+        raise InputError(f"The prior of {name} must be a distribution from pyro.distributions, not {prior!r}.")
+    while isinstance(prior, dist.Independent):
+        prior = prior.base_dist
+    whole, own_event = tuple(prior.shape()), tuple(prior.event_shape)
+    fits = all(size in (1, wanted) for size, wanted in zip(whole[::-1], shape[::-1], strict=False))
+    if own_event != (last := tuple(shape[max(len(shape) - len(own_event), 0) :])):
+        raise InputError(f"The prior of {name} needs the event shape {last}, not {own_event}.")
+    if not fits or (len(whole) > len(shape) and not enclosing_plates()):
+        raise InputError(f"The prior of {name} has the shape {whole}, which does not broadcast to {tuple(shape)}.")
+    event_dim = len(shape) if prior.event_dim > event_dim else event_dim
+    repeated = shape[len(shape) - event_dim : len(shape) - prior.event_dim]
+    return prior.expand(torch.broadcast_shapes(prior.batch_shape, repeated)).to_event(len(repeated))
+
+
+def _replacement(name: str, prior: Any, new: Any, shape: tuple[int, ...]) -> dist.TorchDistribution:
+    replaced = over_shape(name, new, shape, prior.event_dim)
+    support = getattr(replaced.support, "base_constraint", replaced.support)
+    if isinstance(prior, dist.Dirichlet) and support is not dist.constraints.simplex:
+        raise InputError(f"The prior of {name} must be over fractions that sum to 1, as a Dirichlet is, not {new!r}.")
+    return replaced

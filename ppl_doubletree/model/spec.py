@@ -143,6 +143,8 @@ class Spec:
     `dense` leaves the model as it is, and has CAVI fit the effects on the symptoms by gradient steps.
     `allowed` has the sets of causes that unlabelled deaths are limited to. In the `selected` domains, labelled deaths
     are no random sample, so the CSMF there is that of the unlabelled ones.
+    `stand_ins` take the place of priors in the closed forms: `Moments` for each entry of a Gaussian site, and log odds
+    for "slab". A table of profiles sets one, and `cavi.changes` sets others. `labels` names the entries of the axes.
     """
 
     domain_tree: TreeTensors
@@ -170,6 +172,8 @@ class Spec:
     known_terms: tuple[type[Term], ...] = ()  # those that it may have: each says whether it is present
     effect_names: tuple[str, ...] = EFFECT_NAMES
     plan: Plan = field(default_factory=Plan)
+    stand_ins: Mapping[str, Any] = field(default_factory=dict)
+    labels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def n_domains(self) -> int:
@@ -213,6 +217,17 @@ class Spec:
             sizes |= term(self).sizes()
         return sizes | {"class": self.n_classes, "stick": self.n_classes - 1}
 
+    def prior_mean(self, site: str) -> Tensor | None:
+        """A stand-in's mean, with a batch axis. None stands for the built-in 0."""
+        return self.stand_ins[site].mean[None] if site in self.stand_ins else None
+
+    def prior_variance(self, site: str, built_in: Float[Tensor, "batch *#axes"]) -> Float[Tensor, "batch *#axes"]:
+        """A stand-in's variance, or else the built-in one."""
+        if site not in self.stand_ins:
+            return built_in
+        variance = self.stand_ins[site].variance
+        return variance.expand(len(built_in), *variance.shape)
+
     def log_allowed(self, cause: Int[Tensor, "*death"]) -> Float[Tensor, "*death cause"]:
         """0 for the causes that each death may have, and for the others so little that exp() gives 0."""
         assert self.allowed is not None
@@ -228,6 +243,11 @@ class Spec:
     def likelihood_axes(self) -> dict[str, tuple[str, ...]]:
         """The axes of each parameter of the likelihood terms."""
         return {name: axes for bound in self.likelihoods for name, axes in bound.axes.items()}
+
+    @property
+    def likelihood_values(self) -> dict[str, Tensor]:
+        """CAVI's value of each, once it has one."""
+        return {name: value for bound in self.likelihoods for name, value in (bound.values or {}).items()}
 
     def likelihood_scores(self, values: Mapping[str, Tensor], deaths: Any) -> Float[Tensor, "*death cause klass"]:
         """The sum of the likelihood terms, of which there must be one."""
@@ -270,9 +290,11 @@ class Spec:
 
     @cached_property
     @torch.inference_mode(False)
-    def pattern_log_prior(self) -> Float[Tensor, "pattern"]:
+    def pattern_log_prior(self) -> Float[Tensor, "*cause pattern"]:
         """Of the `slab_patterns`, with each level's rho integrated out."""
         assert self.slab_patterns is not None
+        if (odds := self.stand_ins.get("slab")) is not None:
+            return ((odds * self.slab_free[:, None]).T @ self.slab_patterns.T).log_softmax(-1)
         free = self.domain_tree.in_level * self.slab_free[:, None]
         counts = torch.stack([self.slab_patterns @ free, (1 - self.slab_patterns) @ free], dim=-1)
         after, before = (

@@ -18,10 +18,12 @@ from ppl_doubletree.cavi.summaries import log_likelihoods, summarise, unlabelled
 from ppl_doubletree.cavi.updates.assignments import Classes, assignments
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
-from ppl_doubletree.errors import ConvergenceWarning
+from ppl_doubletree.data.matching import listing
+from ppl_doubletree.errors import ConvergenceWarning, InputError
 from ppl_doubletree.model.diffusion import Quadratic
-from ppl_doubletree.model.packing import unpack
+from ppl_doubletree.model.packing import unpack, with_saved_stand_ins
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.workflows.fit import Fit
 
@@ -39,6 +41,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
             for bound in problem.spec.likelihoods
         ),
     )
+    spec = _with_changed_priors(fit, problem, spec)
     state = grow.state(spec, unpack(saved, "state", spec, State))
     labelled, earlier = (grow.background(unpack_background(saved, name, spec)) for name in ("labelled", "unlabelled"))
     information = grow.information(
@@ -69,10 +72,26 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
         found.append(ConvergenceWarning("The CSMFs had not settled. Fit again with a higher --max-sweeps."))
     return replace(
         summary,
-        groups={"state": pack_state(stage, state, classes, labelled, earlier, information)},
+        groups={name: fit.groups[name] for name in ("stand_ins", "new_sites") if name in fit.groups}
+        | {"state": pack_state(stage, state, classes, labelled, earlier, information)},
+        effects=summary.effects
+        | {name: (value, unpack(fit.tables, f"{name}_sd", spec)) for name, value in spec.likelihood_values.items()},
         log_likelihood=log_likelihoods(stage, state) if fit.options.calibrate else None,
         warnings=found,
     )
+
+
+def _with_changed_priors(fit: Fit, problem: Problem, spec: Spec) -> Spec:
+    """A changed prior is saved as what it said of each domain in the fit, so it says nothing of a new one."""
+    saved = fit.groups.get("stand_ins")
+    by_domain = {"csmf", "slab", "stick_increment.mean", *(["shared.mean"] if spec.reporting_offsets else [])}
+    new = [name for name in problem.layout.domains if name not in fit.layout.domains]
+    if new and saved is not None and by_domain & set(saved):
+        raise InputError(
+            f"The model {fit.options.pyro_model} has a prior of its own for each domain, and the fit has none for "
+            f"{listing(new)}. Fit again with these deaths."
+        )
+    return with_saved_stand_ins(spec, saved)
 
 
 def _first_classes(fit: Fit, problem: Problem, stage: Stage, state: State) -> Classes:

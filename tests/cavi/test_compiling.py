@@ -44,7 +44,7 @@ def test_a_compiler_that_fails_is_named_with_the_mend(monkeypatch):
 
 
 def test_only_cavi_is_compiled():
-    with pytest.raises(InputError, match="leave out --compile"):
+    with pytest.raises(InputError, match="Leave out --compile"):
         make_model("paper").fit(make_deaths(), method="gibbs", compile=True)
 
 

@@ -7,7 +7,7 @@ and the effects "weight", "shared" and "tree". Dense effects are taken as known.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -19,22 +19,33 @@ from ppl_doubletree.cavi.updates import class_weights, profiles, symptom_effects
 from ppl_doubletree.cavi.updates.assignments import add_evidence, assignments
 from ppl_doubletree.cavi.updates.class_weights import WeightQuadratic
 from ppl_doubletree.cavi.updates.dense_effects import DenseAnswerScores
+from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread
 from ppl_doubletree.cavi.updates.sweep import Background
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.model.answers import shared_weights
 from ppl_doubletree.model.diffusion import Quadratic, path_sum, solve
-from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
+from ppl_doubletree.model.spec import Spec, TreeTensors
 from ppl_doubletree.model.terms import SymptomCovariates
 
 Direction = dict[str, Tensor]
 
 
+class Shares(NamedTuple):
+    """Each chunk's responsibilities, and how much of each moves with its score: under CAVI, all of it."""
+
+    responsibilities: Sequence[Tensor]
+    movable: Sequence[Tensor]
+
+
 class Linearised:
     """The deaths' log joint densities to first order around the means of one state."""
 
-    def __init__(self, spec: Spec, state: State, chunks: Sequence[Chunk]) -> None:
+    def __init__(self, spec: Spec, state: State, chunks: Sequence[Chunk], shares: Shares | None = None) -> None:
         self.spec, self.state, self.chunks = spec, state, chunks
-        self.responsibilities = [assigned.responsibility for assigned in assignments(spec, state, chunks, joint=True)]
+        if shares is None:
+            found = [assigned.responsibility for assigned in assignments(spec, state, chunks, joint=True)]
+            shares = Shares(found, found)
+        self.responsibilities, self._movable = shares
         self._profile = profiles.profile_logits(spec, state).mean
         self._stick = class_weights.stick_logits(spec, state).mean
         self._signs = class_weights.class_design(spec, 1)
@@ -56,7 +67,7 @@ class Linearised:
         return total
 
     def profile_information(self) -> Quadratic | EffectQuadratic:
-        total: Any = None
+        total: Any = None if self.chunks else Quadratic(self._profile * 0, self._profile * 0)
         for chunk, share in self._parts():
             part: Quadratic | EffectQuadratic
             if self.spec.dense:
@@ -80,13 +91,16 @@ class Linearised:
         probe = {name: self.state.csmf.new_zeros(batch, *self.shape(name)) for name in onto} or direction
         probe = {name: value.detach().requires_grad_() for name, value in probe.items()}
         total = {name: torch.zeros_like(value) for name, value in probe.items()}
-        for chunk, share in self._parts():
+        for chunk, share in zip(self.chunks, self._movable, strict=True):
             if share.shape[2] * share.shape[3] == 1:
                 continue
             with torch.enable_grad():
                 probed = self._score_change(chunk, probe)
             flux = share * (self._score_change(chunk, direction) if onto else probed.detach())
-            flux -= share * (flux.sum((2, 3), keepdim=True) / chunk.weight.clamp(min=1)[:, :, None, None])
+            weight = chunk.weight.clamp(min=1)[:, :, None, None]
+            if self._movable is not self.responsibilities:
+                weight = share.sum((2, 3), keepdim=True).clamp(min=1e-30)
+            flux -= share * (flux.sum((2, 3), keepdim=True) / weight)
             parts = torch.autograd.grad(probed, list(probe.values()), flux.sum_to_size(probed.shape), allow_unused=True)
             for name, part in zip(probe, parts, strict=True):
                 total[name] += 0 if part is None else part
@@ -166,6 +180,7 @@ class Complete:
     concentration: Float[Tensor, "1 domain stratum cause"] | None
     sticks: WeightQuadratic | None
     profiles: Quadratic | EffectQuadratic | None
+    spread: CsmfSpread | None = None  # under a changed prior, in place of the concentration
 
     @classmethod
     def of(cls, deaths: Linearised, with_profiles: bool, background: Background | None = None) -> "Complete":
@@ -179,19 +194,24 @@ class Complete:
     def solve_blocks(self, force: Direction) -> Direction:
         """Divide by each block's own information, leaving out what couples one block to another."""
         spec, state, solved = self.spec, self.state, {}
-        if self.concentration is not None:
+        if self.concentration is not None and self.spread is not None:
+            (mean, within, deviations), total = self.spread, state.csmf.sum(-1, keepdim=True)
+            relative = (deviations / mean * (1 + 1 / total).sqrt()).flatten(1)
+            shared = (force["csmf"].flatten(1) @ relative.T @ relative).view_as(force["csmf"])
+            solved["csmf"] = force["csmf"] * within / mean * (1 + 1 / total) + shared
+        elif self.concentration is not None:
             solved["csmf"] = force["csmf"] / self.concentration
         if self.sticks is not None:
             # A spike-and-slab increment stands here as the Gaussian of the same variance.
             prior = class_weights.prior_variance(spec, state) * class_weights.slab_probability(spec, state)[..., None]
             solved["stick"] = _on_tree(spec.domain_tree, prior, self.sticks.precision, force["stick"])
-            solved["weight"] = _dense(self.sticks.gram, state.effect_tau[:, WEIGHT], force["weight"])
+            solved["weight"] = _dense(self.sticks.gram, class_weights.effect_prior(spec, state), force["weight"])
         if self.profiles is not None:
             prior = profiles.prior_variance(spec, state)
             solved["profile"] = _on_tree(spec.cause_tree, prior, self.profiles.precision, force["profile"])
         if isinstance(self.profiles, EffectQuadratic):
             solved["shared"] = _dense(self.profiles.gram, symptom_effects.shared_prior(spec, state), force["shared"])
-            prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[..., None]
+            prior = SymptomCovariates(spec).tree_prior(state.effect_tau)
             precision = self._tree_gram().diagonal(dim1=-2, dim2=-1)
             solved["tree"] = _on_tree(spec.cause_tree, prior, precision, force["tree"])
         return solved

@@ -5,6 +5,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,11 +13,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import Chunk, in_input_order
-from ppl_doubletree.cavi.intervals.information import Complete, Direction, Linearised
+from ppl_doubletree.cavi.intervals.information import Complete, Direction, Linearised, Shares
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.subsample import sampled_chunks
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.assignments import assignments
+from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.errors import FitWarning
@@ -63,7 +65,8 @@ def response_chunks(stage: Stage, state: State, deaths: Observations, seed: int)
 class Response:
     """The linear response of one fit's CSMFs. Without `cut`, the profiles respond to the unlabelled deaths too.
 
-    Where the labelled deaths are not at hand, `background` and `saved` stand for them.
+    Where the labelled deaths are not at hand, `background` and `saved` stand for them. EP gives its own `shares`.
+    A changed prior gives the CSMFs a `spread`, which may tie the domains together.
     """
 
     def __init__(
@@ -74,17 +77,20 @@ class Response:
         cut: bool,
         background: Background | None = None,
         saved: Quadratic | EffectQuadratic | None = None,
+        shares: Shares | None = None,
+        spread: CsmfSpread | None = None,
     ) -> None:
         self._dtype = spec.dtype
         if (dtype := chunks[0].weight.dtype) != spec.dtype:  # a sample's own error is far above float32's
-            spec, state, background, saved = converted((spec, state, background, saved), dtype)
-        self._deaths = Linearised(spec, state, chunks)
-        self._complete = Complete.of(self._deaths, not cut, background)
+            spec, state, background, saved, spread = converted((spec, state, background, saved, spread), dtype)
+        self._deaths = Linearised(spec, state, chunks, converted(shares, dtype))
+        self._complete = replace(Complete.of(self._deaths, not cut, background), spread=spread)
         self._first_stage: tuple[Linearised, Complete] | None = None
         self._effects = ("shared", "tree") if spec.has_solved_effects else ()
         self.stiffness, self._settled = 1.0, True
         if cut:
             labelled = Linearised(spec, state, [chunk for chunk in chunks if chunk.labelled])
+            saved = saved or (None if labelled.chunks else labelled.profile_information())
             if saved is None:
                 self._first_stage = labelled, replace(Complete.of(labelled, True), concentration=None)
             else:
@@ -92,16 +98,30 @@ class Response:
 
     def covariance(self, domain: int) -> Float[Tensor, "stratum cause stratum cause"]:
         """The covariance of one domain's CSMFs."""
-        concentration = self._deaths.state.csmf[0, domain]
+        shape = self._deaths.state.csmf.shape[2:]
+        if self._complete.spread is None:
+            return self._covariance([domain]).view(*shape, *shape)
+        domains, whole = self.of_all_targets
+        return whole.view(2 * (len(domains), *shape))[domains.index(domain), :, :, domains.index(domain)]
+
+    @cached_property
+    def of_all_targets(self) -> tuple[list[int], Float[Tensor, "entry entry"]]:
+        """The domains with unlabelled deaths, and the covariance of all their CSMFs."""
+        unlabelled = [chunk.domain[chunk.rows >= 0] for chunk in self._deaths.chunks if not chunk.labelled]
+        domains = torch.cat(unlabelled).unique().tolist()
+        return domains, self._covariance(domains)
+
+    def _covariance(self, domains: list[int]) -> Float[Tensor, "entry entry"]:
+        concentration = self._deaths.state.csmf[0, domains].flatten(0, 1)
         total = concentration.sum(-1)[:, None, None]
         # The derivatives of the CSMFs, scaled so that known causes give the Dirichlet's covariance exactly.
         slopes = torch.block_diag(*(dirichlet_covariance(concentration) * (total * (total + 1)).sqrt()))
         responses, forces, reactions = [], [], []
         for rows in slopes.split(DIRECTIONS):
             force = self._zeros(self._complete, len(rows))
-            force["csmf"][:, domain] = rows.view(-1, *concentration.shape)
+            force["csmf"][:, domains] = rows.view(len(rows), len(domains), -1, concentration.shape[1])
             response = self._solve(self._deaths, self._complete, force)
-            responses.append(response["csmf"][:, domain].flatten(1))
+            responses.append(response["csmf"][:, domains].flatten(1))
             if self._first_stage is not None:
                 # The second stage's answer moves with the profiles, whose error the first stage knows.
                 force = self._zeros(self._first_stage[1], len(rows))
@@ -111,7 +131,7 @@ class Response:
         covariance = torch.cat(responses) @ slopes.T
         if forces:
             covariance += torch.cat(reactions) @ torch.cat(forces).T
-        return ((covariance + covariance.T) / 2).to(self._dtype).view(*concentration.shape, *concentration.shape)
+        return ((covariance + covariance.T) / 2).to(self._dtype)
 
     def _zeros(self, complete: Complete, batch: int) -> Direction:
         blocks = [

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -22,15 +22,20 @@ from ppl_doubletree.cavi.speed.subsample import sampled_chunks
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.assignments import Classes
 from ppl_doubletree.cavi.updates.likelihood_terms import log_prior, update_likelihoods
-from ppl_doubletree.cavi.updates.sweep import Stage
+from ppl_doubletree.cavi.updates.site_evidence import SECOND_STAGE, evidence_at
+from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.packing import to_numpy
-from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.model.spec import Observations, Spec, Variances
 from ppl_doubletree.options import Options
 from ppl_doubletree.settings import Settings
 
-_START_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-8
+if TYPE_CHECKING:
+    from ppl_doubletree.cavi.updates.changed_priors import ChangedPriors
+
+_START_TOLERANCE, _VARIANCE_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-6, 1e-8
 _SWEEPS_A_TURN = 13
+_LONGER_TURN = 5  # times as many, once the changed priors hardly move, since a turn ends the sweeps' momentum
 _SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
 
@@ -42,7 +47,8 @@ class FittedBatch:
     runs: list[StageTrace]
     class_count_probability: Float[Tensor, "batch cause klass"]
     evidence: Float[Tensor, "batch"]
-    two_stage_csmf: Float[Tensor, "batch domain stratum cause"] | None
+    two_stage_counts: Float[Tensor, "batch domain stratum cause"] | None
+    changes: ChangedPriors | None = None
 
     @property
     def state(self) -> State:
@@ -50,9 +56,13 @@ class FittedBatch:
 
 
 class Schedule(NamedTuple):
+    """How runs are made. Of the `changes`, those take turns whose sites are `informed` by the run's deaths."""
+
     options: Options
     settings: Settings
     progress: Progress | None
+    changes: ChangedPriors | None = None
+    informed: frozenset[str] = frozenset()
 
     def reporter(self, task: str) -> Callable[[int], None] | None:
         progress = self.progress
@@ -85,22 +95,50 @@ class Schedule(NamedTuple):
         )
 
     def learn(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> tuple[Stage, StageTrace]:
-        """A run that learns the profiles. Any likelihood terms take turns with it, and are in the returned stage."""
-        if not stage.spec.likelihoods:
+        """A run in which any likelihood terms and changed priors take turns with the sweeps. The stage has them."""
+        changes, learns_terms = self.changes, bool(stage.spec.likelihoods) and stage.profiles != "none"
+        sites = changes.names & self.informed if changes else set()
+        if not (learns_terms or sites):
             return stage, self.run(task, stage, state, classes)
-        traces, left = list[Tensor](), self.settings.max_sweeps
-        while left > 0:
-            stage = replace(stage, spec=update_likelihoods(stage, state, classes))
-            turn = self._replace(settings=replace(self.settings, max_sweeps=min(left, _SWEEPS_A_TURN)))
+        if changes and (sites & changes.waiting) - {"csmf"}:  # as under every method, they get the fitted variances
+            stage, run = self.loosened(_VARIANCE_TOLERANCE)._replace(changes=None).learn(task, stage, state, classes)
+            state, classes = run.state, run.classes
+        elif changes and "csmf" in sites & changes.waiting:  # the counts of this stage's deaths
+            state = sweep(stage, state, classes).state
+        traces, left, settled = list[Tensor](), self.settings.max_sweeps, torch.tensor([False])
+        while left > 0 and not bool(settled):
+            most, beside = _SWEEPS_A_TURN, 0
+            if learns_terms:
+                stage = replace(stage, spec=update_likelihoods(stage, state, classes))
+                beside = sum(log_prior(bound, bound.values or {}) for bound in stage.spec.likelihoods)
+            if changes and sites:
+                stage, state = _update_changes(changes, stage, state, classes, sites)
+                beside += changes.elbo
+                most *= 1 if learns_terms or not changes.nearly_settled else _LONGER_TURN
+            turn = self._replace(settings=replace(self.settings, max_sweeps=min(left, most)))
             run = turn.run(task, stage, state, classes)
-            traces.append(run.trace + sum(log_prior(bound, bound.values or {}) for bound in stage.spec.likelihoods))
+            traces.append(run.trace + beside)
             state, classes, left, elbo = run.state, run.classes, left - run.trace.shape[1], traces[-1][:, -1]
-            settled = run.converged & (
-                elbo - traces[-2][:, -1] <= self.settings.tolerance * elbo.abs() if traces[1:] else False
-            )
-            if bool(settled):
-                break
+            settled = run.converged & (len(traces) > 1)
+            if changes and sites:
+                settled &= changes.settled
+            if learns_terms and traces[1:]:
+                settled &= elbo - traces[-2][:, -1] <= self.settings.tolerance * elbo.abs()
         return stage, StageTrace(state, classes, torch.cat(traces, dim=1), settled)
+
+    def informing(self, sites: Collection[str]) -> Schedule:
+        return self._replace(informed=frozenset(sites))
+
+
+def _update_changes(
+    changes: ChangedPriors, stage: Stage, state: State, classes: Classes | None, sites: set[str]
+) -> tuple[Stage, State]:
+    evidence = evidence_at(stage, state, classes, sites)
+    spec = replace(stage.spec, variances=Variances(*(tau[0] for tau in state.taus)))
+    spec = changes.update(spec, evidence)
+    if "csmf" in evidence:
+        state = state._replace(csmf=(spec.csmf_prior + evidence["csmf"])[None])
+    return replace(stage, spec=spec), state
 
 
 def solve(
@@ -109,13 +147,18 @@ def solve(
     schedule: Schedule,
     start: starts.Start | None = None,
     each_count: bool = False,
+    changes_of: Callable[[Spec], ChangedPriors] | None = None,
 ) -> list[FittedBatch]:
-    """One solution or, with `each_count`, one for each K."""
+    """One solution or, with `each_count`, one for each K. Under a changed model, `changes_of` gives a spec's."""
     copies = schedule.settings.restarts * (spec.n_classes if spec.class_count_prior is not None else 1)
     copies = -(-copies // _SEARCH_EXCESS)
     chunks = with_cells(spec, make_chunks(spec, datasets, copies))
+    warm, options = start is not None, schedule.options
+    if not chunks[0].labelled and (options.cut or not warm):
+        start = starts.at_prior(spec, None if options.cut else schedule.settings.seed)
     if start is not None:
-        return [_finish(start, chunks, chunks, schedule, warm=True)]
+        changes = changes_of and changes_of(spec.with_classes(start.spec.n_classes) if each_count else spec)
+        return [_finish(start, chunks, chunks, schedule._replace(changes=changes), warm)]
     sample, settings, (first, *others) = chunks, schedule.settings, datasets
     if not others and spec.plan.sample_deaths:
         sample = sampled_chunks(spec, first, to_numpy(first.cause), spec.plan.sample_deaths, settings.seed, copies)
@@ -125,13 +168,17 @@ def solve(
     search = starts.Search(spec, labelled, len(datasets))
 
     def solution(candidate: Spec, progress: Progress | None) -> FittedBatch:
-        told = schedule._replace(progress=progress)
-        found = search.run(candidate, settings, told.reporter("Searching for classes"))
+        changes = changes_of and changes_of(candidate)
+        told = schedule._replace(progress=progress, changes=changes)
+        count_prior = changes.class_count_prior if changes and "extra_classes" in changes.names else None
+        found = search.run(candidate, settings, told.reporter("Searching for classes"), count_prior)
         return _finish(found, chunks, sample, told, warm=False)
 
     counts = range(spec.n_classes, 0, -1)  # the longest run first
     specs = [spec.with_classes(count) for count in counts] if each_count else [spec]
     tasks = [partial(solution, candidate) for candidate in specs]
+    if changes_of:  # Pyro's handlers belong to the whole process
+        return [task(schedule.progress) for task in tasks][::-1]
     return schedule.side_by_side(spec, tasks)[::-1]
 
 
@@ -148,10 +195,10 @@ def _finish(
     spec, state, options = start.spec, start.state, schedule.options
     labelled, few = ([chunk for chunk in group if chunk.labelled] for group in (chunks, sample))
     has_targets, stage, rough = len(labelled) < len(chunks), Stage(spec, few), schedule.loosened(_START_TOLERANCE)
-    runs, two_stage = [], None
+    runs, two_stage, two_stage_counts = [], None, None
     dtype, closer = _dtype_for_a_start(spec, labelled, sample is not chunks), schedule.loosened(_CLOSER_TOLERANCE)
-    rounds = spec.plan.rounds
-    if not warm:
+    rounds, changed = spec.plan.rounds, schedule.changes.names - {"extra_classes"} if schedule.changes else set()
+    if labelled and not warm:
         stage, state = rough.approach(stage, state, dtype)
         spec = stage.spec
         if spec.n_classes > 1 and spec.any_slab_free and spec.slab_patterns is None:
@@ -159,35 +206,38 @@ def _finish(
             # The learned tau has come to suit the present indicators, and would favour them.
             state = state._replace(stick_tau=state.stick_tau.maximum(start.state.stick_tau))
             state = regroup(spec, state, sticks)
-    state = starts.in_family(spec, state, few)
-    if options.cut or not has_targets:
+    state = starts.in_family(spec, state, few or sample)
+    if labelled and (options.cut or not has_targets):
         if sample is not chunks:
             stage, state = closer.approach(replace(stage, rounds=rounds), state, dtype)
             spec = stage.spec
         if not warm and dtype != spec.dtype:
             state = closer.approach(Stage(spec, labelled, rounds=rounds), state, dtype)[1]
-        stage, run = schedule.learn("Learning profiles", Stage(spec, labelled, rounds=rounds), state)
+        first = schedule.informing(changed - {"csmf"} if has_targets else changed)
+        stage, run = first.learn("Learning profiles", Stage(spec, labelled, rounds=rounds), state)
         spec, state, runs = stage.spec, run.state, [run]
 
     def assign(deaths: list[Chunk], how: Schedule) -> tuple[Stage, StageTrace]:
         # Without the cut or the joint factor, the next stage takes up each chunk's q(Z).
         deaths = with_fixed_profiles(spec, state, deaths, merge=options.cut or options.joint)
-        stage = Stage(spec, deaths, options.joint, profiles="none", rounds=rounds)
-        return stage, how.run("Assigning causes", stage, state)
+        return how.learn("Assigning causes", Stage(spec, deaths, options.joint, profiles="none", rounds=rounds), state)
 
     if has_targets and options.cut and sample is not chunks:
         state = assign(sample, closer)[1].state
     # Without the cut, the second stage is only a start, and a warm start needs none.
     if has_targets and (options.cut or not warm):
-        stage, two_stage = assign(chunks, schedule if options.cut else rough)
-        state = two_stage.state
+        stage, two_stage = assign(
+            chunks, schedule.informing(SECOND_STAGE) if options.cut else rough.informing(["csmf"])
+        )
+        spec, state = stage.spec, two_stage.state
+        two_stage_counts = state.csmf - spec.csmf_prior
     if has_targets and not options.cut:
         classes = two_stage.classes if two_stage and not options.joint else None
-        stage, run = schedule.learn(
+        stage, run = schedule.informing(changed).learn(
             "Refining on all deaths", Stage(spec, chunks, options.joint, rounds=rounds), state, classes
         )
         runs.append(run)
     elif two_stage:
         runs.append(two_stage)
     evidence = runs[0].trace[:, -1] + math.lgamma(spec.n_classes + 1)
-    return FittedBatch(stage, runs, start.class_count_probability, evidence, two_stage and two_stage.state.csmf)
+    return FittedBatch(stage, runs, start.class_count_probability, evidence, two_stage_counts, schedule.changes)

@@ -19,7 +19,7 @@ from ppl_doubletree.cavi.updates.summed_indicators import separate, settled, til
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.diffusion import Quadratic
-from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.spec import Spec, marks
 from ppl_doubletree.settings import Settings
 
 _JITTER = 0.5  # the sd of the noise on the logits that breaks the symmetry between classes
@@ -27,6 +27,9 @@ _ANCHOR_SWEEPS = 5
 _SEARCH_SWEEPS = 200
 _SEARCH_TOLERANCE = 1e-5
 _COUNT_TOLERANCE = 1e-7  # ELBOs that become probabilities of K need more care than those that only rank starts
+
+# A changed model's log prior on each cause's number of classes, which may learn from the log evidence for each.
+CountPrior = Callable[[Float[Tensor, "option cause"]], Float[Tensor, "option cause"]]
 
 
 class Start(NamedTuple):
@@ -62,7 +65,13 @@ class Search:
         self._labelled = converted(list(labelled), self._dtype)
         self._anchor = one_class_anchor(self._as_searched(spec), self._labelled, n_datasets)
 
-    def run(self, spec: Spec, settings: Settings, progress: Callable[[int], None] | None = None) -> Start:
+    def run(
+        self,
+        spec: Spec,
+        settings: Settings,
+        progress: Callable[[int], None] | None = None,
+        count_prior: CountPrior | None = None,
+    ) -> Start:
         found = search(
             self._as_searched(spec),
             self._labelled,
@@ -71,6 +80,7 @@ class Search:
             settings.seed,
             progress,
             settings.max_sweeps,
+            count_prior,
         )
         spec = replace(spec, class_count=found.spec.class_count)
         state, probability = converted((found.state, found.class_count_probability), spec.dtype)
@@ -88,6 +98,7 @@ def search(
     seed: int,
     progress: Callable[[int], None] | None = None,
     max_sweeps: int = _SEARCH_SWEEPS,
+    count_prior: CountPrior | None = None,
 ) -> Start:
     """Keep each cause's best restart and, under a prior on K, its most probable number of classes.
 
@@ -107,7 +118,11 @@ def search(
     evidence, restart = sweep(stage, found).elbo_by_cause.view(n_datasets, len(options), restarts, -1).max(2)
     if spec.class_count_prior is not None:
         # A mode stands for the K! relabellings of its classes.
-        evidence = evidence + (spec.class_count_prior.log() + (classes + 1).to(spec.dtype).lgamma())[:, None]
+        relabellings = (classes + 1).to(spec.dtype).lgamma()[:, None]
+        prior = spec.class_count_prior.log()[:, None]
+        if count_prior is not None:
+            prior = count_prior((evidence[0] + relabellings).to(spec.dtype))
+        evidence = evidence + (prior + relabellings)
     option = evidence.argmax(1, keepdim=True)
     spec = replace(spec, class_count=options.expand(n_datasets, -1, -1).gather(1, option)[:, 0])
     probability = evidence.softmax(1).transpose(1, 2) if sparse else spec.class_count[..., None] == classes
@@ -116,6 +131,17 @@ def search(
     leaves = found.profile_mean[:, spec.cause_tree.leaves].unflatten(0, (n_datasets, copies))
     increments = leaves.take_along_dim(best[..., None, None], dim=1)[:, 0]
     return Start(spec, aligned(spec, anchor, increments), probability.to(spec.dtype))
+
+
+def at_prior(spec: Spec, seed: int | None) -> Start:
+    """With no labelled deaths, the profiles begin as a table's prior has them. A `seed` sets the classes apart."""
+    state, (mean, variance) = blank_state(spec, 1), spec.stand_ins["profile_increment"]
+    state = state._replace(profile_mean=state.profile_mean + mean, profile_sigma2=0 * state.profile_sigma2 + variance)
+    if seed is not None and spec.n_classes > 1:
+        noise = np.random.default_rng(seed).normal(0, _JITTER, state.profile_mean.shape)
+        state.profile_mean.addcmul_(mean.new_tensor(noise), variance.sqrt())
+    counts = spec.class_count[None]
+    return Start(replace(spec, class_count=counts), state, marks(counts - 1, spec.n_classes, spec.dtype))
 
 
 def said_of_sticks(spec: Spec, state: State, labelled: Sequence[Chunk]) -> Quadratic:

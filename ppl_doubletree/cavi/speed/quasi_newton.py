@@ -14,10 +14,10 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.assignments import Classes, kept_classes
 from ppl_doubletree.cavi.updates.dense_effects import Design, Slopes, update_sigma2
 from ppl_doubletree.cavi.updates.divergences import wide
-from ppl_doubletree.cavi.updates.profiles import prior_variance
+from ppl_doubletree.cavi.updates.profiles import prior_mean, prior_variance
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.cavi.updates.symptom_effects import shared_groups, shared_prior
-from ppl_doubletree.model.diffusion import Quadratic, clade_sum, path_sum, solve
+from ppl_doubletree.model.diffusion import Quadratic, clade_sum, path_sum, plus, solve
 
 _FIRST_STEP = 0.3
 _LEAST_CURVATURE = 0.05  # as a share of the bound's
@@ -81,7 +81,12 @@ class QuasiNewton:
             shared_prior(self._stage.spec, state).expand_as(state.shared_effect_mean),
         )
         pairs = ((moved, torch.addcdiv(change, moved, prior)) for moved, change in reversed(self._pairs))
-        force = self._gradient(slopes) - _means(state) / prior
+        spec = self._stage.spec
+        departures = _flat(
+            plus(state.profile_mean, prior_mean(spec), -1),
+            plus(state.shared_effect_mean, spec.prior_mean("shared"), -1),
+        )
+        force = self._gradient(slopes) - departures / prior
         return lbfgs.direction(force, pairs, partial(self._precondition, state, slopes), _FIRST_STEP)
 
     def _precondition(self, state: State, slopes: Slopes, force: Flat) -> Flat:

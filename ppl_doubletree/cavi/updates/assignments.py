@@ -1,6 +1,6 @@
 """q(Y) and q(Z): one pass over the deaths, which gives their part of the ELBO and all sufficient statistics."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from ppl_doubletree.cavi.updates.parent_patterns import CellAnswerScores
 from ppl_doubletree.cavi.updates.profiles import SharedAnswerScores
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.likelihood import BoundLikelihood
 from ppl_doubletree.model.spec import Spec
 
 # Under q(Y) q(Z), the unlabelled deaths' r is the only thing that a sweep remembers of them: one tensor per chunk.
@@ -93,16 +94,33 @@ class Scorer:
             self._answers = self._answers or answer_scores(self._spec, self._state)
             scores, for_profiles = self._answers(chunk)
         scores = scores + chunk.look_up(self._for_labelled if chunk.labelled else self._table)
-        if self._spec.allowed is not None and not chunk.labelled:
-            scores += chunk.log_allowed(self._spec)
+        scores = with_limits(self._spec, chunk, scores)
         if self._spec.weight_effects:
             by_death, for_sticks = self.weights(chunk)
             scores += by_death
-        for bound in self._spec.likelihoods:
-            if bound.values is not None:  # the search for a start goes without them
-                table = bound.scores(bound.values, chunk, self._spec.n_causes, self._spec.n_classes).movedim(2, -1)
-                scores += table.take_along_dim(chunk.candidates[None, :, :, None, None], dim=2)
-        return scores, for_profiles, for_sticks
+        return with_terms(self._spec, chunk, scores), for_profiles, for_sticks
+
+
+def with_limits(spec: Spec, chunk: Chunk, scores: Tensor) -> Tensor:
+    """The scores, less the causes that are ruled out, in place."""
+    return scores if spec.allowed is None or chunk.labelled else scores.add_(chunk.log_allowed(spec))
+
+
+def with_terms(spec: Spec, chunk: Chunk, scores: Tensor) -> Tensor:
+    """The scores, plus the likelihood terms', in place. The search for a start goes without them."""
+    for bound in spec.likelihoods:
+        if bound.values is not None:
+            scores += term_scores(spec, bound, bound.values, chunk)
+    return scores
+
+
+def term_scores(
+    spec: Spec, bound: BoundLikelihood, values: Mapping[str, Tensor], chunk: Chunk
+) -> Float[Tensor, "data block candidate klass death"]:
+    table = bound.scores(values, chunk, spec.n_causes, spec.n_classes).movedim(2, -1)
+    if table.requires_grad and chunk.labelled:  # that of a gather adds in no fixed order
+        return (table * chunk.owners.T[:, :, None, None]).sum(2, keepdim=True)
+    return table.take_along_dim(chunk.candidates[None, :, :, None, None], dim=2) if chunk.labelled else table
 
 
 def assignments(

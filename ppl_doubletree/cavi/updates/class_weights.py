@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor, einsum
+from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.divergences import dirichlet_kl, expected_log, gaussian_kl, wide
-from ppl_doubletree.model.diffusion import Moments, Quadratic, clade_sum, path_sum, solve
+from ppl_doubletree.model.diffusion import Moments, Quadratic, beyond, clade_sum, path_sum, plus, solve
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.model.terms import WeightCovariates
@@ -42,8 +43,19 @@ def stick_logits(spec: Spec, state: State) -> Moments:
     return Moments(path_sum(spec.domain_tree, mean), path_sum(spec.domain_tree, variance))
 
 
-def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch domain_node 1 1"]:
-    return spec.domain_tree.node_variance(state.stick_tau)[:, :, None, None]
+def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch domain_node #cause #stick"]:
+    return spec.prior_variance("stick_increment", spec.domain_tree.node_variance(state.stick_tau)[:, :, None, None])
+
+
+def prior_mean(spec: Spec) -> Float[Tensor, "1 domain_node cause stick"] | None:
+    return spec.prior_mean("stick_increment")
+
+
+def slab_log_prior(spec: Spec, state: State) -> Float[Tensor, "#batch domain_node cause 2"]:
+    """E[log rho] and E[log(1 - rho)] at each node, or what stands in for them."""
+    if (odds := spec.stand_ins.get("slab")) is not None:
+        return logsigmoid(torch.stack([odds, -odds], dim=-1))[None]
+    return expected_log(state.slab_rate)[:, spec.domain_tree.level]
 
 
 def class_design(spec: Spec, batch: int) -> Float[Tensor, "batch cause klass stick"]:
@@ -133,9 +145,12 @@ def stick_evidence(state: State, evidence: Quadratic | WeightQuadratic) -> Quadr
 
 def update_stick_means(spec: Spec, state: State, evidence: Quadratic) -> State:
     """All means of alpha at once, given p. Step 1d alone gets there slowly: parents trade off against children."""
-    slab = slab_probability(spec, state)[..., None]
-    scale = 1 / (1 / prior_variance(spec, state) + (1 - slab) * clade_sum(spec.domain_tree, evidence.precision))
-    return state._replace(stick_mean=solve(spec.domain_tree, slab * scale, evidence) * scale)
+    tree, slab, prior = spec.domain_tree, slab_probability(spec, state)[..., None], prior_variance(spec, state)
+    scale = 1 / (1 / prior + (1 - slab) * clade_sum(tree, evidence.precision))
+    if (centre := prior_mean(spec)) is not None:
+        centre = centre * scale / prior
+        evidence = beyond(tree, slab * centre, evidence)
+    return state._replace(stick_mean=plus(solve(tree, slab * scale, evidence) * scale, centre))
 
 
 def update_sticks(spec: Spec, state: State, evidence: Quadratic) -> Iterator[State]:
@@ -147,11 +162,15 @@ def update_sticks(spec: Spec, state: State, evidence: Quadratic) -> Iterator[Sta
     below = clade_sum(tree, evidence.precision)
     inverse_C = 1 / (below + 1 / prior)
     log_rate = state.slab_rate.digamma()
-    baseline = (log_rate[..., 0] - log_rate[..., 1])[:, tree.level] + (inverse_C / prior).log().sum(-1) / 2
+    odds = spec.stand_ins["slab"] if "slab" in spec.stand_ins else (log_rate[..., 0] - log_rate[..., 1])[:, tree.level]
+    baseline, pull = odds + (inverse_C / prior).log().sum(-1) / 2, None
+    if (centre := prior_mean(spec)) is not None:
+        pull = centre / prior
+        baseline = baseline - (centre * pull).sum(-1) / 2
     for here in tree.at_depth:
         increment = slab_probability(spec, state)[..., None] * state.stick_mean
         residual = torch.addcmul(evidence.linear, evidence.precision, path_sum(tree, increment), value=-1)
-        D = torch.addcmul(clade_sum(tree, residual), below, increment)
+        D = plus(torch.addcmul(clade_sum(tree, residual), below, increment), pull)
         mean = D * inverse_C
         epsilon = baseline.add((D * mean).sum(-1), alpha=0.5)
         state = state._replace(
@@ -163,7 +182,9 @@ def update_sticks(spec: Spec, state: State, evidence: Quadratic) -> Iterator[Sta
 
 
 def update_slab_rates(spec: Spec, state: State) -> State:
-    """Step 1f: a' and b', counting only the indicators that are free."""
+    """Step 1f: a' and b', counting only the indicators that are free. A stand-in leaves rho at its prior."""
+    if "slab" in spec.stand_ins:
+        return state._replace(slab_rate=spec.slab_prior[:, None].expand_as(state.slab_rate).contiguous())
     counts = spec.domain_tree.in_level.T @ _free_outcomes(spec, state).flatten(2)
     return state._replace(slab_rate=spec.slab_prior[:, None] + counts.view(state.slab_rate.shape))
 
@@ -182,30 +203,30 @@ def expected_evidence(spec: Spec, state: State, evidence: Quadratic) -> Float[Te
 
 def update_weight_effects(spec: Spec, state: State, evidence: WeightQuadratic) -> State:
     linear = evidence.effect_linear - einsum("bgcsp,bgcs->bcsp", evidence.cross, stick_logits(spec, state).mean)
-    mean, variance = WeightCovariates.step(_effect_prior(state), evidence.gram, linear)
+    prior = effect_prior(spec, state)
+    mean, variance = WeightCovariates.step(prior, evidence.gram, plus(linear, spec.prior_mean("weight"), 1 / prior))
     return state._replace(weight_effect_mean=mean, weight_effect_sigma2=variance)
 
 
 def class_weight_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause"]:
     total = state.stick_kl.to(wide(state.stick_kl)) if state.sums_indicators else _separate_kl(spec, state)
     if spec.weight_effects:
-        total = total + gaussian_kl(state.weight_effect_mean, state.weight_effect_sigma2, _effect_prior(state)).sum(
-            (2, 3)
-        )
+        prior = effect_prior(spec, state), spec.prior_mean("weight")
+        total = total + gaussian_kl(state.weight_effect_mean, state.weight_effect_sigma2, *prior).sum((2, 3))
     return total
 
 
 def _separate_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause"]:
     """Given s = 0, q(alpha) is the prior, and costs nothing."""
-    slabs = gaussian_kl(state.stick_mean, state.stick_sigma2, prior_variance(spec, state)).sum(-1)
+    slabs = gaussian_kl(state.stick_mean, state.stick_sigma2, prior_variance(spec, state), prior_mean(spec)).sum(-1)
     outcomes = _free_outcomes(spec, state)
-    indicators = torch.xlogy(outcomes, outcomes) - outcomes * expected_log(state.slab_rate)[:, spec.domain_tree.level]
+    indicators = torch.xlogy(outcomes, outcomes) - outcomes * slab_log_prior(spec, state)
     by_node = torch.addcmul(indicators.sum(-1), slab_probability(spec, state), slabs)
     return by_node.sum(1, dtype=wide(by_node)) + dirichlet_kl(state.slab_rate, spec.slab_prior[:, None]).sum(1)
 
 
-def _effect_prior(state: State) -> Float[Tensor, "batch 1 1 1"]:
-    return state.effect_tau[:, WEIGHT, None, None, None]
+def effect_prior(spec: Spec, state: State) -> Float[Tensor, "batch #cause #stick #term"]:
+    return spec.prior_variance("weight", state.effect_tau[:, WEIGHT, None, None, None])
 
 
 def _free_outcomes(spec: Spec, state: State) -> Float[Tensor, "batch domain_node cause 2"]:

@@ -17,9 +17,9 @@ def dirichlet_kl(posterior: Float[Tensor, "*batch part"], prior: Float[Tensor, "
     return parts.sum(-1) + posterior.sum(-1).lgamma() - prior.sum(-1).lgamma()
 
 
-def gaussian_kl(mean: Tensor, variance: Tensor, prior_variance: Tensor) -> Tensor:
-    """KL(N(mean, variance) || N(0, prior_variance)), element by element."""
-    ratio = variance / prior_variance
+def gaussian_kl(mean: Tensor, variance: Tensor, prior_variance: Tensor, prior_mean: Tensor | None = None) -> Tensor:
+    """KL(N(mean, variance) || N(prior_mean or 0, prior_variance)), element by element."""
+    ratio, mean = variance / prior_variance, mean if prior_mean is None else mean - prior_mean
     return (mean * mean / prior_variance + ratio - ratio.log() - 1) / 2
 
 

@@ -10,7 +10,7 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.divergences import gaussian_kl, wide
 from ppl_doubletree.model.answers import shared_weights
-from ppl_doubletree.model.diffusion import Moments, Quadratic, clade_sum, path_sum, solve
+from ppl_doubletree.model.diffusion import Moments, Quadratic, beyond, clade_sum, path_sum, plus, solve
 from ppl_doubletree.model.spec import Spec
 
 
@@ -19,8 +19,12 @@ def profile_logits(spec: Spec, state: State) -> Moments:
     return Moments(path_sum(spec.cause_tree, state.profile_mean), path_sum(spec.cause_tree, state.profile_sigma2))
 
 
-def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch cause_node 1 1"]:
-    return spec.cause_tree.node_variance(state.profile_tau)[:, :, None, None]
+def prior_variance(spec: Spec, state: State) -> Float[Tensor, "batch cause_node #klass #symptom"]:
+    return spec.prior_variance("profile_increment", spec.cause_tree.node_variance(state.profile_tau)[:, :, None, None])
+
+
+def prior_mean(spec: Spec) -> Float[Tensor, "1 cause_node #klass symptom"] | None:
+    return spec.prior_mean("profile_increment")
 
 
 class SharedAnswerScores:
@@ -45,9 +49,9 @@ class SharedAnswerScores:
 def update_profiles(spec: Spec, state: State, evidence: Quadratic) -> State:
     """Step 1e, q(gamma) = N(B / A, 1 / A), for all nodes at once. B involves the other nodes' means, so `solve` finds
     the fixed point of the paper's node-by-node update. The evidence is each cause's share of A and B."""
-    prior = prior_variance(spec, state)
+    tree, mean, prior = spec.cause_tree, prior_mean(spec), prior_variance(spec, state)
     return state._replace(
-        profile_mean=solve(spec.cause_tree, prior, evidence).mul_(prior),
+        profile_mean=plus(solve(tree, prior, beyond(tree, mean, evidence)).mul_(prior), mean),
         profile_sigma2=profile_sigma2(spec, state, evidence.precision),
     )
 
@@ -63,6 +67,8 @@ def update_leaf_profiles(spec: Spec, state: State, evidence: Quadratic) -> State
     inherited = path_sum(spec.cause_tree, state.profile_mean) - state.profile_mean[:, leaves]
     A = evidence.precision + 1 / prior_variance(spec, state)[:, leaves]
     B = evidence.linear - evidence.precision * inherited
+    if (mean := prior_mean(spec)) is not None:
+        B += (mean / prior_variance(spec, state))[:, leaves]
     return state._replace(
         profile_mean=state.profile_mean.index_copy(1, leaves, B / A),
         profile_sigma2=state.profile_sigma2.index_copy(1, leaves, 1 / A),
@@ -70,5 +76,5 @@ def update_leaf_profiles(spec: Spec, state: State, evidence: Quadratic) -> State
 
 
 def profile_kl(spec: Spec, state: State) -> Float[Tensor, "batch cause_node"]:
-    parts = gaussian_kl(state.profile_mean, state.profile_sigma2, prior_variance(spec, state))
+    parts = gaussian_kl(state.profile_mean, state.profile_sigma2, prior_variance(spec, state), prior_mean(spec))
     return parts.sum((2, 3), dtype=wide(parts))

@@ -8,7 +8,8 @@ evidence about the leaves. Given a pattern of indicators that is a Gaussian tree
 import torch
 
 from ppl_doubletree.cavi.state import SUMMED_FIELDS, State
-from ppl_doubletree.model.diffusion import Quadratic, expectations, log_evidence, upward
+from ppl_doubletree.cavi.updates.class_weights import prior_mean, prior_variance
+from ppl_doubletree.model.diffusion import Quadratic, beyond, expectations, log_evidence, path_sum, upward
 from ppl_doubletree.model.spec import Spec
 
 _LEAST = 1e-12  # extrapolation takes the logs of precisions and variances
@@ -31,13 +32,17 @@ def settled(spec: Spec, state: State) -> State:
     tree, patterns = spec.domain_tree, spec.slab_patterns
     assert patterns is not None
     on = patterns.T[:, None, None]  # the axes are (batch, node or leaf, cause, stick, pattern)
-    prior = tree.node_variance(state.stick_tau)[:, :, None, None]
+    prior, centre = prior_variance(spec, state), prior_mean(spec)
     tilt = Quadratic(state.tilt_precision, state.tilt_linear)
-    messages = upward(tree, prior[..., None] * on, Quadratic(*(part[..., None] for part in tilt)))
+    leaves, centre = Quadratic(*(part[..., None] for part in tilt)), None if centre is None else centre[..., None] * on
+    messages = upward(tree, prior[..., None] * on, beyond(tree, centre, leaves))
     log_weight = log_evidence(messages).sum(2) + spec.pattern_log_prior
+    if centre is not None:
+        shift = path_sum(tree, centre)
+        log_weight = log_weight + (shift * (leaves.linear - leaves.precision * shift / 2)).sum((1, 3))
     weight = log_weight.softmax(-1)
     mean, square, leaf_mean, leaf_square = expectations(
-        tree, messages, lambda by_pattern: (by_pattern * weight[:, None, :, None]).sum(-1)
+        tree, messages, lambda by_pattern: (by_pattern * weight[:, None, :, None]).sum(-1), centre
     )
     slab, spike = (
         (weight @ marked).mT[..., None].clamp(min=torch.finfo(spec.dtype).tiny ** 0.5)

@@ -16,9 +16,9 @@ from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.bound import tangent
 from ppl_doubletree.cavi.updates.divergences import gaussian_kl, wide
-from ppl_doubletree.cavi.updates.profiles import prior_variance, profile_logits, update_profiles
+from ppl_doubletree.cavi.updates.profiles import prior_mean, prior_variance, profile_logits, update_profiles
 from ppl_doubletree.model.answers import each_answer, shared_weights
-from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum, solve
+from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum, plus, solve
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.terms import SymptomCovariates, terms_of
 
@@ -152,9 +152,9 @@ def shared_groups(spec: Spec) -> tuple[Float[Tensor, "feature effect"], Float[Te
     return torch.cat(members), torch.cat([term.lengths() for term in terms])
 
 
-def shared_prior(spec: Spec, state: State) -> Float[Tensor, "batch 1 feature"]:
+def shared_prior(spec: Spec, state: State) -> Float[Tensor, "batch #symptom feature"]:
     members, lengths = shared_groups(spec)
-    return (state.effect_tau @ members.T * lengths)[:, None]
+    return spec.prior_variance("shared", (state.effect_tau @ members.T * lengths)[:, None])
 
 
 def profile_evidence(spec: Spec, state: State, evidence: Quadratic | EffectQuadratic) -> Quadratic:
@@ -171,13 +171,19 @@ def update_shared_effects(spec: Spec, state: State, evidence: EffectQuadratic) -
     """Step 1e for the profiles and the shared effects together, since their means trade off against each other."""
     prior, cross = prior_variance(spec, state)[..., None], evidence.cross
     without_shared = state._replace(shared_effect_mean=torch.zeros_like(state.shared_effect_mean))
-    sources = torch.cat([profile_evidence(spec, without_shared, evidence).linear[..., None], cross], dim=-1)
+    linear, shared_linear = profile_evidence(spec, without_shared, evidence).linear, evidence.shared_linear
+    if (centre := prior_mean(spec)) is not None:
+        centre = path_sum(spec.cause_tree, centre)
+        linear = linear - evidence.precision * centre
+        shared_linear = shared_linear - (cross * centre[..., None]).sum((1, 2))
+    sources = torch.cat([linear[..., None], cross], dim=-1)
     pull = solve(spec.cause_tree, prior, Quadratic(evidence.precision[..., None], sources))
     absorbed = einsum("bckjp,bckjq->bjpq", cross, path_sum(spec.cause_tree, pull * prior))
 
     by_cause = SymptomCovariates(spec).departures(state.tree_effect_mean)
-    linear = evidence.shared_linear - (evidence.tree_gram * by_cause[..., None]).sum((1, 3)) - absorbed[..., 0]
-    gram = evidence.gram + torch.diag_embed(1 / shared_prior(spec, state))
+    linear = shared_linear - (evidence.tree_gram * by_cause[..., None]).sum((1, 3)) - absorbed[..., 0]
+    precision = 1 / shared_prior(spec, state)
+    linear, gram = plus(linear, spec.prior_mean("shared"), precision), evidence.gram + torch.diag_embed(precision)
     state = state._replace(
         shared_effect_mean=torch.linalg.solve_ex(gram - absorbed[..., 1:], linear[..., None]).result[..., 0],
         shared_effect_sigma2=1 / gram.diagonal(dim1=-2, dim2=-1),
@@ -198,12 +204,13 @@ def update_tree_effect(spec: Spec, state: State, evidence: EffectQuadratic, term
     )
     mean, variance = state.tree_effect_mean.clone(), state.tree_effect_sigma2.clone()
     leaves = Quadratic(gram[..., term], linear)
-    mean[..., term], variance[..., term] = SymptomCovariates(spec).tree_step(state.effect_tau, leaves)
+    mean[..., term], variance[..., term] = SymptomCovariates(spec).tree_step(state.effect_tau, leaves, term)
     return state._replace(tree_effect_mean=mean, tree_effect_sigma2=variance)
 
 
 def symptom_effect_kl(spec: Spec, state: State) -> Float[Tensor, "batch"]:
-    shared = gaussian_kl(state.shared_effect_mean, state.shared_effect_sigma2, shared_prior(spec, state))
-    prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[:, 1:, :, None]
-    on_tree = gaussian_kl(state.tree_effect_mean, state.tree_effect_sigma2, prior)
+    prior = shared_prior(spec, state)
+    shared = gaussian_kl(state.shared_effect_mean, state.shared_effect_sigma2, prior, spec.prior_mean("shared"))
+    prior = SymptomCovariates(spec).tree_prior(state.effect_tau)[:, 1:]
+    on_tree = gaussian_kl(state.tree_effect_mean, state.tree_effect_sigma2, prior, spec.prior_mean("tree"))
     return shared.sum((1, 2), dtype=wide(shared)) + on_tree.sum((1, 2, 3), dtype=wide(on_tree))

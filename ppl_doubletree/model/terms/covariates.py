@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor, einsum
 
-from ppl_doubletree.model.diffusion import Moments, Quadratic, clade_sum, solve
+from ppl_doubletree.model.diffusion import Moments, Quadratic, beyond, clade_sum, plus, solve
 from ppl_doubletree.model.spec import COVARIATE_TREE
 from ppl_doubletree.model.terms.base import Normal, Term
 
@@ -58,16 +58,23 @@ class SymptomCovariates(_ByCause):
         on_tree = {"effect_increment": others["tree_effect"]} if self.spec.symptom_effects == "tree" else {}
         return {"shared_effect": shared, **on_tree}
 
-    def tree_prior(self, effect_tau: Float[Tensor, "batch effect"]) -> Float[Tensor, "batch cause_node 1"]:
+    def tree_prior(self, effect_tau: Float[Tensor, "batch effect"]) -> Float[Tensor, "batch cause_node #symptom #term"]:
         """The root's increment is the shared effect, so here its variance is zero."""
         tree = self.spec.cause_tree
-        return (effect_tau[:, COVARIATE_TREE, None] * tree.length * ~tree.at_depth[0])[..., None]
+        by_edge = (effect_tau[:, COVARIATE_TREE, None] * tree.length[1:])[..., None, None]
+        return _with_root(self.spec.prior_variance("tree", by_edge))
 
-    def tree_step(self, effect_tau: Float[Tensor, "batch effect"], leaves: Quadratic) -> Moments:
+    def tree_step(self, effect_tau: Float[Tensor, "batch effect"], leaves: Quadratic, term: int) -> Moments:
         """CAVI's q of one covariate's increments below the root, as (batch, cause_edge, symptom)."""
-        tree, prior = self.spec.cause_tree, self.tree_prior(effect_tau)
-        mean = solve(tree, prior, leaves) * prior
+        tree, prior, centre = self.spec.cause_tree, self.tree_prior(effect_tau), self.spec.prior_mean("tree")
+        prior = prior[..., term % prior.shape[-1]]
+        centre = None if centre is None else _with_root(centre)[..., term]
+        mean = plus(solve(tree, prior, beyond(tree, centre, leaves)) * prior, centre)
         return Moments(mean[:, 1:], 1 / (clade_sum(tree, leaves.precision)[:, 1:] + 1 / prior[:, 1:]))
+
+
+def _with_root(below_root: Float[Tensor, "batch cause_edge symptom term"]) -> Tensor:
+    return torch.nn.functional.pad(below_root, (0, 0, 0, 0, 1, 0))
 
 
 class WeightCovariates(_ByCause):

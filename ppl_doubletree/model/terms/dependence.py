@@ -72,22 +72,30 @@ class SymptomDependence(Term):
 
 
 def learn_parents(
-    answers: Int8[np.ndarray, "death symptom"], cause: Int[np.ndarray, "death"], most: int | str
+    answers: Int8[np.ndarray, "death symptom"],
+    cause: Int[np.ndarray, "death"],
+    most: int | str,
+    question: Int[np.ndarray, "symptom"] | None = None,
 ) -> tuple[list[list[int]], Float[np.ndarray, "symptom"]]:
     """Choose up to `most` parents for each symptom, or "all", from labelled deaths (+1 yes, -1 no, 0 missing).
 
     Symptoms are ranked by their number of yeses, so that a question comes before its follow-ups, and parents come
     from earlier ranks: the likelihood is then a product of normalised conditionals. Parents are added by forward
     selection on the within-cause correlations, while the BIC improves. Also returns each symptom's share of yes.
+    The columns of one `question` stand together, and none is a parent of another.
     """
     yes, asked = (answers > 0).sum(0), (answers != 0).sum(0)
-    order = np.argsort(-yes, kind="stable")
+    question = np.arange(len(yes)) if question is None else question
+    most_yes = np.zeros_like(yes)
+    np.maximum.at(most_yes, question, yes)
+    order = np.lexsort([question, -most_yes[question]])
+    earlier = [order[: np.argmax(question[order] == number)] for number in question]
     if isinstance(most, str):
-        return [order[:rank].tolist() for rank in np.argsort(order)], yes / np.maximum(asked, 1)
+        return [before.tolist() for before in earlier], yes / np.maximum(asked, 1)
     correlation = _within_cause_correlation(answers, cause)
     parents: list[list[int]] = [[] for _ in order]
-    for rank, symptom in enumerate(order):
-        among = order[: rank + 1]
+    for symptom, before in enumerate(earlier):
+        among = np.append(before, symptom)
         chosen = _select(correlation[np.ix_(among, among)], max(int(asked[symptom]), 2), most)
         parents[symptom] = [int(among[position]) for position in chosen]
     return parents, yes / np.maximum(asked, 1)

@@ -1,0 +1,57 @@
+"""What the author of a prior needs, as `dt.priors`. `docs/extending.md` has examples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from ppl_doubletree.errors import InputError
+from ppl_doubletree.model.axes import known_axes, site_axes
+from ppl_doubletree.model.sites import normal_priors, over_shape
+from ppl_doubletree.model.spec import Spec
+
+__all__ = ["built_in", "labels", "sample", "shape"]
+
+
+def shape(spec: Spec, of: str) -> torch.Size:
+    """The shape of a built-in site, such as "profile_increment", or of some axes, such as "domain cause"."""
+    return torch.Size(spec.sizes[axis] for axis in _axes(spec, of))
+
+
+def labels(spec: Spec, axis: str) -> tuple[Any, ...]:
+    """The names along an axis, such as the domains', in the order of the model's tensors."""
+    _check_axes(spec, [axis])
+    return spec.labels[axis] if axis in spec.labels else tuple(range(1, spec.sizes[axis] + 1))
+
+
+def built_in(spec: Spec, site: str) -> dist.Normal:
+    """The built-in prior of a Gaussian site, whose `loc` and `scale` have the site's shape."""
+    priors = normal_priors(spec)
+    if site not in priors:
+        raise InputError(f"This model has no Gaussian site {site!r}. Choose from: {', '.join(priors)}.")
+    return dist.Normal(*(part.expand(shape(spec, site)) for part in priors[site]))
+
+
+def sample(spec: Spec, name: str, prior: dist.TorchDistribution, axes: str = "") -> Tensor:
+    """A new site, with `prior` repeated over the `axes`. The fit labels them, and the value has the fit's precision.
+
+    `axes` is as in `shape`. It includes those of the prior's own events, such as a Dirichlet's last.
+    """
+    whole = over_shape(name, prior, shape(spec, axes), len(_axes(spec, axes)))
+    infer: Any = {"axes": _axes(spec, axes)}
+    return pyro.sample(name, whole, infer=infer).to(spec.device, spec.dtype)
+
+
+def _axes(spec: Spec, of: str) -> tuple[str, ...]:
+    axes = site_axes(of) if of in known_axes() else spec.likelihood_axes.get(of, tuple(of.split()))
+    _check_axes(spec, axes)
+    return axes
+
+
+def _check_axes(spec: Spec, axes: Any) -> None:
+    if unknown := [axis for axis in axes if axis not in spec.sizes]:
+        raise InputError(f"There is no site or axis {unknown[0]!r}. The axes are: {', '.join(spec.sizes)}.")
