@@ -17,7 +17,8 @@ from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.sampling.whitening import Whitened
 from ppl_doubletree.settings import Settings
 
-MAX_R_HAT, MIN_ESS = 1.01, 100
+MAX_R_HAT, MIN_ESS = 1.01, 100  # the ESS is for each chain (Vehtari et al. 2021)
+MAX_AT_DEPTH = 0.1  # the share of transitions that may reach the tree depth
 _START_SPREAD = 1.5  # chains start wider than the posterior, so that R-hat can tell if they have not met
 _FIRST_STEP = 0.25
 _REPORT_EVERY = 50
@@ -63,16 +64,18 @@ def _run_chain(
     sampler = MCMC(kernel, settings.draws, settings.warmup, start, hook_fn=record, disable_progbar=True)
     sampler.run()
     evaluations, step_size, energy = map(np.array, zip(*rows, strict=True))
+    steps = np.diff(evaluations)[-settings.draws :]
     return sampler.get_samples()["point"], {
         "diverging": np.isin(np.arange(settings.draws), sampler._diagnostics[0]["divergences"]),
-        "n_steps": np.diff(evaluations)[-settings.draws :],
+        "n_steps": steps,
+        "reached_max_treedepth": steps >= 2**settings.max_tree_depth - 1,
         "step_size": step_size[-settings.draws :],
         "energy": energy[-settings.draws :],
     }
 
 
-def mixing(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[float | None, float | None]:
-    """The largest rank-normalised split R-hat and the smallest bulk ESS, by ArviZ, where they are defined."""
+def mixing(draws: Float[np.ndarray, "chain draw *rest"], kind: str = "bulk") -> tuple[float | None, float | None]:
+    """The largest rank-normalised split R-hat and the smallest "bulk" or "tail" ESS, by ArviZ, where defined."""
     with catch_warnings(action="ignore", category=FutureWarning):
         import arviz
 
@@ -83,24 +86,38 @@ def mixing(draws: Float[np.ndarray, "chain draw *rest"]) -> tuple[float | None, 
     # ArviZ wants two chains, so a single one is given as its halves.
     chains = varying if len(varying) > 1 else varying[0, draws.shape[1] % 2 :].reshape(2, -1, varying.shape[-1])
     dataset = xr.Dataset({"x": (("chain", "draw", "item"), chains)})
+    how: dict[str, Any] = {"method": "tail", "prob": (0.05, 0.95)} if kind == "tail" else {}
     with np.errstate(all="ignore"):
-        r_hat, ess = float(arviz.rhat(dataset)["x"].max()), float(arviz.ess(dataset)["x"].min())
+        r_hat, ess = float(arviz.rhat(dataset)["x"].max()), float(arviz.ess(dataset, **how)["x"].min())
     return (r_hat if np.isfinite(r_hat) else None), ess
 
 
 def diagnose(posterior: Any, statistics: dict[str, np.ndarray] | None = None) -> tuple[dict[str, Any], list[Warning]]:
-    """`r_hat` and `ess` are the worst over the CSMFs. Those of the profiles and class weights follow the alignment."""
+    """`r_hat`, `ess` and `tail_ess` are the worst over the CSMFs. The other quantities' follow the alignment."""
     found: dict[str, Any] = {"divergences": int(statistics["diverging"].sum())} if statistics else {}
     for name, prefix in (("csmf", ""), ("profile_logit", "profile_"), ("class_weight", "class_weight_")):
         found[f"{prefix}r_hat"], found[f"{prefix}ess"] = mixing(posterior[name].values)
-    r_hat, ess, warnings = found["r_hat"], found["ess"], list[Warning]()
-    found["converged"] = posterior.sizes["cause"] == 1 or (r_hat is not None and r_hat < MAX_R_HAT and ess >= MIN_ESS)
+    tail = found["tail_ess"] = mixing(posterior["csmf"].values, "tail")[1]
+    r_hat, ess, needed, warnings = found["r_hat"], found["ess"], MIN_ESS * posterior.sizes["chain"], list[Warning]()
+    mixed = r_hat is not None and r_hat < MAX_R_HAT and min(ess, tail) >= needed
+    found["converged"] = mixed or posterior.sizes["cause"] == 1
     if not found["converged"]:
-        figures = "too few draws to tell" if r_hat is None else f"R-hat {r_hat:.3f} and ESS {ess:.0f}"
+        figures = "too few draws to tell"
+        if r_hat is not None:
+            figures = f"R-hat {r_hat:.3f}, bulk ESS {ess:.0f} and tail ESS {tail:.0f}"
         warnings.append(
             ConvergenceWarning(
-                f"The chains may not have mixed: the CSMFs have {figures}, and need R-hat under {MAX_R_HAT} and ESS "
-                f"of at least {MIN_ESS}. Raise --draws and --warmup."
+                f"The chains may not have mixed: the CSMFs have {figures}. They need R-hat under {MAX_R_HAT}, and both "
+                f"ESS of at least {needed}, which is {MIN_ESS} a chain. Raise --draws and --warmup."
+            )
+        )
+    if statistics:
+        found["at_max_tree_depth"] = float(statistics["reached_max_treedepth"].mean())
+    if statistics and found["at_max_tree_depth"] > MAX_AT_DEPTH:
+        warnings.append(
+            ConvergenceWarning(
+                f"{found['at_max_tree_depth']:.0%} of the NUTS transitions reached the largest tree depth, so their "
+                "paths may have been cut short and the chains explore slowly. Raise --max-tree-depth."
             )
         )
     if statistics and found["divergences"]:

@@ -9,7 +9,7 @@ import xarray as xr
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.draws import align
 from ppl_doubletree.sampling.nuts import diagnose, mixing
-from tests.helpers import assert_close
+from tests.helpers import assert_close, make_deaths, make_model, quiet_fit
 
 
 def chains(shift=0.0, spread=1.0):
@@ -28,21 +28,46 @@ def test_r_hat_and_ess_match_arviz(draws):
     assert ess == pytest.approx(float(arviz.ess(dataset)["x"].min()), rel=0.1)
 
 
+def sticky_tail():
+    """Independent draws, but for the lowest twentieth, which come in runs of twenty-five."""
+    draws = np.sort(np.random.default_rng(1).normal(size=(4, 1000)))
+    for chain in draws:
+        rest = np.random.default_rng(2).permutation(chain[50:])
+        chain[:] = np.concatenate([rest[:200], chain[:50:2], rest[200:700], chain[1:50:2], rest[700:]])
+    return draws[..., None]
+
+
 @pytest.mark.parametrize(
-    ("draws", "divergences", "converged", "words"),
+    ("draws", "divergences", "at_depth", "converged", "words"),
     [
-        (chains(), 0, True, []),
-        (chains(shift=1), 0, False, ["may not have mixed"]),
-        (chains()[:, :1], 0, False, ["too few draws"]),
-        (chains(), 3, True, ["3 of 10 NUTS transitions diverged"]),
+        (chains(), 0, 1, True, []),
+        (chains(shift=1), 0, 0, False, ["may not have mixed"]),
+        (chains()[:, :1], 0, 0, False, ["too few draws"]),
+        (chains()[:, :250], 0, 0, False, ["at least 400, which is 100 a chain"]),
+        (sticky_tail(), 0, 0, False, ["tail ESS"]),
+        (chains(), 3, 0, True, ["3 of 10 NUTS transitions diverged"]),
+        (chains(), 0, 4, True, ["40% of the NUTS transitions reached the largest tree depth"]),
     ],
 )
-def test_trouble_is_reported(draws, divergences, converged, words):
+def test_trouble_is_reported(draws, divergences, at_depth, converged, words):
     values = {"csmf": draws, "profile_logit": draws, "class_weight": np.ones_like(draws)}
-    posterior = xr.Dataset({name: (("chain", "draw", "cause"), own) for name, own in values.items()})
-    found, warnings = diagnose(posterior, {"diverging": np.arange(10) < divergences})
+    posterior = xr.Dataset({name: (("chain", "draw", "cause"), value) for name, value in values.items()})
+    statistics = {"diverging": np.arange(10) < divergences, "reached_max_treedepth": np.arange(10) < at_depth}
+    found, warnings = diagnose(posterior.pad(cause=(0, 1), mode="edge"), statistics)
     assert found["converged"] is converged and found["class_weight_r_hat"] is None
-    assert all(own in str(warning) for own, warning in zip(words, warnings, strict=True))
+    assert all(part in str(warning) for part, warning in zip(words, warnings, strict=True))
+
+
+def test_the_tail_can_fail_where_the_bulk_passes():
+    (r_hat, bulk), (_, tail) = mixing(sticky_tail()), mixing(sticky_tail(), "tail")
+    assert r_hat < 1.01 and tail < 400 < bulk
+
+
+@pytest.mark.parametrize(("depth", "warned"), [(1, True), (8, False)])
+def test_nuts_says_when_it_keeps_reaching_its_tree_depth(depth, warned):
+    settings = {"method": "nuts", "chains": 1, "warmup": 15, "draws": 10, "max_sweeps": 5, "max_tree_depth": depth}
+    fit = quiet_fit(make_model("paper", n_classes=1), make_deaths(24, 2), **settings)
+    assert any("largest tree depth" in text for text in fit.warnings) == warned
 
 
 def test_switched_labels_are_undone_within_the_classes_in_use():
