@@ -1,4 +1,4 @@
-"""Labels as they really come, survey weights, and how often the checks of the data raise a false alarm."""
+"""Labels as they really come, and survey weights."""
 
 from dataclasses import replace
 
@@ -6,12 +6,8 @@ import numpy as np
 import pandas as pd
 
 import ppl_doubletree as dt
-from ppl_doubletree.checks.answers import check_answers
-from ppl_doubletree.checks.reference import learn_reference
-from ppl_doubletree.checks.selection import selected_domains
 from ppl_doubletree.workflows.evaluate.scoring import answer_of
-from validation.coverage import overlapping
-from validation.designs import TARGET, phmrc, simulation_one, target_rows
+from validation.designs import TARGET, phmrc, target_rows
 from validation.study import Study
 
 INJURIES = (
@@ -25,13 +21,6 @@ INJURIES = (
     "RoadTraffic",
     "Suicide",
 )
-CLEAN = {
-    "the demo": lambda seed: dt.simulate(seed, n_deaths=150),
-    "Simulation I": simulation_one,
-    "4 overlapping causes": lambda seed: overlapping(seed, "moderate"),
-    "3 classes, 40 symptoms": lambda seed: dt.simulate(seed, symptoms=40, n_classes=3, n_deaths=100),
-    "one source": lambda seed: dt.simulate(seed, domain_tree=dt.Tree.star("xy"), symptoms=12, n_deaths=200),
-}
 
 
 def only_injuries(quick, labelled):
@@ -76,30 +65,8 @@ def surveyed(seed, preset):
     return pd.DataFrame(rows)
 
 
-def false_alarms(design, seeds):
-    """A random fifth of the target keeps its labels."""
-    rows = []
-    for seed in seeds:
-        deaths, tree, *_ = CLEAN[design](seed)
-        deaths = deaths.hide(
-            (deaths.domains == tree.leaves[0]) & (np.random.default_rng(seed).random(len(deaths)) > 0.2)
-        )
-        found = {
-            "answers": check_answers(deaths, learn_reference(deaths)),
-            "selection": selected_domains(deaths, "auto")[1],
-        }
-        rows.append({"design": design, **{name: bool(own) for name, own in found.items()}, "any": any(found.values())})
-    return pd.DataFrame(rows)
-
-
 def main():
     study = Study(__doc__, replicates=100)
-    tasks = [
-        (design, seeds) for design in list(CLEAN)[: 1 if study.quick else None] for seeds in study.seed_batches(50)
-    ]
-    study.save(
-        "false_alarms", pd.concat(study.map(false_alarms, tasks)).groupby("design", sort=False).mean().reset_index()
-    )
     tasks = [
         (seed, preset)
         for preset in ("two-stage", "robust")[: 1 if study.quick else 2]

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int8
 
-from ppl_doubletree.checks.interviews import FEWEST_DEATHS, few_answers, too_many_all_no
+from ppl_doubletree.checks.interviews import FEWEST_DEATHS, too_many_all_no
 from ppl_doubletree.checks.naive_bayes import posterior, spread_rows, tallies
 from ppl_doubletree.checks.reference import Misfit, misfit, pointed_to, questions_in
 from ppl_doubletree.data.deaths import MISSING, NO, YES, Deaths
@@ -22,6 +22,7 @@ _FAR, _FAR_FROM_ONE_SOURCE, _ODD, _FAR_IN_ONE_COLUMN = 0.12, 0.2, 0.1, 0.3
 _TIMES_THE_USUAL, _EXPLAINED = 2.5, 0.4
 _SHIFT_GAIN, _SHIFT_DEATHS, _SHIFT_STARTS = 0.25, 300, 12  # the gain is in the log-likelihood of one death
 _MOST_DEATHS, _MOST_DOMAINS_NAMED = 5000, 3
+_FEW_ANSWERS = 0.1  # of a labelled death's usual number
 
 
 def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
@@ -42,7 +43,7 @@ def check_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
     findings = [text for _, found in by_domain[:_MOST_DOMAINS_NAMED] for text in found]
     if others := [name for name, _ in by_domain[_MOST_DOMAINS_NAMED:]]:
         findings.append(f"The answers in {listing(others)} have such faults too. Fit each alone to see its columns.")
-    return [*too_many_all_no(deaths, reference), *findings, *few_answers(deaths, reference)]
+    return [*too_many_all_no(deaths, reference), *findings, *_few_answers(deaths, reference)]
 
 
 def _shared(domain: str, asked: list[str], answered: np.ndarray, reference: xr.Dataset) -> Iterator[str]:
@@ -156,3 +157,21 @@ def _give_aways(domain: str, answers: Int8[np.ndarray, "death symptom"], referen
             f"cause {reference.label.values.tolist()[cause]!r}, but in {domain} it {how}. If it was filled in from "
             "the cause, it misleads the fit: leave it out with --ignore."
         )
+
+
+def _few_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
+    names, first = np.unique(questions_in(reference), return_index=True)
+    answered = reference.answered.values[first]
+    column = {question.name: question.columns[0] for question in deaths.questions if question.columns}
+    usable = [column.get(name, name) for name in names[answered > 0].tolist()]
+    parts = np.array_split(np.flatnonzero(~deaths.labelled), len(deaths) // 2**15 + 1)
+    counts = np.concatenate([(deaths.answers_to(usable or deaths.symptoms, rows) != MISSING).sum(1) for rows in parts])
+    few = counts <= _FEW_ANSWERS * answered.sum()
+    if not few.any():
+        return []
+    how = "very few answers" if counts[few].any() else "no answers"
+    return [
+        f"{counted(int(few.sum()), 'unlabelled death')} had {how}: {listing(deaths.ids[~deaths.labelled][few], 5)}. "
+        "The cause given to such a death is only its domain's commonest. The column n_answers of assignments.csv "
+        "marks them; leave them out of any analysis of single deaths."
+    ]

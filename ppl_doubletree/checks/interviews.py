@@ -1,4 +1,4 @@
-"""Single deaths whose interviews say too little: few answers, or a no to everything."""
+"""More deaths with a no to everything than the labelled deaths would lead one to expect."""
 
 from __future__ import annotations
 
@@ -7,13 +7,11 @@ import xarray as xr
 from jaxtyping import Bool
 from scipy.special import bdtrc
 
-from ppl_doubletree.checks.reference import questions_in
 from ppl_doubletree.data.deaths import MISSING, Deaths
 from ppl_doubletree.data.interviews import all_no
 from ppl_doubletree.data.matching import counted, listing
 
 FEWEST_DEATHS = 5  # of a domain, for its shares of yes to be checked
-_FEW_ANSWERS = 0.1  # of a labelled death's usual number
 _SELDOM, _BY_CHANCE = 0.2, 1e-4  # a share of deaths with no yes, and a probability of so many
 
 
@@ -68,21 +66,3 @@ def _largest_share(deaths: Deaths, silent: Bool[np.ndarray, "death"], among: Boo
 
 def _stands_out(silent: Bool[np.ndarray, "death"], usual: float) -> bool:
     return usual <= _SELDOM and silent.any() and bdtrc(silent.sum() - 1, len(silent), usual) < _BY_CHANCE
-
-
-def few_answers(deaths: Deaths, reference: xr.Dataset) -> list[str]:
-    names, first = np.unique(questions_in(reference), return_index=True)
-    answered = reference.answered.values[first]
-    column = {question.name: question.columns[0] for question in deaths.questions if question.columns}
-    usable = [column.get(name, name) for name in names[answered > 0].tolist()]
-    parts = np.array_split(np.flatnonzero(~deaths.labelled), len(deaths) // 2**15 + 1)
-    counts = np.concatenate([(deaths.answers_to(usable or deaths.symptoms, rows) != MISSING).sum(1) for rows in parts])
-    few = counts <= _FEW_ANSWERS * answered.sum()
-    if not few.any():
-        return []
-    how = "very few answers" if counts[few].any() else "no answers"
-    return [
-        f"{counted(int(few.sum()), 'unlabelled death')} had {how}: {listing(deaths.ids[~deaths.labelled][few], 5)}. "
-        "The cause given to such a death is only its domain's commonest. The column n_answers of assignments.csv "
-        "marks them; leave them out of any analysis of single deaths."
-    ]

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -125,10 +126,9 @@ def _two_spellings(deaths: Deaths, kept: set[str]) -> list[str]:
     """Labels that look alike and never share a domain."""
     table, names = _counts(deaths)[0], deaths.causes.categories
     used, findings = (table > 0).astype(float), []
-    words = [re.findall(r"\d+|[^\W\d_]+", re.sub("[ao]e", "e", _without_accents(name))) for name in names]
     for first, second in np.argwhere(np.triu(used.T @ used == 0, 1) & np.outer(used.any(0), used.any(0))):
         common = table[:, [first, second]].sum(0).min() >= _FEWEST_ALIKE
-        if kept.isdisjoint(names[[first, second]]) and _look_alike(words[first], words[second], common):
+        if kept.isdisjoint(names[[first, second]]) and look_alike(names[first], names[second], common):
             one, other = (
                 f"{names[label]!r} ({listing(deaths.domains.categories[table[:, label] > 0], 3)})"
                 for label in (first, second)
@@ -143,9 +143,9 @@ def _two_spellings(deaths: Deaths, kept: set[str]) -> list[str]:
     return findings
 
 
-def _look_alike(first: list[str], second: list[str], may_be_shortened: bool) -> bool:
+def look_alike(first: str, second: str, may_be_shortened: bool) -> bool:
     """Whether two labels' words are nearly the same, in any order. A number or a single letter tells them apart."""
-    short, long = sorted((first, second), key=len)
+    short, long = sorted((_words(first), _words(second)), key=len)
     if "".join(short) == "".join(long):
         return True
     marks = [[word for word in words if word.isdigit() or len(word) == 1] for words in (short, long)]
@@ -154,6 +154,13 @@ def _look_alike(first: list[str], second: list[str], may_be_shortened: bool) -> 
     if len(short) == len(long) or may_be_shortened:
         return bool(short) and all(get_close_matches(word, long, 1, _LIKENESS) for word in short)
     return False
+
+
+@lru_cache(1024)
+def _words(label: str) -> list[str]:
+    """In American spelling. A capital letter may begin one, as in LungCancer."""
+    plain = _without_accents(re.sub("(?<=[a-z])(?=[A-Z])", " ", label))
+    return re.findall(r"\d+|[^\W\d_]+", re.sub("[ao]e", "e", plain))
 
 
 def _placeholders(deaths: Deaths, kept: set[str]) -> Bool[np.ndarray, "domain label"]:

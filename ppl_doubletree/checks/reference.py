@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Float, Int, Int8, Shaped
 from scipy.optimize import nnls
 
+from ppl_doubletree.checks.interviews import usual_all_no
 from ppl_doubletree.checks.naive_bayes import posterior, smoothed, spread_rows, tallies
 from ppl_doubletree.data.deaths import MISSING, YES, Deaths
 from ppl_doubletree.data.items import by_item, question_of_item
@@ -61,9 +62,9 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     `usual` and `usual_gap` are the worst misfit of a labelled domain to the others, in all and in one symptom.
     `give_away` names the cause that a symptom all but equals, and `agreement` is its share of yes where the other
     symptoms point to that cause. `by_site` has each domain's numbers of yeses and of answers, and `question` is the
-    one that each item belongs to.
+    one that each item belongs to. `all_no` is the largest share of a cause's deaths that say no to everything.
     """
-    questions, deaths = deaths.questions, by_item(deaths)
+    silent, questions, deaths = usual_all_no(deaths), deaths.questions, by_item(deaths)
     rows, symptoms = spread_rows(deaths, deaths.labelled, MOST_DEATHS), sorted(deaths.symptoms)
     answers, domain = deaths.answers_to(symptoms, rows), deaths.domains.codes[rows]
     codes, cause = np.unique(deaths.causes.codes[rows], return_inverse=True)
@@ -91,6 +92,7 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
     sites = np.flatnonzero(sizes >= _FEWEST_TO_SPLIT)  # fewer would give away single deaths' answers
     return xr.Dataset(
         {
+            "all_no": silent,
             **_questions(symptoms, questions),
             "by_site": (("tally", "site", "item"), tallies(answers, domain, len(sizes))[:, sites].astype(np.int32)),
             "pattern": (("kind", "item"), patterns(by_kind)),

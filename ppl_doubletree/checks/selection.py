@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
+from scipy.special import logit
 
 from ppl_doubletree.checks.naive_bayes import cause_shares, posterior, spread_rows, tallies
 from ppl_doubletree.data.deaths import MISSING, YES, Deaths
@@ -17,6 +18,7 @@ from ppl_doubletree.data.matching import counted
 
 LEVEL = 0.005
 _PERMUTATIONS, _FIRST_LOOK, _MOST_DEATHS = 1999, 200, 3000
+_FEWEST_TO_SCORE = 20
 
 
 def selected_domains(deaths: Deaths, how: str) -> tuple[list[str], list[str]]:
@@ -55,23 +57,31 @@ def unlike_their_sources(deaths: Deaths, reference: xr.Dataset) -> list[str]:
         name
         for code, name in enumerate(deaths.domains.categories)
         if name in reference.site
-        and not _answer_as_labelled(deaths, deaths.domains.codes == code, reference.by_site.sel(site=name))
+        and not _answer_as_labelled(deaths, deaths.domains.codes == code, reference.sel(site=name))
     ]
 
 
-def _answer_as_labelled(deaths: Deaths, inside: Bool[np.ndarray, "death"], labelled: xr.DataArray) -> bool:
-    """The test for new deaths, where a fit has only its `labelled` deaths' numbers of yeses and of answers.
+def _answer_as_labelled(deaths: Deaths, inside: Bool[np.ndarray, "death"], site: xr.Dataset) -> bool:
+    """The test for new deaths, where a fit has kept only the `site`'s numbers of yeses and of answers.
 
-    It is Fisher's exact test of each symptom, with Bonferroni's correction.
+    Half of the level goes to Fisher's exact test of each symptom, and half to a t test of each cause's score, which
+    sums a small change over many symptoms. Both have Bonferroni's correction.
     """
-    from scipy.stats import hypergeom  # slow to load, and seldom needed
+    from scipy import stats  # slow to load, and seldom needed
 
     some = by_item(deaths.take(spread_rows(deaths, inside, 10 * _MOST_DEATHS)))
-    answers = some.answers_to(labelled["item"].values.tolist(), slice(None))
-    new, old = tallies(answers, np.zeros(len(answers), dtype=int), 1)[:, 0], labelled.values
-    (yes, asked), (old_yes, old_asked) = (counts[:, (new[1] > 0) & (old[1] > 0)] for counts in (new, old))
-    by_chance = hypergeom(asked + old_asked, yes + old_yes, asked)
-    return bool((2 * len(yes) * np.minimum(by_chance.cdf(yes), by_chance.sf(yes - 1)) > LEVEL).all())
+    answers = some.answers_to(site["item"].values.tolist(), slice(None))
+    shared = (answers != MISSING).any(0) & (site.by_site.values[1] > 0)
+    answers, (old_yes, old_asked) = answers[:, shared], site.by_site.values[:, shared]
+    yes, asked = tallies(answers, np.zeros(len(answers), dtype=int), 1)[:, 0]
+    by_chance = stats.hypergeom(asked + old_asked, yes + old_yes, asked)
+    tails = [np.minimum(by_chance.cdf(yes), by_chance.sf(yes - 1))]
+    if len(answers) >= _FEWEST_TO_SCORE and shared.any():
+        weights = logit(site.share.values[:, shared])
+        scores = ((answers == YES) - old_yes / old_asked) * (answers != MISSING) @ (weights - weights.mean(0)).T
+        error = scores.std(0, ddof=1) * np.sqrt(1 / len(answers) + 1 / np.average(old_asked, weights=asked))
+        tails.append(stats.t.sf(np.abs(scores.mean(0)) / (error + 1e-9), len(answers) - 1))
+    return all((4 * len(tail) * tail > LEVEL).all() for tail in tails)
 
 
 def is_random_sample(deaths: Deaths, inside: Bool[np.ndarray, "death"], marked: Bool[np.ndarray, "death"]) -> bool:

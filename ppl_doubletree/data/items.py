@@ -7,6 +7,7 @@ shares. So checks, tables and plots go by items.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -24,6 +25,16 @@ def item_names(question: Question, labelled: bool = False) -> tuple[str, ...]:
     if question.kind == YES_NO:
         return (name,)
     return tuple(f"{name}{' = ' if question.exclusive else ': '}{level}" for level in question.levels)
+
+
+def item_titles(questions: Sequence[Question]) -> dict[str, str]:
+    """Each item under its question's label. A label that several questions share does not tell them apart."""
+    uses = Counter(question.title for question in questions)
+    return {
+        name: title
+        for question in questions
+        for name, title in zip(item_names(question), item_names(question, uses[question.title] == 1), strict=True)
+    }
 
 
 def column_names(questions: Sequence[Question], labelled: bool = False) -> dict[str, str]:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ppl_doubletree.data.items import item_titles, question_of_item
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.report.grid import Grid
 from ppl_doubletree.report.sheet import BLUE, FAINT, FONT, GREY, INK, PALETTE, Sheet, choose, label, legend_below
@@ -26,10 +27,13 @@ def profiles(
 ) -> Figure:
     """The probability of a yes (theta) to each symptom, in each class of each cause.
 
-    `symptoms` names those to show, or is a number: that many, of those that vary most between the classes shown.
+    A question with levels or choices has a row for each. `symptoms` names the questions or the rows to show, or is a
+    number: that many rows, of those that vary most between the classes shown.
     """
-    chosen, names = choose(causes, fit.layout.causes, "cause"), fit.profiles().symptom.values.tolist()
-    table = fit.profiles().values[chosen]
+    chosen, whole = choose(causes, fit.layout.causes, "cause"), fit.profiles()
+    table, names = whole.values[chosen], whole.symptom.values.tolist()
+    made = question_of_item(fit.layout.questions)
+    asked = [made.get(name, name) for name in names]
     used = np.isfinite(table[:, :, 0])
     values, counts = table[used].T, used.sum(1).tolist()
     remark = "Each cause has a column for each class that its deaths use, numbered below." if max(counts) > 1 else ""
@@ -38,11 +42,28 @@ def profiles(
             raise InputError(f"symptoms must be at least 1, not {symptoms}.")
         rows = sorted(np.argsort(-values.var(1), kind="stable")[:symptoms].tolist())
         if len(rows) < len(names):
-            remark += f" The {len(rows)} of {len(names):,} symptoms that vary most."
+            noun = "answers" if made else "symptoms"
+            remark += f" The {len(rows)} of {len(names):,} {noun} that vary most."
+    elif symptoms is None:
+        rows = list(range(len(names)))
     else:
-        rows = choose(symptoms, names, "symptom")
-    grid = Grid([names[row] for row in rows], [fit.layout.causes[c] for c in chosen], spans=counts, cell_width=0.4)
-    grid.shade(values[rows], Normalize(0, 1), "Probability of yes", lambda p: f"{100 * p:.0f}", percent=True)
+        known = list(dict.fromkeys([*names, *asked]))
+        wanted = [known[place] for place in choose(symptoms, known, "symptom")]
+        rows = [row for name in wanted for row in range(len(names)) if name in (names[row], asked[row])]
+    titles = item_titles(fit.layout.questions)
+    grid = Grid(
+        [titles.get(names[row], names[row]) for row in rows],
+        [fit.layout.causes[c] for c in chosen],
+        spans=counts,
+        cell_width=0.4,
+    )
+    grid.shade(
+        values[rows],
+        Normalize(0, 1),
+        "Probability of the answer" if made else "Probability of yes",
+        lambda p: f"{100 * p:.0f}",
+        percent=True,
+    )
     if max(counts) > 1:
         grid.axes.vlines(np.cumsum(counts)[:-1] - 0.5, -0.5, len(rows) - 0.5, color=INK, linewidth=0.6)
         numbers = (np.nonzero(used)[1] + 1).tolist()
@@ -70,6 +91,20 @@ def class_weights(fit: FitRecord, causes: str | Iterable[str] | None = None) -> 
     grid.column_tree(fit.layout.domain_tree)
     meaning = "Each bar divides a cause's deaths among its classes. Compare bars within a row."
     return grid.sheet.finish("Class weights by domain", meaning if n_classes > 1 else _ONE_CLASS)
+
+
+def class_counts(fit: FitRecord, causes: str | Iterable[str] | None = None) -> Figure:
+    """The posterior probability of each number of classes (K), for each cause."""
+    title, chosen = "The number of classes in each cause", choose(causes, fit.layout.causes, "cause")
+    if fit.options.n_classes != "sparse":
+        return Sheet().finish(title, 'This fit holds the numbers fixed. With n_classes="sparse" they are unknown.')
+    table = fit.class_counts().iloc[chosen]
+    grid = Grid(list(table.index), [f"K = {count}" for count in table.columns])
+    grid.shade(table.to_numpy(), Normalize(0, 1), "Probability", "{:.2f}".format)
+    if causes is None:
+        grid.rule_groups(fit.layout.cause_tree)
+    exact = fit.settings.method in ("gibbs", "nuts")
+    return grid.sheet.finish(title, "" if exact else "These are approximate. The Gibbs sampler gives the exact ones.")
 
 
 def dissimilarity(fit: FitRecord, target: str | None = None) -> Figure:

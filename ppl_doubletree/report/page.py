@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ppl_doubletree.data.matching import counted
-from ppl_doubletree.report import plots, trust
+from ppl_doubletree.report import model_tables, plots, trust
 from ppl_doubletree.report.embed import Picture, Table, option_rows, picture, render
 from ppl_doubletree.report.model_plots import nothing_to_compare
 from ppl_doubletree.report.result_plots import true_fractions
@@ -67,6 +67,8 @@ def fit_report(
         meanings=[] if scores is None else [SCORES[column] for column in scored(scores)],
         pictures=_result_pictures(fit, truth, level),
         model_pictures=_model_pictures(fit, shown),
+        words=model_tables.words(fit),
+        sites=model_tables.sites(fit, level),
         tuned=fit.options.calibrate,
         command=command,
         seed=fit.settings.seed,
@@ -155,6 +157,8 @@ def _model_pictures(fit: FitRecord, leading: list[Leading]) -> list[Picture]:
     if len(causes) < len(fit.layout.causes):
         caption += f" These are the {len(causes)} leading causes; ppl_doubletree.plots.profiles draws any others."
     found = [picture(caption, plots.profiles, fit, causes, symptoms=_PROFILE_SYMPTOMS)]
+    if fit.options.n_classes == "sparse":
+        found.append(picture("How many classes each cause needs, as far as its deaths show.", plots.class_counts, fit))
     if fit.tables.class_count.max() > 1:
         found.append(picture("Domains share the classes, but may mix them differently.", plots.class_weights, fit))
     if not nothing_to_compare(fit):

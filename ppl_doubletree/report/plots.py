@@ -4,11 +4,19 @@ Each returns a matplotlib Figure that pyplot does not know of: show it in a note
 """
 
 from ppl_doubletree.report.evaluation_plots import calibration, confusion, scores
-from ppl_doubletree.report.model_plots import class_weights, dissimilarity, elbo, profiles, slab_probabilities
+from ppl_doubletree.report.model_plots import (
+    class_counts,
+    class_weights,
+    dissimilarity,
+    elbo,
+    profiles,
+    slab_probabilities,
+)
 from ppl_doubletree.report.result_plots import csmf, death_counts
 
 __all__ = [
     "calibration",
+    "class_counts",
     "class_weights",
     "confusion",
     "csmf",

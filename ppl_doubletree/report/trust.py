@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppl_doubletree.data.items import column_names
 from ppl_doubletree.data.matching import counted, listing
 from ppl_doubletree.results.display import Leading, interval_caveat, percent
 from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, methods, scored
@@ -20,8 +21,8 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
     if not fit.targets:
         return [interval_caveat(fit), "To assign causes to other deaths, give this fit to ppl-doubletree predict."]
     found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
-    shifts = fit.diagnostics.get("shift", {})
-    found += [_shift(site.domain, shifts[site.domain]) for site in leading if site.domain in shifts]
+    shifts, names = fit.diagnostics.get("shift", {}), column_names(fit.layout.questions, labelled=True)
+    found += [_shift(site.domain, shifts[site.domain], names) for site in leading if site.domain in shifts]
     settings = fit.settings
     if (settings.method in ("cavi", "reference") and not settings.correct_intervals) or settings.method == "svi":
         found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
@@ -62,14 +63,16 @@ def _calibration(fit: FitRecord) -> list[str]:
     ]
 
 
-def _shift(domain: str, seen: Mapping[str, Any]) -> str:
+def _shift(domain: str, seen: Mapping[str, Any], names: Mapping[str, str]) -> str:
+    """`names` says what the columns mean that are not a question of their own."""
     if not seen["excess"]:
         return (
             f"Reporting in {domain}: its answers are what some mix of the labelled sites' causes would give, as far as "
             f"{counted(seen['deaths'], 'death')} can show. So they are taken at face value."
         )
     differing = [
-        f"{item['symptom']} ({percent(item['observed'])} yes, against {percent(item['expected'])} expected)"
+        f"{names.get(item['symptom'], item['symptom'])} "
+        f"({percent(item['observed'])} yes, against {percent(item['expected'])} expected)"
         for item in seen["symptoms"][:_SYMPTOMS_NAMED]
     ]
     discounted = (

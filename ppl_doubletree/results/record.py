@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import product, repeat
 from typing import Any
 
 import numpy as np
@@ -159,6 +160,22 @@ class FitRecord:
             parents = [[*map(shown.get, named[name]), *[""] * slots][:slots] for name in effects.symptom.values]
             effects = effects.assign_coords(parent=(("symptom", "slot"), parents))
         return effects.assign_coords(symptom=[shown[name] for name in effects.symptom.values])
+
+    def sites(self, level: float = 0.95) -> pd.DataFrame:
+        """The sites that a changed model or a likelihood term adds: `site, entry, mean, sd, lower, upper`.
+
+        `entry` names a place on the site's axes, and is empty for a single number. The rest comes from its draws.
+        """
+        tails, rows = tail_probabilities(level), []
+        for name in self.diagnostics.get("new_sites", ()):
+            group = self.groups["new_sites" if name in self.groups.get("new_sites", ()) else "posterior"]
+            draws = group[name].transpose("chain", "draw", ...)
+            entries = [
+                ", ".join(map(str, place)) for place in product(*(draws[axis].values for axis in draws.dims[2:]))
+            ]
+            values = draws.values.reshape(draws.sizes["chain"] * draws.sizes["draw"], -1).astype(float)
+            rows += zip(repeat(name), entries, values.mean(0), values.std(0), *np.quantile(values, tails, axis=0))
+        return pd.DataFrame(rows, columns=["site", "entry", "mean", "sd", "lower", "upper"])
 
     def elbo(self) -> pd.Series:
         """The ELBO at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`."""

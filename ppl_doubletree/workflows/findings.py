@@ -10,7 +10,6 @@ import xarray as xr
 
 from ppl_doubletree.checks.answers import check_answers
 from ppl_doubletree.checks.columns import code_as_weight, coded_alike, far_values, learn_ranges
-from ppl_doubletree.checks.interviews import usual_all_no
 from ppl_doubletree.checks.reference import learn_reference, reference_from_profiles
 from ppl_doubletree.checks.selection import selected_domains
 from ppl_doubletree.data.covariates import column_of, holds_dates, survey_weights
@@ -58,7 +57,7 @@ def reference_of(problem: Problem, summary: PosteriorSummary) -> xr.Dataset:
     """What a fit saves of its labelled deaths, for the checks. If it has none, its profiles stand in."""
     deaths, layout = problem.deaths, problem.layout
     if deaths.labelled.any():
-        reference = learn_reference(deaths).assign(all_no=usual_all_no(deaths))
+        reference = learn_reference(deaths)
     else:
         yes = xr.DataArray(to_numpy(summary.profile), {"symptom": list(layout.symptoms)}, ("cause", "class", "symptom"))
         reference = reference_from_profiles(item_probabilities(yes, layout.questions), layout.questions)

@@ -3,8 +3,10 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import ppl_doubletree as dt
 from ppl_doubletree.report import page, trust
@@ -131,3 +133,28 @@ def test_a_winning_baseline_is_named(no_figures):
         "A baseline beats two-stage on 1 score. Log loss: logistic 1.500, against 2.000."
     ]
     assert "A baseline beats" in page.evaluation_report(evaluation)
+
+
+def test_the_words_for_each_cause_are_text_and_no_rare_one_is_shown(no_figures):
+    found = [{"word": "<b>bite", "weight": 2.0, "deaths": 10}, {"word": "Zacharias", "weight": 1.0, "deaths": 9}]
+    narrative = {"deaths": 50, "vocabulary": 2, "weight": 0.5, "words": {CAUSES[0]: found, CAUSES[1]: []}}
+    fit = small_fits.usual()
+    seen = Page(page.fit_report(replace(fit, diagnostics=fit.diagnostics | {"narrative": narrative})))
+    assert "<b>bite" in seen.text and "b" not in seen.tags and "Zacharias" not in seen.text
+    assert "Words that speak" not in page.fit_report(fit)
+
+
+def test_new_sites_are_shown_with_their_uncertainty(no_figures):
+    steps = np.linspace(0, 1, 101)[None]
+    draws = {
+        "rate": (("chain", "draw"), steps),
+        "lift": (("chain", "draw", "a", "b"), steps[..., None, None] + np.arange(50).reshape(2, 25)),
+    }
+    fit = small_fits.usual()
+    assert fit.sites().empty and "changed model adds" not in page.fit_report(fit)
+    groups = fit.groups | {"new_sites": xr.Dataset(draws, {"a": ["x", "y"]})}
+    fit = replace(fit, groups=groups, diagnostics=fit.diagnostics | {"new_sites": ["rate", "lift"]})
+    row = fit.sites(0.8).set_index(["site", "entry"]).loc["lift", "y, 2"]
+    assert row.tolist() == pytest.approx([27.5, steps.std(), 27.1, 27.9])
+    text = Page(page.fit_report(fit)).text
+    assert "0.025 to 0.975" in text and "lift: the first 40 of 50 entries" in text

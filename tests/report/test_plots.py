@@ -155,3 +155,11 @@ def test_labels_never_overlap(n_rows, n_labels):
 def test_bad_arguments_are_explained(name, options, words):
     with pytest.raises(dt.InputError, match=words):
         getattr(dt.plots, name)(small_fits.usual(), **options)
+
+
+def test_the_posterior_of_k_is_drawn_only_where_k_is_unknown():
+    fit = small_fits.fitted(small_fits.deaths(("a", "b")), n_classes="sparse", max_classes=2)
+    figure = dt.plots.class_counts(fit)
+    assert_drawn_whole(figure)
+    np.testing.assert_allclose(cells(figure), fit.class_counts())
+    assert not dt.plots.class_counts(small_fits.usual()).axes
