@@ -16,6 +16,11 @@ def _flag(metavar: str, text: str, panel: str = "Reading the files") -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
+def _kind(metavar: str, text: str) -> Any:
+    return _flag(metavar, text, "Answers that are not yes or no")
+
+
+CODEBOOK = "codebook.csv"
 Several = list[str] | None
 DeathFiles = Annotated[
     list[Path],
@@ -49,10 +54,37 @@ class Reading:
     symptoms: Annotated[Several, _flag("PATTERN", 'The symptom columns, as in "Id10*". Others are left out.')] = None
     encoding: Annotated[str | None, _flag("NAME", "The code page of files that are not Unicode: cp1251.")] = None
     sheet: Annotated[str | None, _flag("NAME", "The sheet, or R data frame, that holds the deaths.")] = None
+    skip_all_no: Annotated[
+        bool,
+        typer.Option(
+            "--skip-all-no",
+            help="Leave out deaths with no yes, as when interviews that were not held are written as 0.",
+            rich_help_panel="Reading the files",
+        ),
+    ] = False
+    form: Annotated[Path | None, _kind("FILE", "The XLSForm of a raw export: its kinds, choices and labels.")] = None
+    kinds: Annotated[str | None, _kind("auto", "Infer each column's kind, and write codebook.csv.")] = None
+    codebook: Annotated[Path | None, _kind("FILE", "Such a table of kinds, perhaps edited.")] = None
+    categorical: Annotated[Several, _kind("COLUMNS", 'Columns with one of several levels, as in "sex,place_*".')] = None
+    ordinal: Annotated[
+        Several, _kind("COLUMNS", "Numbers or ordered levels; days=3,7 gives cut points, and pain=dull,sharp an order.")
+    ] = None
+    multiple: Annotated[Several, _kind("COLUMNS", 'Columns that list several choices, as in "fever cough".')] = None
+    text: Annotated[Several, _kind("COLUMNS", "Columns that hold a narrative.")] = None
 
-    def deaths(self, paths: Sequence[Path], covariates: Sequence[str]) -> "dt.Deaths":
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.form, self.codebook]
+
+    @property
+    def outputs(self) -> list[str]:
+        """The codebook is written if it holds decisions that the user has not seen."""
+        return [CODEBOOK] if self.form or self.kinds else []
+
+    def deaths(self, paths: Sequence[Path], covariates: Sequence[str], like: "dt.Fit | None" = None) -> "dt.Deaths":
+        columns = list(dict.fromkeys(covariates))
         with console.progress() as progress:
-            return dt.read_deaths(paths, covariates=list(dict.fromkeys(covariates)), progress=progress, **vars(self))
+            return dt.read_deaths(paths, covariates=columns, progress=progress, like=like, **vars(self))
 
 
 def read_trees(

@@ -14,12 +14,13 @@ import ppl_doubletree as dt
 from ppl_doubletree.cli import console, flags
 from ppl_doubletree.cli.computing import Computing, Device, Method, Seed
 from ppl_doubletree.cli.flags import Modelling, other_columns
-from ppl_doubletree.cli.inputs import DeathFiles, Reading
+from ppl_doubletree.cli.inputs import CODEBOOK, DeathFiles, Reading
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.results.output_folder import OutputFolder
 
 REPORT = "report.html"
 _SIMULATED_FILES = [f"simulated_{name}.csv" for name in ("deaths", "domain_tree", "cause_tree", "truth")]
+_RAW_FILES = ["simulated_export.csv", *_SIMULATED_FILES[1:], "simulated_form.xlsx"]
 
 HoldOut = Annotated[str | None, typer.Option(metavar="DOMAIN", help="Hide this domain's causes, then score the fit.")]
 
@@ -48,8 +49,9 @@ def fit(
     ] = None,
 ) -> None:
     """Estimate every domain's cause fractions, and the cause of each unlabelled death."""
-    with _fit_folder(out, [], [*paths, *modelling.files, start], level) as folder:
+    with _fit_folder(out, reading.outputs, [*paths, *reading.files, *modelling.files, start], level) as folder:
         model, deaths = modelling.load(paths, reading, preset)
+        _write_codebook(folder, deaths)
         how = {**computing.settings, "method": method, "checkpoint": checkpoint, "start": start and dt.load(start)}
         _fit_and_write(model, deaths, hold_out, folder, level, how)
 
@@ -66,19 +68,27 @@ def predict(
     keep_csmf: Annotated[
         bool, typer.Option("--keep-csmf", help="Score each death under the saved CSMFs: best for a few deaths.")
     ] = False,
+    alone: Annotated[
+        bool,
+        typer.Option("--alone", help="Give the new deaths' own CSMFs, not pooled with their domain's labelled deaths."),
+    ] = False,
     level: flags.Level = 0.95,
     device: Device = "cpu",
 ) -> None:
     """Apply a saved fit to new deaths."""
-    with _fit_folder(out, [], [saved, *paths], level) as folder:
+    with _fit_folder(out, reading.outputs, [saved, *paths, *reading.files], level) as folder:
         earlier = dt.load(saved)
         options = earlier.options
-        deaths = reading.deaths(paths, [*options.covariates, *options.strata, *other_columns(options)])
+        deaths = reading.deaths(paths, [*options.covariates, *options.strata, *other_columns(options)], like=earlier)
+        _write_codebook(folder, deaths)
         console.tell(deaths.notes)
         nodes = {name: node for node in attach or () if "=" not in node for name in deaths.domains.categories}
         nodes |= dict(pair.split("=", 1) for pair in attach or () if "=" in pair)
         with console.progress() as progress:
-            result = earlier.predict(deaths, attach=nodes, keep_csmf=keep_csmf, device=device, progress=progress)
+            result = earlier.predict(
+                deaths, attach=nodes, keep_csmf=keep_csmf, alone=alone, device=device, progress=progress
+            )
+        console.tell(note for note in result.notes if note not in deaths.notes and "Warning: " not in note)
         _write(result, folder, level)
 
 
@@ -101,8 +111,10 @@ def evaluate(
     from ppl_doubletree.report.page import evaluation_report
 
     how = {"presets": preset, "resamples": resamples, "reveal": reveal, "jobs": jobs, "scheduler": scheduler}
-    with _folder(out, ["scores.csv", "held_out_csmf.csv", REPORT], [*paths, *modelling.files]) as folder:
+    names = ["scores.csv", "held_out_csmf.csv", REPORT, *reading.outputs]
+    with _folder(out, names, [*paths, *reading.files, *modelling.files]) as folder:
         model, deaths = modelling.load(paths, reading, preset[0] if preset else None)
+        _write_codebook(folder, deaths)
         console.tell(deaths.notes)
         with console.progress() as progress:
             evaluation = dt.evaluate(model, deaths, progress=progress, method=method, **how | computing.settings)
@@ -130,8 +142,10 @@ def crosscheck(
 ) -> None:
     """Compare CAVI with an exact sampler on these deaths, and say which of its results can be trusted."""
     settings = {**computing.settings, "reference": reference, "reduce": reduce}
-    with _folder(out, ["crosscheck.csv", "crosscheck.png", REPORT], [*paths, *modelling.files]) as folder:
+    names = ["crosscheck.csv", "crosscheck.png", REPORT, *reading.outputs]
+    with _folder(out, names, [*paths, *reading.files, *modelling.files]) as folder:
         model, deaths = modelling.load(paths, reading, preset)
+        _write_codebook(folder, deaths)
         console.tell(deaths.notes)
         with console.progress() as progress:
             check = dt.crosscheck(model, deaths.hide(hold_out) if hold_out else deaths, progress=progress, **settings)
@@ -141,10 +155,14 @@ def crosscheck(
         print(check)
 
 
-def simulate(out: flags.Out, seed: Seed = 0) -> None:
+def simulate(
+    out: flags.Out,
+    seed: Seed = 0,
+    raw: Annotated[bool, typer.Option("--raw", help="Write the deaths as a form's raw export, with the form.")] = False,
+) -> None:
     """Write simulated deaths, their two trees and the truth. One site's causes are left empty."""
-    with _folder(out, _SIMULATED_FILES) as folder:
-        simulation, target = _write_simulation(folder, seed)
+    with _folder(out, _RAW_FILES if raw else _SIMULATED_FILES) as folder:
+        simulation, target = _write_simulation(folder, seed, raw)
         print(f"Simulated {len(simulation.deaths):,} deaths. The causes of {target} are in simulated_truth.csv alone.")
 
 
@@ -182,6 +200,11 @@ def _write_tables(folder: OutputFolder, tables: dict[str, Any]) -> None:
 
     for name, table in tables.items():
         write_table(table, folder.path(name))
+
+
+def _write_codebook(folder: OutputFolder, deaths: "dt.Deaths") -> None:
+    if CODEBOOK in folder.names:
+        _write_tables(folder, {CODEBOOK: deaths.codebook()})
 
 
 def _fit_and_write(
@@ -230,10 +253,18 @@ def _write(result: "dt.Fit", folder: OutputFolder, level: float, truth: Any = No
     print(as_text(result, level))
 
 
-def _write_simulation(folder: OutputFolder, seed: int) -> tuple[Any, str]:
+def _write_simulation(folder: OutputFolder, seed: int, raw: bool = False) -> tuple[Any, str]:
     simulation = dt.simulate(seed=seed)
     deaths, target = simulation.deaths, simulation.domain_tree.leaves[0]
     truth = deaths.to_frame().loc[deaths.domains == target, ["id", "domain", "cause"]]
-    tables = deaths.hide(target).to_frame(), simulation.domain_tree.to_frame(), simulation.cause_tree.to_frame(), truth
-    _write_tables(folder, dict(zip(_SIMULATED_FILES, tables, strict=True)))
+    trees = simulation.domain_tree.to_frame(), simulation.cause_tree.to_frame()
+    _write_tables(folder, dict(zip(_SIMULATED_FILES[1:], (*trees, truth), strict=True)))
+    if raw:
+        from ppl_doubletree.workflows.simulate.raw import invent_export
+
+        invented = invent_export(deaths, target, seed)
+        _write_tables(folder, {_RAW_FILES[0]: invented.export})
+        invented.write_form(folder.path(_RAW_FILES[-1]))
+    else:
+        _write_tables(folder, {_SIMULATED_FILES[0]: deaths.hide(target).to_frame()})
     return simulation, target

@@ -30,6 +30,13 @@ class Block(NamedTuple):
     cells: Shaped[np.ndarray, "row column"]
 
 
+class Factor(NamedTuple):
+    """The levels that a file declares for a column."""
+
+    levels: tuple[str, ...]
+    ordered: bool
+
+
 @dataclass
 class CellTable:
     """A table that is read once. An unnamed column has "" in `header`. `empty_rows` counts those skipped so far."""
@@ -46,6 +53,17 @@ class CellTable:
     lettered: bool = False
     # For each column that has value labels, the label that stands in the cells for each code.
     labels: dict[int, dict[str, str]] = field(default_factory=dict)
+    # The columns that the file declares to be categories, and those whose numbers it declares to be dates.
+    factors: dict[int, Factor] = field(default_factory=dict)
+    dates: set[int] = field(default_factory=set)
+    # For each column whose name in `header` has lost its groups, the name as the file writes it.
+    written: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """Each folded name by which a column can be called, with its folded name in `header`."""
+        written = {fold(name): fold(self.header[column]) for column, name in self.written.items()}
+        return written | {key: key for key in map(fold, self.header) if key}
 
     def place(self, row: int, column: int | None = None) -> str:
         """Where a row or a cell is, for a message."""
@@ -159,6 +177,9 @@ def table_from_frame(frame: pd.DataFrame, name: str = "the data frame") -> CellT
     if not any(header):
         raise InputError(f"{name} is empty: it has no named columns.")
     table = CellTable(name, header, iter(()))
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype):
+            table.factors[position] = Factor(tuple(map(as_text, dtype.categories)), bool(dtype.ordered))
     table.blocks = column_blocks(table, len(frame), lambda rows: _frame_columns(frame.iloc[rows]))
     return table
 

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,11 @@ from jaxtyping import Bool, Int8, Shaped
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, find, listing
 from ppl_doubletree.data.questions import MISSING, NO, YES, YES_NO, Question
-from ppl_doubletree.data.reading import ReadingRecord
+from ppl_doubletree.data.reading import ReadingRecord, codebook_frame
 from ppl_doubletree.errors import InputError
 
 Values = str | float | Iterable[str | float] | None  # an option that takes one value or several
+Columns = Values | Mapping[str, Values]  # columns or patterns, each perhaps with its levels or cut points
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +34,8 @@ class Deaths:
 
     `questions` describes what is not a plain yes or no, or has a label. `responses` has a column for each that is
     categorical, ordinal or multiple, and `symptoms` and `answers` end with the yes/no columns made from those.
-    `narratives` has each death's free text, which no fit keeps. `reading` says how to read more such files.
+    `narratives` has each death's free text, and `private_words` the folded words of the names and addresses that were
+    left out; no fit keeps either. `reading` says how to read more such files.
     """
 
     ids: Shaped[np.ndarray, "death"]
@@ -49,6 +53,7 @@ class Deaths:
     responses: pd.DataFrame = field(default_factory=pd.DataFrame)
     narratives: Shaped[np.ndarray, "death"] | None = None
     reading: ReadingRecord | None = None
+    private_words: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         check_count("deaths", len(self.ids))
@@ -106,6 +111,15 @@ class Deaths:
         yes: Values = (),
         no: Values = (),
         symptoms: str | Iterable[str] | None = (),
+        categorical: Columns = (),
+        ordinal: Columns = (),
+        multiple: Columns = (),
+        text: Values = (),
+        form: str | PathLike[str] | None = None,
+        kinds: str | None = None,
+        codebook: str | PathLike[str] | pd.DataFrame | None = None,
+        like: Any = None,
+        skip_all_no: bool = False,
     ) -> Deaths:
         """Read deaths from a data frame, as `read_deaths` reads a file. NaN and None are its empty cells.
 
@@ -129,9 +143,13 @@ class Deaths:
         covariates = [self.covariates.reset_index(drop=True)] if self.covariates.shape[1] else []
         return pd.concat([labels, *covariates, pd.DataFrame(answers)], axis=1)
 
+    def codebook(self) -> pd.DataFrame:
+        """How each column was read, where a flag, a form or `kinds="auto"` said so. `read_deaths` takes it back."""
+        return codebook_frame(self.reading.codebook if self.reading else ())
+
     def __repr__(self) -> str:
         sizes = {"domain": len(self.domains.categories), "cause": len(self.causes.categories)}
-        sizes |= {"symptom": int(self._plain.sum()), "other question": self.responses.shape[1]}
+        sizes |= {"symptom": int(self._plain.sum()), "other question": sum(q.kind != YES_NO for q in self.questions)}
         sizes["covariate"] = self.covariates.shape[1]
         parts = [counted(size, noun) for noun, size in sizes.items() if size or noun == "cause"]
         return f"<Deaths: {len(self):,}, of which {self.labelled.sum():,} labelled; {', '.join(parts)}>"
@@ -168,15 +186,16 @@ class Deaths:
             questions=tuple(questions),
         )
 
-    def learn_questions(self) -> Deaths:
+    def learn_questions(self, questions: Sequence[Question] | None = None) -> Deaths:
         """These deaths as a fit codes them: by the levels and cut points of the labelled deaths alone.
 
-        Deaths of which none is labelled go by all their responses.
+        Deaths of which none is labelled go by all their responses. `questions` stand in for their own.
         """
+        questions = self.questions if questions is None else questions
         rows = self.labelled if self.labelled.any() else np.ones(len(self), dtype=bool)
         causes = self.causes.codes[rows].clip(0)
         return self.with_questions(
-            [each.learn(self.responses[each.name][rows], causes) if each.learned else each for each in self.questions]
+            [each.learn(self.responses[each.name][rows], causes) if each.learned else each for each in questions]
         )
 
     def coding_notes(self) -> list[str]:

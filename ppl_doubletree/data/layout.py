@@ -59,6 +59,8 @@ class Layout:
         fitted = {fold(question.name): question for question in self.questions}
         questions, names = [], {}
         for question in deaths.questions:
+            if fold(question.name) not in fitted and question.name in deaths.covariates:
+                continue
             known = fitted.get(fold(question.name), question)
             numbers = question.kind != YES_NO and deaths.responses[question.name].dtype == float
             if known.kind != question.kind or (known.columns and bool(known.cuts) != numbers):
@@ -76,16 +78,16 @@ class Layout:
 
 
 def coded_for_fit(deaths: Deaths, conditioned_on: Sequence[str]) -> Deaths:
-    """The deaths with levels learned from the labelled ones. `conditioned_on` names the covariates and the strata."""
-    for name in deaths.responses:
-        if fold(name) in map(fold, conditioned_on):
-            raise InputError(
-                f"{name!r} is both an answer and a covariate or stratum, so it would count twice. Choose one."
-            )
-    coded = deaths.learn_questions()
+    """The deaths with levels learned from the labelled ones.
+
+    `conditioned_on` names the covariates and the strata. Such a column is no answer as well, or it would count twice.
+    """
+    twice = [name for name in deaths.responses if fold(name) in map(fold, conditioned_on)]
+    notes = [f"{name!r} is a covariate or a stratum, so it does not count as an answer too." for name in twice]
+    coded = deaths.learn_questions([question for question in deaths.questions if question.name not in twice])
     if deaths.questions and not coded.symptoms:
         raise InputError("The labelled deaths all give the same answers, so there is nothing to learn from.")
-    return _noted(coded, coded.coding_notes())
+    return _noted(coded, [*notes, *coded.coding_notes()])
 
 
 def _noted(deaths: Deaths, notes: Sequence[str]) -> Deaths:

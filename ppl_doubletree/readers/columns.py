@@ -1,44 +1,42 @@
-"""The role of each column in a table of deaths, and the reading of one such table."""
+"""The role of each column in a table of deaths, and the codes that apply to it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from itertools import chain
+from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Int, Int8, Shaped
-
-from ppl_doubletree.data.cells import CellTable, as_texts, check_size, error_in, is_error
+from ppl_doubletree.data.cells import CellTable, as_texts, error_in, is_error
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
-from ppl_doubletree.data.matching import counted, fold, listing
+from ppl_doubletree.data.matching import fold, listing
+from ppl_doubletree.data.questions import CATEGORICAL, ORDINAL, YES_NO
+from ppl_doubletree.data.reading import IGNORE, LEFT_OUT, RESPONSES, Entry
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers.stray_values import Strays
-from ppl_doubletree.readers.answers.yes_no import UNKNOWN, WORDS, Coding, spelling
+from ppl_doubletree.readers.answers.yes_no import WORDS, spelling
+from ppl_doubletree.readers.kinds.assign import drop_groups, entries_of
 from ppl_doubletree.readers.patterns import matching
 from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
 
-# Once a value is found that is no answer, reading goes on this far, so that the message can speak for the whole file.
-_CELLS_FOR_ADVICE = 2_000_000
 _LONGEST_CODE = 9
 
 
-@dataclass
-class DeathTable:
-    """One table, read. `texts` holds the columns that are not symptoms, by position."""
+class Plan(NamedTuple):
+    """What each column of a table is, by position. `left_out` gives the reason for each that is not read."""
 
-    table: CellTable
+    header: list[str]
     roles: dict[str, int]
     covariates: dict[str, int]
-    symptoms: list[str]
-    left_out: dict[str, list[str]]  # the columns, by the flag that left them out
-    coding: Coding
-    rows: Int[np.ndarray, "row"]
-    answers: Int8[np.ndarray, "row symptom"]
-    texts: dict[int, Shaped[np.ndarray, "row"]] = field(default_factory=dict)
+    symptoms: list[int]
+    entries: dict[int, Entry]
+    left_out: dict[int, str]
 
-    def place(self, position: int, column: int | None = None) -> str:
-        """Where a death, given by its position in this table, stands in the file."""
-        return self.table.place(int(self.rows[position]), column)
+    @property
+    def held(self) -> list[int]:
+        """The columns whose cells are read once all the tables are there."""
+        return [column for column, entry in self.entries.items() if entry.kind not in (YES_NO, IGNORE)]
+
+    def by_flag(self, flag: str) -> list[str]:
+        """The columns that a flag left out."""
+        return [self.header[column] for column, reason in self.left_out.items() if reason == f"by {flag}"]
 
 
 def _roles(table: CellTable, position: dict[str, int], options: ReadingOptions) -> dict[str, int]:
@@ -64,20 +62,27 @@ def _with_labels(codes: Mapping[str, int], labels: Mapping[str, str]) -> dict[st
     return {label: codes[code] for code, label in pairs if code in codes and label not in WORDS} | dict(codes)
 
 
-def missing_words(table: CellTable, column: int, options: ReadingOptions, general: Callable[[str], bool]) -> set[str]:
-    """The spellings given as missing in a cause or covariate: its own, and the file's for which `general` holds."""
+def _given_for(table: CellTable, column: int, options: ReadingOptions, patterns: bool = True) -> dict[str, int]:
+    """The codes that flags give for one column, which they may call by its name with its groups."""
+    written = options.codes_in_column(table.written[column], patterns) if column in table.written else {}
+    return written | options.codes_in_column(table.header[column], patterns)
+
+
+def missing_words(
+    table: CellTable, column: int, options: ReadingOptions, general: Callable[[str], bool], patterns: bool = False
+) -> set[str]:
+    """The spellings given as missing in a column that is no symptom: its own, and the file's that pass `general`."""
     codes = {word: meaning for word, meaning in options.codes_in_file(table.name).items() if general(word)}
-    codes = _with_labels(codes | options.codes_in_column(table.header[column], False), table.labels.get(column, {}))
+    codes = _with_labels(codes | _given_for(table, column, options, patterns), table.labels.get(column, {}))
     return {word for word, meaning in codes.items() if meaning == MISSING}
 
 
-def _by_codes(table: CellTable, columns: list[int], options: ReadingOptions) -> list[tuple[dict[str, int], list[int]]]:
-    """The symptoms, as positions in `columns`, in groups for which the same codes were given."""
-    general, groups = options.codes_in_file(table.name), dict[tuple[tuple[str, int], ...], list[int]]()
-    for index, column in enumerate(columns):
-        codes = _with_labels(general | options.codes_in_column(table.header[column]), table.labels.get(column, {}))
-        groups.setdefault(tuple(codes.items()), []).append(index)
-    return [(dict(codes), members) for codes, members in groups.items()]
+def codes_of(table: CellTable, column: int, options: ReadingOptions, entry: Entry | None = None) -> dict[str, int]:
+    """A symptom's codes: those given for its file, over them its entry's, and over those the ones given for it."""
+    listed = {spelling(code): WORDS[level] for code, level in entry.choices} if entry else {}
+    listed |= dict.fromkeys(map(spelling, entry.missing if entry else ()), MISSING)
+    codes = options.codes_in_file(table.name) | listed | _given_for(table, column, options)
+    return _with_labels(codes, table.labels.get(column, {}))
 
 
 def _matched_by_accident(table: CellTable, columns: list[int], options: ReadingOptions) -> list[int]:
@@ -105,100 +110,41 @@ def _check_header(table: CellTable, left_out: Mapping[str, str]) -> None:
     table.check_header(left_out)
 
 
-def _absent_columns(table: CellTable, options: ReadingOptions) -> str:
-    present = set(map(fold, table.header))
-    absent = [(flag, name) for flag, name in options.columns_among(table.header) if not matching(name, present)]
+def absent_columns(table: CellTable, options: ReadingOptions) -> str:
+    absent = [(flag, name) for flag, name in options.columns_among(table.names) if not matching(name, table.names)]
     return "".join(f"\n{flag}: there is no column {name!r} in this file." for flag, name in absent[:3])
 
 
-def read_table(table: CellTable, options: ReadingOptions, progress: Callable[[str], None] | None = None) -> DeathTable:
-    """Read a table's blocks into coded answers and columns of text. The empty cell is left undecided."""
-    left_out = options.left_out(table.header)
-    _check_header(table, left_out)
-    position = {fold(name): index for index, name in enumerate(table.header) if name and fold(name) not in left_out}
+def plan_columns(table: CellTable, options: ReadingOptions, strays: Mapping[int, str] | None = None) -> Plan:
+    """Decide what each column is. `strays` are to be left out, each for its reason."""
+    drop_groups(table, options)
+    by_flags = options.left_out(table)
+    unread = {key: "" for key, entry in options.codebook.items() if entry.kind in LEFT_OUT}
+    _check_header(table, unread | by_flags)
+    keys = list(map(fold, table.header))
+    left_out = {column: f"by {by_flags[key]}" for column, key in enumerate(keys) if key in by_flags}
+    position = {key: column for column, key in enumerate(keys) if key and key not in by_flags}
     roles = _roles(table, position, options)
     covariates = {name: position[fold(name)] for name in options.covariates if fold(name) in position}
-    as_words = {*roles.values(), *covariates.values()}
-    columns = [index for index in position.values() if index not in as_words]
-    unnamed = [index for index, name in enumerate(table.header) if not name]
-    table.keep_null_rows = not ({"id", "domain"} & roles.keys() or unnamed)
-    for column in _matched_by_accident(table, columns, options):
-        columns.remove(column)
-        left_out[fold(table.header[column])] = "--symptoms"
-    if not columns:
-        mend = (
-            f"Check {' and '.join(sorted(set(left_out.values())))}."
-            if left_out
-            else "Check the file and its separator."
-        )
+    table.keep_null_rows = not ({"id", "domain"} & roles.keys() or "" in keys)
+    free = [column for column in position.values() if column not in roles.values()]
+    entries = entries_of(table, options, free)
+    for column in covariates.values():  # a covariate may be a question too, but is never a symptom or left out
+        if column in entries and entries[column].kind not in (CATEGORICAL, ORDINAL):
+            del entries[column]
+    columns = [column for column in free if column not in covariates.values()]
+    columns = [column for column in columns if column not in entries or entries[column].kind == YES_NO]
+    left_out |= dict.fromkeys(_matched_by_accident(table, columns, options), "by --symptoms") | dict(strays or {})
+    for column, entry in entries.items():
+        if entry.kind in LEFT_OUT:
+            left_out[column] = f"as {entry.note}" if entry.note else "by the codebook"
+    symptoms = [column for column in columns if column not in left_out]
+    if not symptoms and all(entry.kind not in RESPONSES for entry in entries.values()):
+        reasons = sorted(set(by_flags.values())) or ["the file and its separator"]
         kept = f", only {listing(table.header[column] for column in position.values())}" if position else ""
-        raise InputError(f"{table.name} has no symptom columns{kept}. {mend}{_absent_columns(table, options)}")
-    check_count("symptoms", len(columns), table.name)
-
-    coding, groups, strays = Coding(table.name), _by_codes(table, columns, options), Strays(table, columns)
-    rows: list[np.ndarray] = []
-    answers: list[np.ndarray] = []
-    texts: dict[int, list[np.ndarray]] = {column: [] for column in {*as_words, *({0} & {*unnamed})}}
-    deaths = surveyed = 0
-    for block in table.blocks:
-        deaths += len(block.rows)
-        check_size(table.name, deaths, len(columns))
-        cells = block.cells.take(columns, axis=1)
-        answers.append(np.empty(cells.shape, dtype=np.int8))
-        for codes, members in groups:
-            some = members if len(groups) > 1 else slice(None)
-            answers[-1][:, some] = coding.code(cells[:, some], codes)
-        if coding.count(UNKNOWN):
-            strays.add(block.rows, cells, answers[-1])
-            if (surveyed := surveyed + cells.size) > _CELLS_FOR_ADVICE:
-                break
-            continue
-        for column in [] if options.symptoms else unnamed:
-            if column and len(filled := np.flatnonzero(as_texts(block.cells[:, column]) != "")):
-                raise InputError(
-                    f"{table.place(block.rows[filled[0]], column)} holds a value, but the column has no name. "
-                    "Name it in the header, or remove it."
-                )
-        for column, pieces in texts.items():
-            pieces.append(as_texts(block.cells[:, column]))
-        rows.append(block.rows)
-        if progress:
-            progress(f"Reading {table.name}: {counted(deaths, 'death')}")
-    if coding.count(UNKNOWN):
-        fault = strays.message(np.concatenate(answers), coding, [role for role in USUAL_NAMES if role not in roles])
-        raise InputError(fault + _absent_columns(table, options))
-    if not rows:
-        raise InputError(f"{table.name} has a header but no deaths. Add a row for each death.")
-    coding.check_numbers()
-
-    by_flag: dict[str, list[str]] = {}
-    for name in table.header:
-        if fold(name) in left_out:
-            by_flag.setdefault(left_out[fold(name)], []).append(name)
-    symptoms = [table.header[column] for column in columns]
-    part = DeathTable(
-        table, roles, covariates, symptoms, by_flag, coding, np.concatenate(rows), np.concatenate(answers)
+        mend = f"Check {' and '.join(reasons)}.{absent_columns(table, options)}"
+        raise InputError(f"{table.name} has no symptom columns{kept}. {mend}")
+    check_count("symptoms", len(symptoms), table.name)
+    return Plan(
+        table.header, roles, covariates, symptoms, dict(sorted(entries.items())), dict(sorted(left_out.items()))
     )
-    part.texts = {column: np.concatenate(pieces) for column, pieces in texts.items()}
-    coding.separate_nulls(part.answers)
-    if 0 in unnamed:
-        _use_row_names(part)
-    for column in sorted({*roles.values()} - {roles.get("cause")}):
-        table.refuse_errors(part.rows, column, part.texts[column])
-    return part
-
-
-def _use_row_names(part: DeathTable) -> None:
-    """Take an unnamed first column for the row names that R and pandas write, if its values are all different."""
-    names = part.texts[0]
-    if (names == "").all():
-        return
-    if (names == "").any() or len(set(names)) < len(names):
-        raise InputError(
-            f"{part.table.name}: column 1 holds values but has no name. Name it in the header, or remove it."
-        )
-    if "id" in part.roles:
-        part.table.notes.append("The unnamed first column was taken for row names, and left out.")
-    else:
-        part.roles["id"] = 0
-        part.table.notes.append("The unnamed first column gives the ids.")

@@ -15,12 +15,13 @@ from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, fold, listing, look_alike_notes, tidy, usual_spellings
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.yes_no import MISSING_WORDS, spelling
-from ppl_doubletree.readers.columns import DeathTable, missing_words
+from ppl_doubletree.readers.columns import missing_words
+from ppl_doubletree.readers.death_table import DeathTable
 from ppl_doubletree.readers.reading_options import ReadingOptions
 
 Texts = Shaped[np.ndarray, "death"]
 _FEWEST_COPIES = 5
-_VAGUE_CAUSES = {"unknown", "missing", "none", "unlabelled", "unlabeled", "?"}
+_VAGUE_WORDS = {"unknown", "missing", "none", "unlabelled", "unlabeled", "?"}
 
 
 def file_titles(names: Sequence[str]) -> list[str]:
@@ -35,13 +36,13 @@ def file_titles(names: Sequence[str]) -> list[str]:
     return list(names)
 
 
-def _place(parts: Sequence[DeathTable], position: int) -> str:
-    """Where a death of the joined tables stands in its own file."""
+def place_of(parts: Sequence[DeathTable], position: int, column: str = "") -> str:
+    """Where a death of the joined tables, or its cell in a held column, stands in its own file."""
     for part in parts:
         if position < len(part.rows):
             break
         position -= len(part.rows)
-    return part.place(position)
+    return part.place(position, part.column_of(column))
 
 
 def _required(part: DeathTable, role: str, mend: str) -> Texts:
@@ -80,7 +81,7 @@ def check_ids(
             f" If these are different deaths, change their ids, or give --ignore {column} to have them numbered."
         )
         raise InputError(
-            f"{_place(parts, repeats[0])}: the id {ids[first]!r} is a duplicate of that in {_place(parts, first)}, "
+            f"{place_of(parts, repeats[0])}: the id {ids[first]!r} is a duplicate of that in {place_of(parts, first)}, "
             f"in the same domain ({counted(len(repeats), 'duplicate')} in all). Remove any death that is there twice."
             + ("" if (answers[first] == answers[repeats[0]]).all() else different)
         )
@@ -144,7 +145,8 @@ def _without_missing(part: DeathTable, column: int | None, options: ReadingOptio
     if missing.any():
         cells = counted(int(missing[codes].sum()), "cell")
         part.table.notes.append(f"In the column {name!r}, {listing(distinct[missing])} was read as unknown ({cells}).")
-    for word in sorted((general | _VAGUE_CAUSES).intersection(spellings) - words):
+    vague = () if column == part.roles.get("cause") else _VAGUE_WORDS  # a fit decides about such a cause, and says so
+    for word in sorted(general.union(vague).intersection(spellings) - words):
         part.table.notes.append(
             f"In the column {name!r}, {word!r} was kept as a value of its own. "
             f'If it means unknown, give --missing-values "{name}={word}".'
@@ -171,7 +173,7 @@ def first_places(parts: Sequence[DeathTable], labels: pd.Categorical, kind: str)
     """The file and row in which each label first stands."""
     codes, firsts = np.unique(labels.codes, return_index=True)
     return {
-        (kind, labels.categories[code]): _place(parts, first)
+        (kind, labels.categories[code]): place_of(parts, first)
         for code, first in zip(codes, firsts, strict=True)
         if code >= 0
     }
@@ -180,12 +182,18 @@ def first_places(parts: Sequence[DeathTable], labels: pd.Categorical, kind: str)
 def join_covariate(
     parts: Sequence[DeathTable], name: str, options: ReadingOptions, notes: list[str]
 ) -> np.ndarray | pd.Categorical:
-    """A covariate as floats if it is numeric, and otherwise as categories."""
+    """A covariate as floats if it is numeric, and as categories if it is not or if a file declares it to be those."""
     note = f"There is no column {name!r}, so this covariate is missing for all its deaths."
     texts = np.concatenate([_without_missing(part, part.covariates.get(name), options, note) for part in parts])
     codes, distinct = pd.factorize(texts)
     numeric = np.array(list(map(is_number, distinct)))
     words = ~numeric & (distinct != "")
+    if declared := [part for part in parts if part.covariates.get(name) in part.table.factors]:
+        if numeric.any():
+            notes.append(f"{declared[0].table.name} declares {name!r} a category, so its numbers are read as levels.")
+        return _categorical(texts, f"value of {name!r}", notes)
+    if any(part.covariates.get(name) in part.table.dates for part in parts):
+        notes.append(f"{name!r} holds dates, which are read as R counts them from 1970: in days, or a time in seconds.")
     if not words.any():
         values = np.full(len(distinct), np.nan)
         files = ", ".join(part.table.name for part in parts if name in part.covariates)
@@ -194,7 +202,7 @@ def join_covariate(
     if numeric[codes].sum() >= words[codes].sum():
         first = int(np.argmax(words[codes]))
         raise InputError(
-            f"{_place(parts, first)}, column {name!r}: {texts[first]!r} is not a number, though most of this "
+            f"{place_of(parts, first)}, column {name!r}: {texts[first]!r} is not a number, though most of this "
             f'covariate is. Mend it or, if it means missing, give --missing-values "{name}={texts[first]}".'
         )
     return _categorical(texts, f"value of {name!r}", notes)

@@ -1,26 +1,29 @@
 """Reading deaths from files and frames."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from io import IOBase
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Int8
 
 from ppl_doubletree.data.cells import table_from_frame
-from ppl_doubletree.data.deaths import MISSING, Deaths, Values
-from ppl_doubletree.data.limits import check_count, check_memory
-from ppl_doubletree.data.matching import counted, find, fold, listing, nearest
+from ppl_doubletree.data.deaths import Columns, Deaths, Values
+from ppl_doubletree.data.interviews import without_all_no
+from ppl_doubletree.data.matching import fold
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers import labels
-from ppl_doubletree.readers.answers.yes_no import BLANK_READINGS, EMPTY, FLAGS, decide_blank
-from ppl_doubletree.readers.columns import DeathTable, read_table
+from ppl_doubletree.readers.death_table import Opener, read_table
 from ppl_doubletree.readers.formats.opening import open_table
 from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
-from ppl_doubletree.readers.patterns import is_pattern, matching
-from ppl_doubletree.readers.reading_options import ReadingOptions, make_options, names_file
+from ppl_doubletree.readers.joining import join_tables
+from ppl_doubletree.readers.kinds.codebook import read_codebook
+from ppl_doubletree.readers.kinds.from_form import form_codebook
+from ppl_doubletree.readers.kinds.survey import Surveyed, decisions, infer_codebook
+from ppl_doubletree.readers.reading_options import ReadingOptions, make_options
+from ppl_doubletree.readers.remembered import Fitted, like_fit
 
 
 def read_deaths(
@@ -39,6 +42,15 @@ def read_deaths(
     no: Values = (),
     symptoms: Values = (),
     progress: Callable[[str], None] | None = None,
+    categorical: Columns = (),
+    ordinal: Columns = (),
+    multiple: Columns = (),
+    text: Values = (),
+    form: FilePath | None = None,
+    kinds: str | None = None,
+    codebook: FilePath | pd.DataFrame | None = None,
+    like: Fitted | None = None,
+    skip_all_no: bool = False,
 ) -> Deaths:
     """Read deaths from one file or several: CSV or TSV (compressed or not), Excel, Stata, Parquet or R.
 
@@ -55,141 +67,68 @@ def read_deaths(
         yes, no: Other codes for these answers, such as 1 and 2, in the same forms as `missing_values`.
         symptoms: The symptom columns, by name or by pattern. Other columns without a role are left out.
         progress: Called with a line of text as the reading goes on.
+        categorical: Columns that hold one of several levels, by name or by pattern.
+        ordinal: Columns of numbers or of ordered levels. {"days": [3, 7]} gives cut points, and
+            {"pain": ["dull", "sharp"]} an order. Otherwise a fit learns the cut points from its labelled deaths.
+        multiple: Columns that list any number of choices, such as "fever cough".
+        text: Columns that hold a narrative.
+        form: An XLSForm, which gives each column's kind, choices and label.
+        kinds: "auto" infers the kind of each column that nothing else describes. `Deaths.codebook` shows the result.
+        codebook: Such a table, as a file or a frame.
+        like: A fit. Its deaths' options and kinds apply, unless those given here say otherwise.
+        skip_all_no: Leave out deaths with no yes, as when interviews that were not held are written as 0.
     """
-    options = make_options(locals())
+    options = _options(locals())
     if isinstance(paths, pd.DataFrame):
         raise InputError("read_deaths takes the names of files. For a data frame, use Deaths.from_frame.")
     given: Any = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes | IOBase) else [paths]
     files = [*given, *more_paths]
     if not files:
         raise InputError("Give at least one file of deaths.")
-    parts, seen = [], set()
+    openers, seen = [], set()
     for file in files:
         with reading(file):
             source = Source.at(file)
-            if (resolved := Path(file).resolve()) in seen:
-                raise InputError(f"{file} is given twice, so its deaths would count twice. Give it once.")
-            seen.add(resolved)
-            if progress:
-                progress(f"Reading {source.name}")
-            parts.append(read_table(open_table(source, options.keys, encoding, sheet), options, progress))
-    return _join(parts, labels.file_titles([part.table.name for part in parts]), options)
+        if (resolved := Path(file).resolve()) in seen:
+            raise InputError(f"{file} is given twice, so its deaths would count twice. Give it once.")
+        seen.add(resolved)
+        openers.append((source.name, partial(open_table, source, options.keys, options.encoding, sheet)))
+    deaths = _read(openers, labels.file_titles([name for name, _ in openers]), options, progress)
+    return without_all_no(deaths) if skip_all_no else deaths
 
 
 def read_frame(frame: pd.DataFrame, arguments: Mapping[str, Any]) -> Deaths:
     """See `Deaths.from_frame`."""
-    options = make_options(arguments)
-    return _join([read_table(table_from_frame(frame), options)], ["data"], options)
+    deaths = _read([("the data frame", partial(table_from_frame, frame))], ["data"], _options(arguments), None)
+    return without_all_no(deaths) if arguments["skip_all_no"] else deaths
 
 
-def _check_named_columns(parts: Sequence[DeathTable], options: ReadingOptions) -> None:
-    """Refuse an option that names a column which no file has, or which another option names."""
-    header = [name for part in parts for name in part.table.header if name]
-    present = set(map(fold, header))
-    named = options.columns_among(header)
-    uses: dict[str, str] = {}
-    for flag, name in named:
-        if uses.setdefault(fold(name), flag) != flag:
-            raise InputError(f"The column {name!r} is given to both {uses[fold(name)]} and {flag}. Choose one.")
-    files = ", ".join(part.table.name for part in parts)
-    free = present - options.keys - set(map(fold, options.covariates))
-    for flag, name in named:
-        if fold(name) not in present and not (flag in ("--ignore", "--symptoms") and matching(name, free)):
-            fault = "no column matches" if is_pattern(name) else "there is no column"
-            raise InputError(f"{flag}: {fault} {name!r} in {files}. {nearest(name, header)}")
-        if flag == "--symptoms" and fold(name) in present - free:
-            raise InputError(f"--symptoms: {name!r} is the column of ids, domains or causes. Leave it out of the list.")
-    symptoms = {fold(name) for part in parts for name in part.symptoms}
-    for scope, codes in options.codes.items():
-        if not scope or matching(scope, symptoms) or any(names_file(scope, part.table.name) for part in parts):
-            continue
-        flags = sorted({FLAGS[meaning] for meaning in codes.values()} or {FLAGS[MISSING]})
-        if scope not in present:
-            choices = [*header, *(Path(part.table.name).name for part in parts)]
-            raise InputError(
-                f"{flags[-1]}: there is no column {scope!r} in {files}, nor such a file. {nearest(scope, choices)}"
-            )
-        if flags != [FLAGS[MISSING]]:
-            raise InputError(f"{flags[-1]}: the column {scope!r} is not a symptom, so it has no yes and no.")
+def _options(arguments: Mapping[str, Any]) -> ReadingOptions:
+    """A flag outranks a codebook, which outranks a form, which outranks what a fit remembers."""
+    options, form, codebook = make_options(arguments), arguments["form"], arguments["codebook"]
+    entries = [] if form is None else form_codebook(form)
+    entries += [] if codebook is None else read_codebook(codebook, options.encoding)
+    options = replace(options, form=str(form or ""), codebook={fold(entry.column): entry for entry in entries})
+    return options if arguments["like"] is None else like_fit(options, arguments["like"])
 
 
-def _settle_blanks(parts: Sequence[DeathTable], options: ReadingOptions) -> None:
-    """Give each file's empty answers their meaning, and note the reading."""
-    files = {Path(part.table.name).name: part.table.name for part in parts}
-    files |= {part.table.name: part.table.name for part in parts}
-    given: dict[str, str] = {}
-    for entry in options.blank:
-        file, _, word = entry.rpartition("=")
-        key = files[find(str(Path(file)), files, "file for --blank called")] if file else ""
-        if given.setdefault(key, fold(word)) != fold(word):
-            raise InputError("--blank is given as both no and missing. Choose one, or write FILE=no for one file.")
-    for part in parts:
-        blank, reason = given.get(part.table.name, given.get("")), "as --blank says"
-        if blank is None:
-            blank, reason = decide_blank(part.coding, [other.coding for other in parts if other is not part])
-        part.answers[part.answers == EMPTY] = BLANK_READINGS[blank]
-        part.table.notes += [part.coding.describe(blank, reason), *part.coding.check_both_answers(blank)]
+def _read(
+    openers: Sequence[tuple[str, Opener]],
+    titles: Sequence[str],
+    options: ReadingOptions,
+    progress: Callable[[str], None] | None,
+) -> Deaths:
+    def each(read: Callable[[Opener], Any]) -> Iterator[Any]:
+        for name, opener in openers:
+            if progress:
+                progress(f"Reading {name}")
+            with reading(name):
+                yield read(opener)
 
-
-def _join_answers(parts: Sequence[DeathTable]) -> tuple[tuple[str, ...], Int8[np.ndarray, "death symptom"]]:
-    """All files' symptoms, as first spelled, and their answers. A symptom that a file lacks is missing there."""
-    if len(parts) == 1:
-        return tuple(parts[0].symptoms), parts[0].answers
-    folded = [list(map(fold, part.symptoms)) for part in parts]
-    names: dict[str, str] = {}
-    for part, keys in zip(parts, folded, strict=True):
-        if not any(set(keys) & set(other) for other in folded if other is not keys):
-            raise InputError(
-                f"{part.table.name} shares no symptom with the other files: it has {listing(part.symptoms, 3)}. "
-                "Files are matched by column name, so give each symptom the same name in all."
-            )
-        names |= {key: name for key, name in zip(keys, part.symptoms, strict=True) if key not in names}
-    total = sum(len(part.rows) for part in parts)
-    check_count("deaths", total)
-    check_count("symptoms", len(names))
-    check_memory(2.0 * total * len(names), "Read fewer files at once.")
-    position = {key: index for index, key in enumerate(names)}
-    answers = np.full((total, len(names)), MISSING, dtype=np.int8)
-    start = 0
-    for part, keys in zip(parts, folded, strict=True):
-        answers[start : start + len(part.rows), [position[key] for key in keys]] = part.answers
-        start += len(part.rows)
-        if absent := sorted(names.keys() - keys, key=position.__getitem__):
-            part.table.notes.append(
-                f"It lacks {counted(len(absent), 'symptom')} of the other files, read as missing for all its deaths: "
-                f"{listing(names[key] for key in absent)}."
-            )
-    return tuple(names.values()), answers
-
-
-def _join(parts: Sequence[DeathTable], titles: Sequence[str], options: ReadingOptions) -> Deaths:
-    """Join tables by column name. `titles` name the domain of a table that has no domain column."""
-    _check_named_columns(parts, options)
-    notes: list[str] = []
-    ids = labels.join_ids(parts, titles)
-    domains = labels.join_domains(parts, titles, notes)
-    causes = labels.join_causes(parts, options, notes)
-    header = {fold(name): name for part in reversed(parts) for name in part.table.header}
-    covariates = {header[fold(name)]: labels.join_covariate(parts, name, options, notes) for name in options.covariates}
-    _settle_blanks(parts, options)
-    symptoms, answers = _join_answers(parts)
-    notes += labels.check_ids(parts, ids, domains, answers)
-    return Deaths(
-        ids=ids,
-        domains=domains,
-        causes=causes,
-        symptoms=symptoms,
-        answers=answers,
-        covariates=pd.DataFrame(covariates),
-        notes=(*(note for part in parts for note in _file_notes(part)), *notes),
-        _places=labels.first_places(parts, domains, "domain") | labels.first_places(parts, causes, "cause"),
-    )
-
-
-def _file_notes(part: DeathTable) -> list[str]:
-    notes = [f"{counted(len(part.rows), 'death')} and {counted(len(part.symptoms), 'symptom')}.", *part.table.notes]
-    if part.table.empty_rows:
-        advice = "" if "id" in part.roles else " To keep a death that has only empty cells, give the deaths ids."
-        notes.append(f"Skipped {counted(part.table.empty_rows, 'empty row')}.{advice}")
-    notes += [f"Left out by {flag}: {listing(names)}." for flag, names in part.left_out.items()]
-    return [f"{part.table.name}: {note}" for note in notes]
+    notes = []
+    if options.infer:
+        tables = list(each(lambda opener: Surveyed(opener(), options)))
+        inferred = infer_codebook(tables, options)
+        options = replace(options, codebook=options.codebook | {fold(entry.column): entry for entry in inferred})
+        openers, notes = [(table.table.name, table.again) for table in tables], decisions(inferred)
+    return join_tables(list(each(lambda opener: read_table(opener, options, progress))), titles, options, notes)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -141,3 +142,15 @@ def test_bad_input_exits_with_2_and_leaves_earlier_results(run, tmp_path, line, 
     error = run(f"{line} --out out", 2).err
     assert words in error and "Traceback" not in error
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["earlier"]
+
+
+def test_predict_reads_new_deaths_with_the_fits_codes(run):
+    cases = Path(__file__).parents[1] / "cases"
+    codes = "--yes fever=0 --no fever=1 --yes chills=0 --no chills=1"
+    run(f"fit {cases / 'own_codes_train.csv'} {codes} --preset two-stage --restarts 1 --out fit")
+    assert "--yes fever=0" in run(f"predict fit/fit.nc {cases / 'own_codes_target.csv'} --out new").err
+    fit, new = dt.load("fit/fit.nc"), dt.load("new/fit.nc")
+    assert_close(new.probabilities(), fit.probabilities(), 0.01)
+    with pytest.warns(dt.FitWarning) as caught:
+        fit.predict(dt.read_deaths(cases / "own_codes_target.csv"))
+    assert any("were read with '--yes fever=0'" in str(warning.message) for warning in caught)

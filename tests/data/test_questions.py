@@ -97,5 +97,8 @@ def test_symptoms_lead_back_to_their_questions():
     ]
     assert question_index(deaths.symptoms, deaths.questions).tolist() == [0, 1, 2, 2, 3, 4]
     assert list(deaths.to_frame())[-4:] == ["s0000", "s0001", "place", "signs"]
-    with pytest.raises(InputError, match="count twice"):
-        coded_for_fit(deaths, ["Place"])
+    conditioned = coded_for_fit(deaths, ["Place"])
+    assert [each.name for each in conditioned.questions] == ["signs"] and "'place' is a covariate" in conditioned.notes[
+        0
+    ]
+    assert not any("place" in name for name in conditioned.symptoms)

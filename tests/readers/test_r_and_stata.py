@@ -114,3 +114,24 @@ def test_stata_texts_and_labels_in_any_code_page(tmp_path, version, text, page, 
     frame.to_stata(path, write_index=False, version=version, value_labels={"cause": {1: stand_in}}, **long_text)
     path.write_bytes(path.read_bytes().replace(stand_in.encode(), raw))
     assert read_deaths(path, encoding=given).to_frame().to_numpy().tolist() == [[text, text, text, 1]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "first_missing"), [("i1", 101), ("<i2", 32741), ("<f4", 2.0**127), ("<f8", 2.0**1023)]
+)
+def test_only_statas_plain_missing_value_is_an_empty_cell(tmp_path, kind, first_missing):
+    path, marks = tmp_path / "a.dta", np.array([1, 71, 72, 73], dtype=kind)
+    labels = {"fever": {1: "yes", 2147483622: "don't know"}}
+    pd.DataFrame({"id": list("abcd"), "fever": marks}).to_stata(path, write_index=False, value_labels=labels)
+    step = first_missing / 4096 if "f" in kind else 1
+    content = path.read_bytes()
+    for row, mark, code in zip(b"bcd", marks[1:], np.array(first_missing + step * np.arange(3), kind), strict=True):
+        content = content.replace(bytes([row]) + mark.tobytes(), bytes([row]) + code.tobytes())
+    path.write_bytes(content)  # now yes, ., .a and .b
+    for options in ({}, {"blank": "no"}):
+        assert read_deaths(path, **options).answers.ravel().tolist() == [1, 0, -1, -1]
+    assert read_deaths(path, no=".b", blank="missing").answers.ravel().tolist() == [1, -1, -1, 0]
+
+
+def test_havens_tagged_missing_values_are_no_empty_cells():
+    assert read_deaths(WORKSPACE, sheet="tagged", blank="no").answers[2, 0] == -1

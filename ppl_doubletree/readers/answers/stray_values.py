@@ -18,13 +18,19 @@ from ppl_doubletree.data.cells import CellTable, as_texts, error_in, is_error, i
 from ppl_doubletree.data.deaths import NO, YES
 from ppl_doubletree.data.matching import clip, counted, fold, listing
 from ppl_doubletree.readers.answers.yes_no import EMPTY, LIKE_MISSING, NULL, UNKNOWN, Coding, spelling
+from ppl_doubletree.readers.kinds import clues
 from ppl_doubletree.readers.patterns import covering, flag_with
 
 _MOST_CODES = 5  # in a column of answers, beside those that are understood
+_LONGEST_FLAG = 300
 _LIKE_WEIGHT = re.compile(r"weight|poids|peso|(?<![a-z])p?(wt|wgt|wght)s?(?![a-z])")
 # Used only to word advice. French, Spanish, Portuguese, German, Swahili and REDCap's checkboxes.
 _LIKE_YES = {"oui", "si", "s\xed", "sim", "ja", "ndiyo", "ndio", "checked", "vrai", "wahr", "verdadero", "t", "o", "s"}
 _LIKE_NO = {"non", "n\xe3o", "nao", "nein", "hapana", "unchecked", "faux", "falsch", "falso", "f"}
+_KINDS = (
+    "To read categories, numbers, multiple choices and narratives, give --form with the XLSForm, or --kinds auto, or "
+    "name them with --categorical, --ordinal, --multiple and --text."
+)
 
 
 @dataclass
@@ -45,17 +51,40 @@ class _Column:
         return all(is_number(value) and not value.startswith("-") for value in self.values)
 
     @property
+    def is_remarks(self) -> bool:
+        """Whether it holds sentences, or is named as remarks or names are, and holds no answers to speak of."""
+        if clues.is_remarks(self.name) and not (self.meanings[YES] or self.is_numeric):
+            return True
+        lengths = [len(value.split()) for value in self.values]
+        sentences = sum(n > 4 or (n > 2 and count == 1) for n, count in zip(lengths, self.values.values(), strict=True))
+        named = clues.is_narrative(self.name) or (clues.is_personal(self.name) and "id" not in fold(self.name))
+        answers = self.meanings[YES] + self.meanings[NO]
+        return answers < self.meanings[UNKNOWN] and (named or 2 * sentences > len(lengths))
+
+    @property
     def is_like_weights(self) -> bool:
         """A weight of 1 reads as a yes, so weights may pass for answers. A symptom such as weight_loss has noes."""
         fractions = sum(count for value, count in self.values.items() if not value.isdigit())
-        return (
-            self.is_numeric and not self.meanings[NO] and (fractions > 2 or bool(_LIKE_WEIGHT.search(fold(self.name))))
-        )
+        return self.may_be_weights and not self.meanings[NO] and (fractions > 2 or self.is_named_weight)
+
+    @property
+    def is_named_weight(self) -> bool:
+        return bool(_LIKE_WEIGHT.search(fold(self.name)))
+
+    @property
+    def may_be_weights(self) -> bool:
+        measure = clues.is_age(self.name) or clues.is_duration(self.name)
+        return self.is_numeric and not measure and not any(re.fullmatch(r"\d{7,}", value) for value in self.values)
+
+
+def _is_short_number(value: str) -> bool:
+    return value.isdigit() and len(value) <= 4
 
 
 def _if_no_symptom(name: str) -> str:
     leave, keep = flag_with("--ignore", covering([name], [])), flag_with("--covariate", [name])
-    return f"If the column is not a symptom, give {leave} or {keep}."
+    kinds = "If it has levels, numbers or several choices, give it to --categorical, --ordinal or --multiple."
+    return f"{kinds} If the column is not a symptom, give {leave} or {keep}."
 
 
 @dataclass
@@ -84,10 +113,14 @@ class Strays:
                 gathered.values[spelling(text)] += count
             self._beside_no |= set(map(spelling, pd.unique(texts[has_no[stray]])[: 4 * _MOST_CODES]))
 
-    def message(self, answers: Int8[np.ndarray, "row symptom"], coding: Coding, absent_roles: Sequence[str]) -> str:
-        """The message for all that was found. `absent_roles` are those of id, domain and cause that no column has."""
+    def columns_found(self, answers: Int8[np.ndarray, "row symptom"]) -> dict[int, bool]:
+        """Finish the survey. Gives the position of each column that has such values, and whether they are remarks."""
         for index, stray in self._found.items():
             stray.meanings = np.bincount(answers[:, index][answers[:, index] >= 0], minlength=UNKNOWN + 1).tolist()
+        return {stray.first[1]: stray.is_remarks for stray in self._found.values()}
+
+    def message(self, answers: Int8[np.ndarray, "row symptom"], coding: Coding, absent_roles: Sequence[str]) -> str:
+        """The message after `columns_found`. `absent_roles` are those of id, domain and cause that no column has."""
         found = sorted(self._found.values(), key=lambda stray: stray.first)
         echoes = [stray for stray in found if fold(stray.first[2]) == fold(stray.name)]
         if 2 * len(echoes) > len(found):
@@ -105,13 +138,16 @@ class Strays:
         if len(values) > 1 and len(answers) > 2 and (answers == UNKNOWN).any(axis=1).sum() == 1:
             advice = ["This row alone has such values. Remove it if it holds totals or headings, or else mend it."]
         fault = f"{self.table.place(row, column)}: {clip(text)!r} is not a yes, a no or a missing answer."
+        kinds = {frozenset(stray.values) for stray in found}
+        if len(kinds) > _MOST_CODES and len(others) > 1 and coded:  # no few flags would mend it
+            advice = [f"{len(found):,} columns have other values, as a form's raw export does. {_KINDS}"]
         return " ".join([fault, *advice])
 
     def _coded(self, found: list[_Column]) -> list[_Column]:
         """The columns that seem to hold answers: mostly known ones, or a few codes that other columns have too."""
         few = [stray for stray in found if len(stray.values) <= _MOST_CODES]
         uses = Counter(value for stray in few for value in stray.values)
-        shared = {value for value, count in uses.items() if 2 * count > len(self.columns) or value.isdigit()}
+        shared = {value for value, count in uses.items() if 2 * count > len(self.columns) or _is_short_number(value)}
         shared |= _LIKE_YES | _LIKE_NO - {"f"}
         common = {value for value, count in uses.items() if count > 1}
         return [
@@ -157,7 +193,7 @@ class Strays:
         if "2" in answers and "1" in coding.yes_words:
             yes, no = [*yes, "1"], [*no, "2"]
         where = listing((stray.name for stray in coded), 3)
-        if len(coded) == 1 and len(self.columns) > 2:
+        if len(coded) == 1 and (len(self.columns) > 2 or not (yes or no)):
             if_symptom = "If the column is a symptom with codes of its own, give --yes and --no, each as COLUMN=CODE."
             return f"{if_symptom} {_if_no_symptom(coded[0].name)}"
         advice = f"The answers seem to have other codes, {listing(answers, 4)}, in {where}. Say what each means with "
@@ -180,13 +216,13 @@ class Strays:
             flags.append(flag_with("--symptoms", covering(rest, names)))
         roles = [f"--{role}-column" for role in absent_roles]
         first = f" If one is the {' or the '.join(absent_roles)}, name it with {' or '.join(roles)}." if roles else ""
-        if numeric := sorted(
-            (stray for stray in others if stray.is_numeric), key=lambda stray: not stray.is_like_weights
-        ):
-            weight = numeric[0].name
+        numeric = [stray for stray in others if stray.may_be_weights]
+        if likely := [stray for stray in numeric if stray.is_named_weight] or numeric * (len(numeric) == 1):
+            weight = likely[0].name
             first += f" If {weight!r} holds survey weights, give {flag_with('--weight-column', [weight])}."
+        flag = min(flags, key=len)
+        leave = f" Or keep any that you need with --covariate, and to leave the rest out give {flag}"
         return (
             f"{counted(len(names), 'column').capitalize()} {'holds' if len(names) == 1 else 'hold'} something other "
-            f"than answers: {listing(names, 4)}.{first} Keep any that you need with --covariate, "
-            f"and to leave the rest out give {min(flags, key=len)}"
+            f"than answers: {listing(names, 4)}.{first} {_KINDS}{leave * (len(flag) <= _LONGEST_FLAG)}"
         )

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ EMPTY, NULL, UNKNOWN = 2, 3, 4
 BLANK_READINGS = {"no": NO, "missing": MISSING}
 MISSING_WORDS = frozenset(
     {".", "-", "na", "n/a", "#n/a", "<na>", "nan", "null", "dk", "don't know", "dont know", "do not know"}
-    | {"ref", "refused", "refused to answer"}
+    | {"doesn't know", "doesnt know", "does not know", "ref", "refused", "refused to answer"}
+    | {f".{letter}" for letter in ascii_lowercase}  # Stata's missing values that give a reason
 )
 WORDS = dict.fromkeys(["1", "y", "yes", "true"], YES) | dict.fromkeys(["0", "n", "no", "false"], NO)
 WORDS |= dict.fromkeys(MISSING_WORDS, MISSING)
@@ -145,8 +147,11 @@ class Coding:
         return f"{written} {counted(self.count(EMPTY), 'empty cell')} read as {blank}, {reason}."
 
 
-def decide_blank(coding: Coding, others: Sequence[Coding]) -> tuple[str, str]:
-    """What the empty cell of a file means, and why. `others` are the files that are read with it."""
+def decide_blank(coding: Coding, others: Sequence[Coding], fitted: str = "") -> tuple[str, str]:
+    """What the empty cell of a file means, and why.
+
+    `others` are the files that are read with it, and `fitted` is what it meant in a fit's files, which settles a doubt.
+    """
     if not coding.count(EMPTY):
         return "missing", ""
     reading = coding.evident_blank()
@@ -166,6 +171,8 @@ def decide_blank(coding: Coding, others: Sequence[Coding]) -> tuple[str, str]:
         if len(readings) == 1 and (shared := readings.pop()):
             return shared, f"as in {others[0].name}, because this file holds no yes and no no (--blank overrides this)"
         doubt = "it holds neither a yes nor a no"
+    if fitted == "no" or (fitted and (coding.count(NO) or not coding.count(YES))):
+        return fitted, "as in the fit's files (--blank overrides this)"
     fault = (
         f"{coding.name}: its {counted(coding.count(EMPTY), 'empty cell')} could mean no or missing, because {doubt}."
     )

@@ -47,7 +47,7 @@ def _typed_table(
 ) -> CellTable:
     """Each reader is imported only for a file that needs it."""
     if kind == "Excel":
-        _extra("openpyxl", "excel", source)
+        import_extra("openpyxl", "excel", source)
         from ppl_doubletree.readers.formats.excel import excel_table
 
         return excel_table(source, keys, sheet)
@@ -61,14 +61,14 @@ def _typed_table(
         return stata_table(source, encoding)
     if kind != "Parquet":
         raise InputError(f"{source.name} is {kind}, which cannot be read. Save it as xlsx or CSV.")
-    file = _extra("pyarrow.parquet", "parquet", source).ParquetFile(source.in_memory())
+    file = import_extra("pyarrow.parquet", "parquet", source).ParquetFile(source.in_memory())
     check_size(source.name, file.metadata.num_rows, file.metadata.num_columns)
     table = table_from_frame(file.read().to_pandas(integer_object_nulls=True), source.name)
     table.notes.append("Read as a Parquet file.")
     return table
 
 
-def _extra(module: str, extra: str, source: Source) -> ModuleType:
+def import_extra(module: str, extra: str, source: Source) -> ModuleType:
     try:
         return import_module(module)
     except ImportError:

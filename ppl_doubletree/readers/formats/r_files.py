@@ -12,7 +12,7 @@ import rdata
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RData, RObject, RObjectType
 from rdata.parser._xdr import ParserXDR
 
-from ppl_doubletree.data.cells import CellTable
+from ppl_doubletree.data.cells import CellTable, Factor, as_text
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.formats.sheets import choose, chosen_note
 from ppl_doubletree.readers.formats.sources import Source
@@ -108,22 +108,26 @@ class _Vectors:
         if "integer64" in classes:  # data.table's long ids, which are kept in the bits of doubles
             values = values.view(np.int64)
             absent = values == np.iinfo(np.int64).min
+        elif values.dtype == float and (tagged := _tags(values)).any():
+            return np.where(tagged > 0, [f".{chr(tag)}" for tag in tagged], np.where(absent, None, values))  # type: ignore[call-overload]
         return np.where(absent, None, values) if absent.any() else values  # type: ignore[call-overload]
 
     def labels(self, named: RObject | None) -> dict[Any, str]:
         """The labels in a vector of codes whose names they are."""
         if named is None or not _is_atomic(named):
             return {}
-        return dict(zip(self.values(named), self.texts(dict(_pairs(named.attributes)).get("names")), strict=False))
+        pairs = zip(self.values(named), self.texts(dict(_pairs(named.attributes)).get("names")), strict=False)
+        return {code: label for code, label in pairs if not re.fullmatch(r"\.[a-z]", as_text(code))}
 
     def column(self, name: str, vector: RObject, rows: int, frames_labels: RObject | None) -> Column:
         """A column, with the labels that haven, sjlabelled, foreign or readstata13 gave it."""
         attributes = dict(_pairs(vector.attributes))
         if not _is_atomic(vector) or len(vector.value) != rows:
             return Column(name, np.full(rows, "(a list or matrix)", dtype=object), {})
+        values, classes = self.values(vector), set(self.texts(attributes.get("class")))
         if "levels" in attributes:
-            return Column(name, self.values(vector), {})
-        values = self.values(vector)
+            levels = tuple(map(as_text, self.texts(attributes["levels"])))
+            return Column(name, values, {}, Factor(levels, "ordered" in classes) if "factor" in classes else None)
         labels = self.labels(attributes.get("labels") or attributes.get("value.labels") or frames_labels)
         # SPSS's own missing codes are written answers, and not empty cells.
         if "na_values" in attributes:
@@ -131,7 +135,7 @@ class _Vectors:
         if "na_range" in attributes:
             low, high = self.values(attributes["na_range"])
             labels |= {code: "NA" for code in pd.unique(values) if code is not None and low <= code <= high}
-        return Column(name, values, labels)
+        return Column(name, values, labels, is_date=bool(classes & {"Date", "POSIXct"}))
 
     def table(self, frame: RObject) -> CellTable:
         """A data frame, a tibble or a data.table."""
@@ -150,6 +154,12 @@ class _Vectors:
             for name, vector, label_set in zip(self.texts(attributes.get("names")), frame.value, used, strict=True)
         ]
         return labelled_table(self._name, columns if row_names is None else [Column("", row_names, {}), *columns])
+
+
+def _tags(values: np.ndarray) -> np.ndarray:
+    """The letter of each of Stata's missing values .a to .z, which haven keeps in the bits of an NA; otherwise 0."""
+    letters = (values.astype(float).view(np.uint64) >> 32 & 0xFF).astype(int)
+    return letters * (np.isnan(values) & (letters >= ord("a")) & (letters <= ord("z")))
 
 
 def _is_atomic(vector: RObject) -> bool:

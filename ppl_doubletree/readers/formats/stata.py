@@ -1,7 +1,11 @@
 """Stata's .dta files."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 import numpy as np
-from pandas.io.stata import StataReader
+import pandas as pd
+from pandas.io.stata import StataMissingValue, StataReader
 
 from ppl_doubletree.data.cells import CellTable
 from ppl_doubletree.readers.formats.sources import Source
@@ -10,10 +14,25 @@ from ppl_doubletree.readers.formats.value_labels import Column, labelled_table
 
 
 class _Reader(StataReader):
-    """Gives each byte of a text as one character. Before Stata 14 a file does not record its code page."""
+    """Gives each byte of a text as one character, since before Stata 14 a file does not record its code page.
+
+    `lettered` has, by column, the rows that hold one of the missing values .a to .z, which pandas would make empty.
+    """
+
+    lettered: Mapping[int, pd.Series] = MappingProxyType({})
 
     def _set_encoding(self) -> None:
         self._encoding = "latin-1"
+
+    def _do_convert_missing(self, data: pd.DataFrame, convert_missing: bool) -> pd.DataFrame:
+        self.lettered = lettered = {}
+        for position, ((_, values), kind) in enumerate(zip(data.items(), self._typlist, strict=True)):
+            if kind in self.VALID_RANGE and self._format_version > 111:
+                found = values[values > self.VALID_RANGE[kind][1]]
+                positions, codes = pd.factorize(found)
+                texts = np.array([StataMissingValue.MISSING_VALUES.get(code, ".") for code in codes.tolist()], object)
+                lettered[position] = pd.Series(texts[positions], found.index, dtype=object)[texts[positions] != "."]
+        return super()._do_convert_missing(data, convert_missing)
 
 
 def stata_table(source: Source, encoding: str | None) -> CellTable:
@@ -29,10 +48,12 @@ def stata_table(source: Source, encoding: str | None) -> CellTable:
     )
     real = {raw.decode("latin-1"): text for raw, text in decoded.items()}
     columns = []
-    for (name, values), label_of in zip(frame.items(), labels, strict=True):
+    for position, ((name, values), label_of) in enumerate(zip(frame.items(), labels, strict=True)):
         cells = values.to_numpy(dtype=None if values.dtype.kind in "fiu" else object)
         if real and name in textual:
             cells = np.array([real.get(text, text) for text in cells], dtype=object)
+        if len(lettered := reader.lettered.get(position, ())):
+            cells = values.astype(object).mask(values.index.isin(lettered.index), lettered).to_numpy()  # type: ignore[union-attr]
         columns.append(
             Column(real.get(name, name), cells, {code: real.get(text, text) for code, text in label_of.items()})
         )
