@@ -25,6 +25,7 @@ from ppl_doubletree.cavi.speed.extrapolation import Ascent
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.sampling.svi import fit_mean_field
 from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.by_reference import as_given
 from validation.designs import CAUSES, DOMAINS, TARGET, phmrc, simulation_one, target_rows
 from validation.operations import Copies, Operations
 from validation.study import Study
@@ -104,6 +105,13 @@ def sweeper(problem, copies=1, run=sweep):
     return torch.inference_mode()(ascent.step)
 
 
+def reference_sweeper(problem):
+    """The same for the reference: one turn of Algorithm 1, with its ELBO."""
+    given = as_given(problem.spec, problem.observations)
+    q = dt.reference.init(given)
+    return lambda: dt.reference.elbo(given, dt.reference.sweep(given, q))
+
+
 def four_products(problem):
     """In their fastest form: joined in pairs, and laid out as the engine lays them out."""
     signed = problem.observations.answers.double()
@@ -119,6 +127,8 @@ def on_phmrc(quick):
     problem = models["paper"].problem(deaths)
     products, one_sweep = median_seconds(four_products(problem), sweeper(problem), repeats=repeats)
     yield "a paper sweep / four products", one_sweep, products
+    turns = reference_sweeper(problem), sweeper(problem)
+    yield "a sweep of the reference / a paper sweep", *median_seconds(*turns, repeats=repeats // 2)
     (default,) = median_seconds(lambda: models["robust"].fit(deaths), repeats=1 if quick else 3)
     yield "the default fit / four products", default, products
     with tempfile.TemporaryDirectory() as scratch:

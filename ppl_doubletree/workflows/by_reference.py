@@ -30,10 +30,8 @@ def run_reference(
 ) -> PosteriorSummary:
     """Keep the run with the highest ELBO + log K!, among the restarts and, under "auto", the numbers of classes."""
     schedule, deaths = Schedule(problem.options, settings, progress), problem.observations
-    by_death = 5 * problem.spec.n_symptoms + 8 * problem.spec.n_causes * problem.spec.n_classes
-    check_memory(
-        len(problem.deaths) * by_death * problem.spec.dtype.itemsize, "Fit fewer deaths, or use --method cavi."
-    )
+    floats = len(problem.deaths) * (5 * problem.spec.n_symptoms + 8 * problem.spec.n_causes * problem.spec.n_classes)
+    check_memory(floats * problem.spec.dtype.itemsize, "Fit fewer deaths, or use --method cavi.")
     counts = [(start.spec if start else problem.spec).n_classes]
     if problem.options.n_classes == "auto" and not start:
         counts = list(range(1, counts[0] + 1))

@@ -34,7 +34,7 @@ def test_the_fit_holds_what_algorithm_1_returns(fit):
     assert settled and fit.diagnostics["converged"] and fit.options.preset == "paper"
     assert_close(fit.elbo(), trace)
     assert_close(fit.tables.csmf_mean[:, 0], torch.distributions.Dirichlet(q.d).mean)
-    assert_close(fit.csmf(raw=True).sd, torch.distributions.Dirichlet(q.d).stddev.flatten())
+    assert_close(fit.csmf().sd, torch.distributions.Dirichlet(q.d).stddev.flatten())
     assert_close(fit.slab_probabilities(), q.p)
     assert_close(fit.probabilities(), reference.step_1a(given, q).e[given.unlabelled])
     saved = as_q(given, saved_state(fit, problem.spec))
