@@ -14,6 +14,7 @@ from ppl_doubletree.errors import InputError
 
 METHODS = ("cavi", "reference", "ep", "gibbs", "svi", "nuts")
 CAVI, REFERENCE, EP, GIBBS, SVI, NUTS = (f"method={name}" for name in METHODS)
+MOST_CLASSES_TRIED = 4  # the default of max_classes
 TUNING = ("conditional", "adapt", "shrink_csmf", "transfer_error")
 EXTENSIONS = ("covariates", "strata", "dependence", "reporting_offsets", "rule_out", "weight_column")
 _SWITCHES = (*TUNING, *EXTENSIONS, "cut", "joint", "joint_indicators", "slab_indicators", "pyro_model", "likelihoods")
@@ -33,6 +34,14 @@ READ_BY = {
 }
 GIBBS_ONLY = tuple(name for name, methods in READ_BY.items() if methods == (GIBBS,))
 
+# The options that bear on a fit only beside one of some others.
+NEEDS = {
+    "max_classes": ("n_classes=auto", "n_classes=sparse"),
+    "symptom_effects": ("covariates",),
+    "weight_effects=False": ("covariates",),
+    "effect_variance": ("covariates", "dependence", "reporting_offsets", "adapt"),
+}
+
 # Each is told from the options, the settings, `moved` (the names of the settings that are not at their defaults), and
 # what the deaths have: `unlabelled` ones, labels that are `groups` of causes, and `selected` labels.
 CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
@@ -43,6 +52,7 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "n_classes=auto": lambda given: given["n_classes"] == "auto",
     "n_classes=sparse": lambda given: given["n_classes"] == "sparse",
     "n_classes by cause": lambda given: isinstance(given["n_classes"], Mapping),
+    "max_classes": lambda given: given["max_classes"] not in (None, MOST_CLASSES_TRIED),
     "symptom_effects": lambda given: given["symptom_effects"] in ("tree", "none"),
     "weight_effects=False": lambda given: given["weight_effects"] is not None and not given["weight_effects"],
     "effect_variance": lambda given: given["effect_variance"] is not None,
@@ -169,10 +179,15 @@ def check(given: Mapping[str, Any]) -> None:
                 raise InputError(f"{first} cannot be used with {second}. {refusal.why}")
 
 
-def unread(method: str, moved: set[str]) -> list[str]:
-    """A note for each setting that was given to a method that does not read it."""
+def unread(options: Mapping[str, Any], method: str, moved: set[str]) -> list[str]:
+    """A note for each setting that the method does not read, and for each option that lacks what it needs."""
+    choices = made(options)
     return [
         f"{name} is a setting of {' and '.join(readers)}, so it had no effect on this fit."
         for name, readers in READ_BY.items()
         if name in moved and f"method={method}" not in readers
+    ] + [
+        f"{name} needs {' or '.join(needed)}, so it had no effect on this fit."
+        for name, needed in NEEDS.items()
+        if name in choices and choices.isdisjoint(needed)
     ]

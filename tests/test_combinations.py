@@ -45,6 +45,7 @@ OPTIONS = {
     "domain_groups": {"domain_groups": [["d0", "d1"]]},
     "slab_indicators": {"slab_indicators": {"d0": True}},
     "covariates": {"covariates": ["sex"]},
+    "max_classes": {"max_classes": 2},
     "symptom_effects": {"symptom_effects": "tree"},
     "weight_effects=False": {"weight_effects": False},
     "effect_variance": {"effect_variance": 0.5},
@@ -199,6 +200,15 @@ def test_a_setting_that_the_method_does_not_read_gets_a_note():
     assert [note for note in fit.notes if "no effect" in note] == [
         "chains is a setting of method=gibbs and method=nuts, so it had no effect on this fit."
     ]
+
+
+@pytest.mark.parametrize("name", combinations.NEEDS)
+def test_an_option_that_lacks_what_it_needs_gets_a_note(name):
+    def notes(*choices):
+        return [note.split(" needs ")[0] for note in fitted({*choices})[0].notes if "no effect" in note]
+
+    assert notes(name) == [name]
+    assert notes(name, combinations.NEEDS[name][0]) == []
 
 
 def test_a_prior_on_k_fits_under_the_default_preset():

@@ -52,7 +52,8 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         warnings.warn(warning, stacklevel=3)
     fit = to_fit(problem, settings, summary)
     notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit), *without_deaths(fit)]
-    return replace(fit, notes=(*fit.notes, *notes, *unread(settings.method, settings.moved)))
+    idle = unread(vars(problem.options), settings.method, settings.moved)
+    return replace(fit, notes=(*fit.notes, *notes, *idle))
 
 
 def death_tables(problem: Problem) -> dict[str, Any]:
