@@ -29,6 +29,7 @@ _MODULES = {
     "datasets": "readers.datasets",
     "metrics": "data.metrics",
     "plots": "report.plots",
+    "priors": "model.authoring",
     "reference": "reference",
 }
 

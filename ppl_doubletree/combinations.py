@@ -58,8 +58,13 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "effect_variance": lambda given: given["effect_variance"] is not None,
     "pooling": lambda given: given["pooling"] in ("complete", "none"),
     "domain_groups": lambda given: given["domain_groups"] is not None,
+    "pyro_model under SVI": lambda given: given["method"] == "svi" and given["pyro_model"],
     "a Gaussian guide": lambda given: given["method"] == "svi" and given["guide"] != "mean-field",
     "the cut of unlabelled deaths": lambda given: given["cut"] and given["unlabelled"],
+    "profile_prior": lambda given: given["profile_prior"],
+    "profile_variance": lambda given: given["profile_variance"],
+    "no labelled deaths": lambda given: given["labelled_deaths"] is False,
+    "a pyro_model that changes a term": lambda given: given["changed_term"],
     "labels that are groups of causes": lambda given: given["groups"],
     "selected labels": lambda given: given["selected"] or given["labelled"] == "selected",
 }
@@ -111,13 +116,39 @@ REFUSALS = (
     ),
     Refusal(
         ("the cut of unlabelled deaths",),
-        ("pyro_model",),
-        "The cut is defined for the built-in model alone. Use the preset paper with a changed one.",
+        ("pyro_model under SVI",),
+        "SVI cuts the built-in model alone. Use the preset paper with a changed one, or another method.",
     ),
     Refusal(
         ("pyro_model",),
-        _but(SVI, NUTS),
-        'That method has closed forms for the built-in model alone. Use method="svi" or "nuts".',
+        _but(CAVI, SVI, NUTS),
+        'That method has closed forms for the built-in model alone. Use method="cavi", "svi" or "nuts".',
+    ),
+    Refusal(
+        ("pyro_model", "profile_prior"),
+        TUNING,
+        "The preset robust has priors of its own, so it would all but ignore that. Use --preset two-stage or paper.",
+    ),
+    Refusal(
+        ("a pyro_model that changes a term",),
+        (CAVI, EP),
+        "That method cannot follow another formula for an effect, or a likelihood term's prior that is changed from "
+        "outside it. Change the prior in the term's own method priors, or use a sampler.",
+    ),
+    Refusal(
+        ("profile_prior",),
+        (REFERENCE, EP, GIBBS),
+        "That method has the cause tree's prior on the profiles alone. Use --method cavi.",
+    ),
+    Refusal(
+        ("profile_prior",),
+        ("profile_variance",),
+        "The table's worth sets the profiles' variances. Use --profile-prior-worth.",
+    ),
+    Refusal(
+        ("no labelled deaths",),
+        ("n_classes=auto", "n_classes=sparse", "covariates", "dependence", "reporting_offsets", "likelihoods"),
+        "That is learned from labelled deaths. Leave it out, or add some.",
     ),
     Refusal(("likelihoods",), (EP, GIBBS), 'That method cannot fit likelihood terms. Use "cavi", "svi" or "nuts".'),
     Refusal(
@@ -147,8 +178,8 @@ REFUSALS = (
     ),
     Refusal(
         ("compile",),
-        (*_but(CAVI), "likelihoods"),
-        "Only CAVI's sweep can be compiled, and only without likelihood terms. Leave out --compile.",
+        (*_but(CAVI), "likelihoods", "pyro_model"),
+        "Only CAVI's sweep can be compiled, and only without likelihood terms or a changed model. Leave out --compile.",
     ),
     Refusal(
         (*GIBBS_ONLY, "checkpoint"),

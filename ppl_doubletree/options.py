@@ -66,6 +66,8 @@ class Options:
     pyro_model: str | None = None  # this and the next hold names, since code is not saved
     likelihoods: Sequence[str] = ()
     adapt: bool = False
+    profile_prior: Mapping[str, Mapping[str, float]] | None = None
+    profile_prior_worth: float = 20.0
 
     @property
     def calibrate(self) -> bool:
@@ -83,6 +85,8 @@ class Options:
         check_choice("preset", preset, tuple(PRESETS))
         check_names(chosen, cls)
         given = {name: value for name, value in chosen.items() if value is not None}
+        if "profile_prior_worth" in given and "profile_prior" not in given:
+            raise InputError("profile_prior_worth is the worth of a table. Give that too, with --profile-prior FILE.")
         if _is_uneven(given.get("n_classes")):
             given.setdefault("joint", True)
         if hasattr(given.get("class_count_prior"), "__len__"):
@@ -112,6 +116,8 @@ class Options:
             check_whole('dependence (or "all")', self.dependence, 0, 32)
         for name in ("csmf_prior", "slab_prior", "stick_variance", "profile_variance", "effect_variance"):
             check_positive(name, getattr(self, name))
+        if not (isinstance(self.profile_prior_worth, Real) and 0 < self.profile_prior_worth <= 1e6):
+            raise InputError(f"profile_prior_worth is a number of deaths, up to 1e6, not {self.profile_prior_worth!r}.")
         combinations.check(vars(self))
 
     def _check_class_count_prior(self) -> None:

@@ -32,6 +32,13 @@ def changed_model(spec, observations):
     return dt.generative_model(spec, observations, priors={"csmf": dist.Dirichlet(2 * spec.csmf_prior)})
 
 
+def changed_term(spec, observations):
+    return dt.generative_model(spec, observations, priors={"unanswered": dist.Beta(spec.csmf_prior.new_ones(()), 2)})
+
+
+TABLE = {"a": {"s0000": "A", "s0001": 0.9}, "b": {"s0000": "B", "s0001": 0.5}, "c": {"s0000": "A+", "s0002": 0.1}}
+TERM, NO_LABELS = "a pyro_model that changes a term", "no labelled deaths"
+
 # How each choice is made: by options, by settings, or by the deaths.
 OPTIONS = {
     **{name: {name: True} for name in (*combinations.TUNING, "joint", "joint_indicators", "reporting_offsets")},
@@ -55,7 +62,12 @@ OPTIONS = {
     "weight_column": {"weight_column": "age"},
     "selected labels": {"labelled": "selected"},
     "pyro_model": {"pyro_model": changed_model},
+    "pyro_model under SVI": {"pyro_model": changed_model},
     "likelihoods": {"likelihoods": [Missingness()]},
+    TERM: {"pyro_model": changed_term, "likelihoods": [Missingness()]},
+    "profile_prior": {"profile_prior": TABLE},
+    NO_LABELS: {"profile_prior": TABLE},
+    "profile_variance": {"profile_variance": 1.5},
 }
 SETTINGS = {
     **{f"method={name}": {"method": name} for name in METHODS},
@@ -63,6 +75,7 @@ SETTINGS = {
     "target_accept": {"target_accept": 0.7},
     "guide": {"guide": "low-rank"},
     "a Gaussian guide": {"guide": "low-rank", "method": "svi"},
+    "pyro_model under SVI": {"method": "svi"},
     "variance_prior": {"variance_prior": (2, 1)},
     "accelerate": {"accelerate": True},
     "correct_intervals": {"correct_intervals": True},
@@ -90,6 +103,7 @@ def is_allowed(choices):
     try:
         settings = Settings.choose(**{name: value for name, value in given[1].items() if name != "checkpoint"})
         about = {"unlabelled": True, "groups": GROUPS in choices, "checkpoint": "checkpoint" in choices}
+        about |= {"changed_term": TERM in choices, "labelled_deaths": NO_LABELS not in choices}
         dt.DoubleTree(preset="paper", **given[0]).check_method(settings, **about)
     except dt.InputError:
         return False
@@ -101,7 +115,7 @@ def fitted(choices):
     deaths = make_deaths(48, 3, follow_ups=1, hide=(), domains=DOMAINS.leaves)
     frame = deaths.to_frame().astype({"cause": object})
     frame.loc[(frame.cause == "a") & (frame.sex == "m"), "cause"] = "b"
-    frame.loc[frame.index[:32:2], "cause"] = None
+    frame.loc[frame.index if NO_LABELS in choices else frame.index[:32:2], "cause"] = None
     if GROUPS in choices:
         frame.loc[frame.index[:4:2], "cause"] = "ab"
     model = dt.DoubleTree(DOMAINS, CAUSES, preset="paper", **{"labelled": "random"} | options)
@@ -181,7 +195,7 @@ def test_the_reference_honours_or_refuses_every_option_and_setting():
     honoured |= {"slab_prior", "stick_variance", "profile_variance", "labelled", "keep_labels"}
     honoured |= {"method", "seed", "restarts", "device", "dtype", "tolerance", "max_sweeps", "draws"}
     refused = {name.split("=")[0] for these, those, _ in REFUSALS if "method=reference" in those for name in these}
-    refused.add("class_count_prior")  # with the n_classes="sparse" that it needs
+    refused |= {"class_count_prior", "profile_prior_worth"}  # each with the option that it needs
     assert {field.name for field in (*fields(Options), *fields(Settings))} - honoured - refused == set()
 
 

@@ -137,7 +137,7 @@ def test_a_prior_made_from_plain_numbers_follows_the_fits_precision():
     assert (fit.groups["posterior"].scale > 0).all()
 
 
-def test_the_cut_is_refused_for_a_changed_model():
+def test_svi_refuses_to_cut_a_changed_model():
     with pytest.raises(dt.InputError, match="built-in model alone"):
         make_model("two-stage").fit(make_deaths(24, 3), model=tempered, method="svi", max_sweeps=1)
 
@@ -207,6 +207,5 @@ def test_fit_evaluate_and_crosscheck_use_the_changed_model_and_name_it(tmp_path)
         assert fit.csmf().query("cause == 'a'")["mean"].min() > 0.8
     fit.save(tmp_path / "fit.nc")
     assert dt.load(tmp_path / "fit.nc").options.pyro_model == "mostly_a" and "mostly_a" in fit_report(fit)
-    for refused in (model.fit, lambda own: model.fit_many([own]), lambda own: dt.evaluate(model, own)):
-        with pytest.raises(dt.InputError, match="built-in model alone"):
-            refused(deaths)
+    for fit in (model.fit(deaths), *model.fit_many([deaths])):
+        assert fit.csmf().query("cause == 'a'")["mean"].min() > 0.8

@@ -41,9 +41,6 @@ class CaviFit:
     spec: Spec
     changes: ChangedPriors | None
 
-    def __iter__(self) -> Any:
-        return iter((self.summary, self.state))
-
 
 def run_cavi(
     problems: Sequence[Problem],

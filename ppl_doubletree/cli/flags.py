@@ -91,14 +91,19 @@ class Modelling:
     stick_variance: Annotated[float | None, _model("Fix tau. By default it is learned.", "V")] = None
     profile_variance: Annotated[float | None, _model("Fix tau*. By default it is learned.", "V")] = None
     effect_variance: Annotated[float | None, _model("Fix the effects' variance. By default it is learned.", "V")] = None
+    profile_prior: Annotated[
+        Path | None, _model("Physicians' probabilities or grades: a row a cause, a column a symptom.", "FILE")
+    ] = None
+    profile_prior_worth: Annotated[float | None, _model("How many deaths a cause that is worth (20).", "N")] = None
 
     @property
     def files(self) -> list[Path | None]:
-        return [self.domain_tree, self.cause_tree, self.domain_covariates]
+        return [self.domain_tree, self.cause_tree, self.domain_covariates, self.profile_prior]
 
     def load(self, paths: "Sequence[Path]", reading: inputs.Reading, preset: str | None) -> "tuple[DoubleTree, Deaths]":
         """Read the files, then make the model, so that bad input is reported before torch has to load."""
         from ppl_doubletree.data.matching import find
+        from ppl_doubletree.readers.profile_prior import read_profile_prior
 
         trees = inputs.read_trees(self.domain_tree, self.cause_tree, self.domain_covariates, reading.encoding)
         deaths = reading.deaths(paths, [*(self.covariate or ()), *(self.stratum or ()), *other_columns(self)])
@@ -109,6 +114,7 @@ class Modelling:
         options["class_count_prior"] = _parse_numbers(self.class_count_prior)
         if self.dependence and self.dependence.isdecimal():
             options["dependence"] = int(self.dependence)
+        options["profile_prior"] = self.profile_prior and read_profile_prior(self.profile_prior, reading.encoding)
         options["keep_labels"] = options.pop("keep_label")
         options["weight_column"] = self.weight_column and find(self.weight_column, deaths.covariates, "column")
         options["domain_groups"] = self.domain_group and [group.split(",") for group in self.domain_group]

@@ -19,7 +19,9 @@ from ppl_doubletree.data.questions import question_index
 from ppl_doubletree.data.rules import allowed_causes, learn_levels
 from ppl_doubletree.data.tree import Tree
 from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.model import profile_table
 from ppl_doubletree.model.axes import known_axes
+from ppl_doubletree.model.diffusion import Moments, on_leaves
 from ppl_doubletree.model.likelihood import BoundLikelihood, Likelihood
 from ppl_doubletree.model.plan import Plan
 from ppl_doubletree.model.spec import Dependence, Observations, Spec, TreeTensors, Variances
@@ -93,6 +95,11 @@ class Problem:
         unread: dict[str, Any] = {"parents": (), "answer_means": ()} if self.options.dependence_apart else {}
         return replace(self.layout, **unread) == replace(other, **unread)
 
+    def table_notes(self) -> list[str]:
+        """What a `profile_prior` and the fitted deaths do not share."""
+        table = self.options.profile_prior
+        return [] if table is None else profile_table.table_notes(table, self.layout, self.deaths)
+
     def covariate_warnings(self) -> list[Warning]:
         missing = {name: int(self.deaths.covariates[name].isna().sum()) for name in self.options.covariates}
         return [
@@ -104,8 +111,11 @@ class Problem:
 
 def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cause_tree: Tree | None) -> Layout:
     """Fix the trees (a star where none is given), the codings and the symptoms' parents."""
-    causes, symptoms = list(deaths.causes.categories), list(deaths.symptoms)
-    if not deaths.labelled.any():
+    table, causes, symptoms = options.profile_prior, list(deaths.causes.categories), list(deaths.symptoms)
+    if table is not None:
+        causes, listed = profile_table.table_causes(table, causes), profile_table.table_symptoms(table, symptoms)
+        symptoms = symptoms if deaths.labelled.any() else listed
+    elif not deaths.labelled.any():
         raise InputError(
             "No death has a cause, so there is nothing to learn from. Add a file of labelled deaths, or give "
             "physicians' probabilities of the symptoms with --profile-prior."
@@ -120,6 +130,8 @@ def learn_layout(deaths: Deaths, options: Options, domain_tree: Tree | None, cau
         questions=deaths.questions,
         reading=deaths.reading,
     )
+    if table is not None:
+        profile_table.check_causes(table, layout, deaths)
     if not options.dependence or not deaths.labelled.any():
         return layout
     known = deaths.take(deaths.labelled)
@@ -167,6 +179,11 @@ def build_spec(options: Options, layout: Layout, device: torch.device, dtype: to
     # By default a Poisson(1) prior on each cause's number of classes, cut to 1..max_classes.
     on_counts = np.array(options.class_count_prior or 1 / np.cumprod(np.arange(1.0, max(counts) + 1)))
     cause_tree, stand_ins = TreeTensors.of(layout.cause_tree, device, dtype), {}
+    if options.profile_prior is not None:
+        probability = profile_table.probabilities(options.profile_prior, layout)
+        mean, variance = map(real, profile_table.logit_moments(probability, options.profile_prior_worth))
+        stand_ins["profile_increment"] = on_leaves(cause_tree, Moments(mean[:, None], variance[:, None]))
+        given[1] = given[1].nan_to_num(START_VARIANCE)  # it governs nothing
     return Spec(
         domain_tree=TreeTensors.of(layout.domain_tree, device, dtype),
         cause_tree=cause_tree,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from ppl_doubletree.data.deaths import Deaths
@@ -66,27 +65,32 @@ def logit_moments(
     return np.where(given, mean, mean.sum(0) / given.sum(0).clip(1)), np.where(given, variance, _VAGUE_VARIANCE)
 
 
-def table_notes(table: Table, layout: Layout, deaths: Deaths) -> list[str]:
-    """What the table and the deaths do not share. Refuses a cause of which neither says anything."""
-    given, labels = np.isfinite(probabilities(table, layout)), {_key(name) for name in deaths.causes.dropna().unique()}
-    absent = [name for name, row in zip(layout.causes, given, strict=True) if not row.any()]
-    if unknown := [name for name in absent if _key(name) not in labels]:
+def check_causes(table: Table, layout: Layout, deaths: Deaths) -> None:
+    """Refuse a cause of which neither the table nor a death says anything."""
+    labels = {_key(name) for name in deaths.causes.dropna().unique()}
+    if unknown := [name for name in _absent_causes(table, layout) if _key(name) not in labels]:
         raise InputError(
             f"Neither the profile prior nor a labelled death has the cause {listing(unknown)}. Add a row for it, or "
             "take it out of the cause tree."
         )
-    columns, asked = (
-        pd.unique(np.array([name for row in table.values() for name in row])),
-        set(map(fold, deaths.symptoms)),
-    )
+
+
+def table_notes(table: Table, layout: Layout, deaths: Deaths) -> list[str]:
+    """What the table and the deaths do not share."""
+    columns, asked = dict.fromkeys(name for row in table.values() for name in row), set(map(fold, deaths.symptoms))
     unlisted = sorted(set(deaths.symptoms) - set(table_symptoms(table, deaths.symptoms)))
-    fate = "learned from the labelled deaths alone" if labels else "left out"
+    fate = "learned from the labelled deaths alone" if deaths.labelled.any() else "left out"
     lists = [
-        (absent, "cause", "the deaths have and the profile prior lacks, learned from the labelled deaths alone"),
-        (unlisted, "symptom", f"the deaths have and the profile prior lacks, {fate}"),
+        (_absent_causes(table, layout), "cause", f"the profile prior lacks, {fate}"),
+        (unlisted, "symptom", f"the profile prior lacks, {fate}"),
         ([name for name in columns if fold(name) not in asked], "symptom", "only the profile prior has, left out"),
     ]
     return [f"{counted(len(names), kind)} that {what}: {listing(names)}." for names, kind, what in lists if names]
+
+
+def _absent_causes(table: Table, layout: Layout) -> list[str]:
+    given = np.isfinite(probabilities(table, layout)).any(1)
+    return [name for name, has_row in zip(layout.causes, given, strict=True) if not has_row]
 
 
 def _key(name: str) -> str:

@@ -25,6 +25,7 @@ from ppl_doubletree.model.problem import Problem, learn_layout
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import n_features
 from ppl_doubletree.options import DEFAULT_PRESET, Options
+from ppl_doubletree.readers.profile_prior import read_profile_prior
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.findings import checked
 from ppl_doubletree.workflows.fit import Fit
@@ -38,8 +39,9 @@ class DoubleTree:
 
     A tree left out is a star. `preset` names a set of options, which `n_classes` and `options` override;
     `docs/options.md` lists them. With no preset, CAVI uses the default one, and the other methods use "paper".
-    `pyro_model` is a changed Pyro model, for SVI and NUTS. `likelihoods` are further kinds of observation, with which
-    CAVI's preset is "two-stage". `docs/extending.md` describes both.
+    `pyro_model` is a changed Pyro model, and `likelihoods` are further kinds of observation. With either, CAVI's preset
+    is "two-stage". `docs/extending.md` describes both. `profile_prior` is a file or a data frame of physicians'
+    probabilities. It too makes the preset "two-stage". No death then needs a label: if none has one, K defaults to 1.
     """
 
     def __init__(
@@ -62,6 +64,8 @@ class DoubleTree:
                 f"The model must be a function of (spec, observations), as generative_model is, not {pyro_model!r}."
             )
         self.pyro_model, self.likelihoods = pyro_model, check_likelihoods(likelihoods)
+        if options.get("profile_prior") is not None:
+            options["profile_prior"] = read_profile_prior(options["profile_prior"])
         self._preset = preset
         self._chosen: dict[str, Any] = {
             "n_classes": n_classes,
@@ -71,10 +75,12 @@ class DoubleTree:
         }
         self.options = self.options_for("cavi")
 
-    def options_for(self, method: str) -> Options:
+    def options_for(self, method: str, labelled_deaths: bool = True) -> Options:
         """The options that a fit by `method` would use."""
-        default = "paper" if method != "cavi" else "two-stage" if self.likelihoods else DEFAULT_PRESET
+        untuned = self.likelihoods or self.pyro_model or self._chosen.get("profile_prior")
+        default = "paper" if method != "cavi" else "two-stage" if untuned else DEFAULT_PRESET
         names = {
+            "n_classes": 1 if self._chosen["n_classes"] is None and not labelled_deaths else self._chosen["n_classes"],
             "pyro_model": self.pyro_model and _name(self.pyro_model),
             "likelihoods": [term.name for term in self.likelihoods],
         }
@@ -128,18 +134,20 @@ class DoubleTree:
 
     def check_method(self, chosen: Settings, **about_deaths: bool) -> None:
         """Refuse a method that cannot honour this model, by the table in `combinations`."""
-        combinations.check(vars(self.options_for(chosen.method)) | vars(chosen) | about_deaths)
+        options = self.options_for(chosen.method, about_deaths.get("labelled_deaths", True))
+        combinations.check(vars(options) | vars(chosen) | about_deaths)
 
     def check_problem(self, problem: Problem, chosen: Settings) -> None:
         """Refuse a method that cannot honour this model of these deaths."""
         unlabelled, groups = not problem.deaths.labelled.all(), problem.spec.allowed is not None
-        self.check_method(chosen, unlabelled=unlabelled, groups=groups, selected=bool(problem.layout.selected))
+        labels = {"labelled_deaths": bool(problem.deaths.labelled.any()), "selected": bool(problem.layout.selected)}
+        self.check_method(chosen, unlabelled=unlabelled, groups=groups, **labels)
 
     def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
         """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch."""
         chosen = Settings.choose(**settings)
         self.check_method(chosen)
-        if chosen.method != "cavi" or self.likelihoods:
+        if chosen.method != "cavi" or self.likelihoods or self.pyro_model or self.options.profile_prior:
             return [self.fit(deaths, **settings) for deaths in datasets]
         batches: list[list[Problem]] = []
         for deaths in datasets:
@@ -150,19 +158,22 @@ class DoubleTree:
             else:
                 batches.append([problem])
         return [
-            finish(problem, chosen, tuned(problem, chosen, None, partial(_given, summary)))
+            finish(problem, chosen, tuned(problem, chosen, None, partial(_given, fit.summary)))
             for batch in batches
-            for problem, (summary, _) in zip(batch, run_cavi(batch, chosen), strict=True)
+            for problem, fit in zip(batch, run_cavi(batch, chosen), strict=True)
         ]
 
     def __repr__(self) -> str:
         chosen = {"preset": self.options.preset, **{k: v for k, v in self._chosen.items() if v is not None}}
+        if "profile_prior" in chosen:
+            chosen["profile_prior"] = f"a table of {len(chosen['profile_prior'])} causes"
         return f"DoubleTree({', '.join(f'{name}={value!r}' for name, value in chosen.items())})"
 
     def _problem(self, deaths: Deaths, settings: Settings) -> Problem:
         device, dtype = devices.resolve(settings.device, settings.dtype)
-        options = self.options_for(settings.method)
-        deaths = coded_for_fit(self.resolve_labels(deaths), [*options.covariates, *options.strata])
+        deaths = self.resolve_labels(deaths)
+        options = self.options_for(settings.method, bool(deaths.labelled.any()))
+        deaths = coded_for_fit(deaths, [*options.covariates, *options.strata])
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
         deaths, layout = checked(deaths, layout, options)
         problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods, settings.plan)

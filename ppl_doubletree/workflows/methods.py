@@ -42,12 +42,12 @@ def run_method(
         return run_reference(problem, settings, progress, start)
     if settings.method == "cavi":
         return tuned(
-            problem, settings, progress, lambda report: run_cavi([problem], settings, report, start)[0].summary
+            problem, settings, progress, lambda report: run_cavi([problem], settings, report, start, model)[0].summary
         )
     if settings.method == "ep":
         from ppl_doubletree.ep.method import run_ep
 
-        (cavi,) = run_cavi([problem], replace(settings, correct_intervals=False), progress, start)
+        (cavi,) = run_cavi([problem], replace(settings, correct_intervals=False), progress, start, model)
         return run_ep(
             problem.as_fitted(cavi.summary.variances, cavi.summary.profile.shape[1]), settings, cavi, progress
         )
