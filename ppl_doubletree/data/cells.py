@@ -24,10 +24,32 @@ _ERROR = re.compile(r"#[\xa1\xbf]?[^\W\d][\w/]+[!?]|#(N/A|N/D|NV|N/B|GETTING_DAT
 
 
 class Block(NamedTuple):
-    """Some rows of a table. A cell is text, a number, a truth value or a null."""
+    """Some rows of a table. Each cell is a position in `distinct`, which holds texts, and None for a null."""
 
     rows: Int[np.ndarray, "row"]
-    cells: Shaped[np.ndarray, "row column"]
+    codes: Int[np.ndarray, "row column"]
+    distinct: Shaped[np.ndarray, "text"]
+
+    @classmethod
+    def of(cls, rows: Int[np.ndarray, "row"], cells: Shaped[np.ndarray, "row column"]) -> "Block":
+        """From cells that are text, numbers, truth values or nulls."""
+        # True and 1 compare equal, so cells of several types are taken a column at a time.
+        only_text = pd.api.types.infer_dtype(cells.ravel(), skipna=False) == "string"
+        codes, texts = np.empty(cells.shape, dtype=np.int32), list[str | None]([None])
+        for part in [slice(None)] if only_text else range(cells.shape[1]):
+            positions, distinct = pd.factorize(cells[:, part].ravel())
+            codes[:, part] = np.where(positions < 0, 0, positions + len(texts)).reshape(cells[:, part].shape)
+            texts += map(as_text, distinct)
+        return cls(rows, codes, np.array(texts, dtype=object))
+
+    @property
+    def cells(self) -> Shaped[np.ndarray, "row column"]:
+        return self.distinct[self.codes]
+
+    def texts(self, column: int) -> Shaped[np.ndarray, "row"]:
+        """One column's cells, in which a null is empty."""
+        texts = self.distinct[self.codes[:, column]]
+        return np.where(texts.astype(bool), texts, "")
 
 
 class Factor(NamedTuple):
@@ -203,4 +225,4 @@ def column_blocks(
         filled = np.fromiter(map(is_filled, cells), dtype=bool) | table.keep_null_rows
         table.empty_rows += int((~filled).sum())
         if filled.any():
-            yield Block(start + 1 + np.flatnonzero(filled), cells[filled])
+            yield Block.of(start + 1 + np.flatnonzero(filled), cells[filled])

@@ -182,7 +182,9 @@ class Deaths:
         return replace(
             self,
             symptoms=(*compress(self.symptoms, plain), *(name for question in coded for name in question.columns)),
-            answers=np.hstack([self.answers[:, plain], *(each.encode(self.responses[each.name]) for each in coded)]),
+            answers=np.hstack(
+                [self.answers.compress(plain, 1), *(each.encode(self.responses[each.name]) for each in coded)]
+            ),
             questions=tuple(questions),
         )
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,7 @@ def tidy(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).translate(_INVISIBLE).split())
 
 
+@lru_cache(2**14)
 def fold(name: str) -> str:
     """The form in which names are compared: the same whatever the letter case, stray spaces or Unicode form."""
     return tidy(unicodedata.normalize("NFKC", name).casefold())

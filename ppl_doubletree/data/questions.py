@@ -85,8 +85,10 @@ class Question:
             return self
         if self.kind == ORDINAL:
             return self.with_cuts(_even_cuts(responses.dropna().to_numpy(float)))
-        names, given = self._given(responses)
-        by_cause = [np.bincount(causes[column], minlength=causes.max(initial=0) + 1) for column in given.T]
+        names, given, codes = self._given(responses)
+        n_causes, asked = int(causes.max(initial=0)) + 1, codes >= 0
+        deaths = np.bincount(codes[asked] * n_causes + causes[asked], minlength=len(given) * n_causes)
+        by_cause = given.T @ deaths.reshape(len(given), n_causes)
         ranked = sorted((-counts.sum(), counts.tolist(), name) for counts, name in zip(by_cause, names, strict=True))
         return replace(self, levels=tuple(name for total, _, name in ranked if total))
 
@@ -95,31 +97,35 @@ class Question:
         if not self.columns:
             return np.zeros((len(responses), 0), dtype=np.int8)
         if self.cuts:
-            chosen = np.digitize(responses.to_numpy(float), self.cuts)[:, None] == np.arange(len(self.levels))
+            numbers, chosen = responses.to_numpy(float), np.eye(len(self.levels), dtype=bool)
+            codes = np.where(np.isnan(numbers), -1, np.searchsorted(self.cuts, numbers, side="right"))
         else:
-            names, given = self._given(responses)
+            names, given, codes = self._given(responses)
             position = {fold(name): index for index, name in enumerate(names)}
             chosen = np.pad(given, ((0, 0), (0, 1)))[:, [position.get(fold(level), -1) for level in self.levels]]
-        asked = responses.notna().to_numpy()[:, None]
-        if self.exclusive:  # a column is asked if the answer is its level or a later one
-            asked = asked & np.logical_or.accumulate(chosen[:, ::-1], axis=1)[:, ::-1]
-        return np.where(asked, chosen, MISSING).astype(np.int8)[:, : len(self.columns)]
+        # A column of an exclusive question is asked if the answer is its level or a later one.
+        asked = np.logical_or.accumulate(chosen[:, ::-1], axis=1)[:, ::-1] | (not self.exclusive)
+        answers = np.pad(np.where(asked, chosen, MISSING), ((0, 1), (0, 0)), constant_values=MISSING)
+        return answers[:, : len(self.columns)].astype(np.int8).take(codes, axis=0)
 
     def unknown_levels(self, responses: pd.Series) -> dict[str, int]:
         """The levels among some responses that it does not have, each with its number of deaths."""
         if pd.api.types.is_numeric_dtype(responses):
             return {}
-        (names, given), known = self._given(responses), set(map(fold, self.levels))
-        counts = zip(names, given.sum(axis=0).tolist(), strict=True)
+        (names, given, codes), known = self._given(responses), set(map(fold, self.levels))
+        counts = zip(names, given[codes[codes >= 0]].sum(axis=0).tolist(), strict=True)
         return {name: count for name, count in counts if count and fold(name) not in known}
 
-    def _given(self, responses: pd.Series) -> tuple[list[str], Bool[np.ndarray, "death name"]]:
-        """The levels that some responses name, and which of them each death gave."""
-        codes, distinct = pd.factorize(responses)
+    def _given(
+        self, responses: pd.Series
+    ) -> tuple[list[str], Bool[np.ndarray, "response name"], Int[np.ndarray, "death"]]:
+        """The levels that some responses name, which of them each distinct one has, and each death's, or -1."""
+        values = responses.array if isinstance(responses.dtype, pd.CategoricalDtype) else pd.Categorical(responses)
+        codes, distinct = values.codes.astype(int), values.categories.tolist()
         lists = [[text] if self.exclusive else text.split(BETWEEN_CHOICES) for text in distinct]
         names = sorted({name for chosen in lists for name in chosen if name})
-        table = np.array([[name in chosen for name in names] for chosen in [*lists, []]], dtype=bool)
-        return names, table[codes]
+        table = np.array([[name in chosen for name in names] for chosen in lists], dtype=bool)
+        return names, table.reshape(len(lists), len(names)), codes
 
 
 def _even_cuts(values: Float[np.ndarray, "death"]) -> list[float]:

@@ -65,6 +65,11 @@ class ReadingRecord:
         blanks = [*([self.blank] if self.blank else ["no", "missing"]), *(f"{name}=no" for name in self.none_chosen)]
         return [*(code_flag(*code) for code in self.codes), *(f"--blank {entry}" for entry in blanks)]
 
+    @property
+    def text_was_named(self) -> bool:
+        """Whether the user named a narrative, and not only a form or an inference."""
+        return any(entry.kind == TEXT and not entry.note for entry in self.codebook)
+
     def differences(self, fitted: ReadingRecord) -> list[str]:
         """Notes on how these deaths were read otherwise than the `fitted` ones."""
         notes = []

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import NamedTuple
 
-from ppl_doubletree.data.cells import CellTable, as_texts, error_in, is_error
+from ppl_doubletree.data.cells import CellTable, error_in, is_error
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import fold, listing
@@ -93,7 +93,7 @@ def _matched_by_accident(table: CellTable, columns: list[int], options: ReadingO
     table.blocks = chain([first], table.blocks)
 
     def is_text(column: int) -> bool:
-        words = set(map(spelling, set(as_texts(first.cells[:, column])))) - {""}
+        words = set(map(spelling, set(first.texts(column)))) - {""}
         return bool(words) and all(len(word) > _LONGEST_CODE and word not in WORDS for word in words)
 
     return [column for column in columns if table.header[column] in doubtful and is_text(column)]

@@ -7,17 +7,18 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int, Int8, Shaped
 
-from ppl_doubletree.data.cells import Block, CellTable, as_texts, check_size
+from ppl_doubletree.data.cells import CellTable, check_size
 from ppl_doubletree.data.matching import counted, fold
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.stray_values import Strays
 from ppl_doubletree.readers.answers.yes_no import EMPTY, UNKNOWN, Coding
 from ppl_doubletree.readers.columns import Plan, absent_columns, codes_of, plan_columns
-from ppl_doubletree.readers.held import HeldCells
+from ppl_doubletree.readers.held import HeldCells, TextColumn
 from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
 
 # Once a value is found that is no answer, reading goes on this far, so that the message can speak for the whole file.
 _CELLS_FOR_ADVICE = 2_000_000
+_ROWS_BETWEEN_CHECKS = 10_000
 Opener = Callable[[], CellTable]
 
 
@@ -61,7 +62,7 @@ class DeathTable:
         """The position of a held column, if this table has it."""
         return self._held_at.get(fold(name), (None,))[0]
 
-    def held_texts(self, column: int) -> Shaped[np.ndarray, "row"]:
+    def held_column(self, column: int) -> TextColumn:
         return self.held.column(self._held_at[fold(self.plan.entries[column].column)][1])
 
     def place(self, position: int, column: int | None = None) -> str:
@@ -106,30 +107,31 @@ def _read_once(
     answers: list[np.ndarray] = []
     as_words = {*plan.roles.values(), *plan.covariates.values(), *({0} & {*unnamed})}
     texts: dict[int, list[np.ndarray]] = {column: [] for column in as_words}
-    deaths = surveyed = 0
+    deaths = checked = surveyed = 0
     for block in table.blocks:
         deaths += len(block.rows)
-        check_size(table.name, deaths, len(columns))
-        cells = block.cells.take(columns, axis=1)
+        if deaths > 2 * checked or deaths > checked + _ROWS_BETWEEN_CHECKS:
+            check_size(table.name, checked := deaths, len(columns))
+        cells = block.codes.take(columns, axis=1)
         answers.append(np.empty(cells.shape, dtype=np.int8))
         for codes, members in groups:
             some = members if len(groups) > 1 else slice(None)
-            answers[-1][:, some] = coding.code(cells[:, some], codes)
+            answers[-1][:, some] = coding.code(cells[:, some], block.distinct, codes)
         if coding.count(UNKNOWN):
-            strays.add(block.rows, cells, answers[-1])
+            strays.add(block.rows, block.distinct[cells], answers[-1])
             if (surveyed := surveyed + cells.size) > _CELLS_FOR_ADVICE:
                 break
             continue
         for column in [] if options.symptoms else unnamed:
-            if column and len(filled := np.flatnonzero(as_texts(block.cells[:, column]) != "")):
+            if column and len(filled := np.flatnonzero(block.texts(column) != "")):
                 raise InputError(
                     f"{table.place(block.rows[filled[0]], column)} holds a value, but the column has no name. "
                     "Name it in the header, or remove it."
                 )
         for column, pieces in texts.items():
-            pieces.append(as_texts(block.cells[:, column]))
+            pieces.append(block.texts(column))
         if to_hold:
-            held.add(Block(block.rows, block.cells.take(to_hold, axis=1)))
+            held.add(block, to_hold)
         rows.append(block.rows)
         if progress:
             progress(f"Reading {table.name}: {counted(deaths, 'death')}")

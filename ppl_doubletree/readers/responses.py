@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ppl_doubletree.data.cells import is_number
+from ppl_doubletree.data.cells import error_in, is_error, is_number
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.data.questions import MISSING, MULTIPLE, ORDINAL, YES_NO, Question
 from ppl_doubletree.data.reading import PERSONAL, RESPONSES, TEXT, UNIT, Entry
@@ -19,6 +19,7 @@ from ppl_doubletree.readers.answers.numbers import DoubtfulCodes, read_numbers, 
 from ppl_doubletree.readers.answers.yes_no import spelling
 from ppl_doubletree.readers.columns import missing_words
 from ppl_doubletree.readers.death_table import DeathTable
+from ppl_doubletree.readers.held import TextColumn
 from ppl_doubletree.readers.kinds.clues import private_words
 from ppl_doubletree.readers.labels import Texts, join_covariate, place_of
 from ppl_doubletree.readers.reading_options import ReadingOptions
@@ -34,7 +35,7 @@ class Responses:
 
     def __init__(self, parts: Sequence[DeathTable], options: ReadingOptions, none_chosen: Sequence[str]) -> None:
         self._parts, self._options, self._none_chosen = parts, options, none_chosen
-        self._doubts = DoubtfulCodes()
+        self._doubts, self._blanks = DoubtfulCodes(), Counter[str]()
         self.entries: dict[str, Entry] = {}
         for part in parts:
             for entry in part.plan.entries.values():
@@ -63,7 +64,7 @@ class Responses:
 
     def narratives(self) -> Texts | None:
         """Each death's texts, joined."""
-        columns = [self._cells(entry).texts for entry in self.entries.values() if entry.kind == TEXT]
+        columns = [self._cells(entry).column.texts for entry in self.entries.values() if entry.kind == TEXT]
         said = [[text if len(text) > 30 or not is_unknown(text) else "" for text in texts] for texts in columns]
         return np.array([" ".join(filter(None, row)) for row in zip(*said, strict=True)], object) if said else None
 
@@ -71,27 +72,28 @@ class Responses:
         """The words of the names and addresses, so that a narrative's vocabulary can leave them out."""
         if all(entry.kind != TEXT for entry in self.entries.values()):
             return frozenset()
-        columns = [self._cells(entry).texts for entry in self.entries.values() if entry.kind == PERSONAL]
-        return private_words(text for texts in columns for text in pd.unique(texts))
+        columns = [self._cells(entry).column for entry in self.entries.values() if entry.kind == PERSONAL]
+        return private_words(text for column in columns for text in column.distinct)
 
     def _cells(self, entry: Entry, numbers: bool = False) -> Cells:
         """A column of all the tables. Among `numbers`, one that is given as missing for all columns may be real."""
-        pieces = []
-        for part in self._parts:
-            if (column := part.column_of(entry.column)) is None:
-                pieces.append(np.full(len(part.rows), _UNKNOWN * (entry.kind == MULTIPLE), dtype=object))
-                continue
-            texts = part.held_texts(column)
-            if entry.kind not in (TEXT, PERSONAL):
-                words = missing_words(
-                    part.table, column, self._options, lambda word: not (numbers and is_number(word)), patterns=True
-                )
-                if words:
-                    codes, distinct = pd.factorize(texts)
-                    texts = np.array([_UNKNOWN if spelling(t) in words else t for t in distinct], dtype=object)[codes]
-                part.table.refuse_errors(part.rows, column, np.where(texts == "#N/A", _UNKNOWN, texts))
-            pieces.append(texts)
-        return Cells(np.concatenate(pieces), lambda death: place_of(self._parts, death, entry.column))
+        pieces = [self._piece(part, entry, numbers) for part in self._parts]
+        return Cells(TextColumn.joined(pieces), lambda death: place_of(self._parts, death, entry.column))
+
+    def _piece(self, part: DeathTable, entry: Entry, numbers: bool) -> TextColumn:
+        if (column := part.column_of(entry.column)) is None:
+            return TextColumn.repeated(_UNKNOWN * (entry.kind == MULTIPLE), len(part.rows))
+        held = part.held_column(column)
+        if entry.kind in (TEXT, PERSONAL):
+            return held
+        words = missing_words(part.table, column, self._options, lambda word: not (numbers and is_number(word)), True)
+        if entry.kind == MULTIPLE and part.blank != "no" and fold(entry.column) not in map(fold, self._none_chosen):
+            words.add("")
+            self._blanks[entry.column] += int((~held.filled).sum())
+        held = held._replace(distinct=[_UNKNOWN if spelling(text) in words else text for text in held.distinct])
+        if errors := [text for text in held.distinct if is_error(text) and not is_unknown(text)]:
+            raise error_in(part.place(int(np.argmax(held.texts == errors[0])), column), errors[0])
+        return held
 
     def _read(self, entry: Entry) -> None:
         if entry.kind == ORDINAL and not entry.choices:
@@ -100,7 +102,7 @@ class Responses:
         if entry.kind == MULTIPLE:
             self._read_multiple(entry)
         elif entry.kind == ORDINAL and not entry.choices:
-            self.values[entry.column] = self._numbers(entry)
+            self.values[entry.column] = self._numbers(entry, self._cells(entry, numbers=True))
             question = replace(question, learned=not entry.cuts).with_cuts(entry.cuts)
         else:
             self.values[entry.column] = read_levels(self._cells(entry), entry, self.notes)
@@ -112,16 +114,12 @@ class Responses:
 
     def _read_multiple(self, entry: Entry) -> None:
         cells = self._cells(entry)
-        blank_is_none = np.concatenate([np.full(len(part.rows), part.blank == "no") for part in self._parts])
-        blank_is_none |= fold(entry.column) in map(fold, self._none_chosen)
-        unknown = (cells.texts == "") & ~blank_is_none
-        if unknown.any() and not (self._options.form or self._options.fitted):
-            self.notes.append(
-                f"In {entry.column!r}, an empty cell was read as missing ({counted(int(unknown.sum()), 'death')}). If "
-                f'it means that no choice applies, give --blank "{entry.column}=no".'
-            )
-        cells = cells._replace(texts=np.where(unknown, _UNKNOWN, cells.texts))
         self.values[entry.column], self.entries[fold(entry.column)] = read_choices(cells, entry, self.notes)
+        if (blanks := self._blanks[entry.column]) and not (self._options.form or self._options.fitted):
+            self.notes.append(
+                f"In {entry.column!r}, an empty cell was read as missing ({counted(blanks, 'death')}). If it means "
+                f'that no choice applies, give --blank "{entry.column}=no".'
+            )
 
     def _order(self, entry: Entry) -> list[str]:
         """The levels of an ordinal column that lists none, in order. A column of numbers has none."""
@@ -130,7 +128,7 @@ class Responses:
             levels = [level for level in factor.levels if not is_unknown(level, entry.missing)] if factor else []
             if factor and factor.ordered and not entry.cuts and not all(map(is_number, levels)):
                 return levels
-        counts = self._cells(entry).counts()
+        counts = self._cells(entry).column.counts()
         numbers = Counter({text: count for text, count in counts.items() if is_number(text)})
         words = Counter({text: n for text, n in (counts - numbers).items() if not is_unknown(text, entry.missing)})
         if entry.cuts or words.total() <= numbers.total():
@@ -143,10 +141,10 @@ class Responses:
             )
         return ordered
 
-    def _numbers(self, entry: Entry) -> Float[np.ndarray, "death"]:
+    def _numbers(self, entry: Entry, cells: Cells) -> Float[np.ndarray, "death"]:
         general = [self._options.codes_in_file(part.table.name) for part in self._parts]
         given = {word for codes in general for word, meaning in codes.items() if meaning == MISSING}
-        numbers, settled = read_numbers(self._cells(entry, numbers=True), entry, sorted(given), self._doubts)
+        numbers, settled = read_numbers(cells, entry, sorted(given), self._doubts)
         self.entries[fold(entry.column)] = settled
         return numbers
 
@@ -158,9 +156,10 @@ class Responses:
                 f"The unit of {first.column!r} stands in the column {first.unit!r}, which is absent or left out. "
                 f"Keep that column, or give --ignore {first.column}."
             )
-        days = read_units(self._cells(unit), unit)
-        filled = [self._cells(entry).texts != "" for entry in entries]
-        numbers = np.select(filled, [self._numbers(entry) for entry in entries], np.nan)
+        days, columns = read_units(self._cells(unit), unit), [self._cells(entry, numbers=True) for entry in entries]
+        numbers = np.select(
+            [cells.column.filled for cells in columns], list(map(self._numbers, entries, columns)), np.nan
+        )
         if lost := int((np.isnan(days) & (numbers > 0)).sum()):
             self.notes.append(f"{first.column!r} is missing for {counted(lost, 'death')} with a number but no unit.")
         label = first.label if len(entries) == 1 and first.label else unit.label or first.label

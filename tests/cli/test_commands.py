@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -154,3 +155,17 @@ def test_predict_reads_new_deaths_with_the_fits_codes(run):
     with pytest.warns(dt.FitWarning) as caught:
         fit.predict(dt.read_deaths(cases / "own_codes_target.csv"))
     assert any("were read with '--yes fever=0'" in str(warning.message) for warning in caught)
+
+
+def test_a_raw_export_is_fitted_by_its_form_and_no_name_is_saved(run):
+    run("simulate --raw --out raw")
+    export = pd.read_csv("raw/simulated_export.csv", dtype=str, keep_default_na=False)[::8]
+    export.to_csv("export.csv", index=False)
+    export[export.cause == ""].rename(columns=lambda name: name.replace("-", "/")).to_csv("new.csv", index=False)
+    run("fit export.csv --form raw/simulated_form.xlsx --restarts 1 --classes 1 --out fit")
+    run("predict fit/fit.nc new.csv --out new")
+    assert_close(dt.load("new/fit.nc").probabilities(), dt.load("fit/fit.nc").probabilities(), 0.02)
+    assert "age_adult,ordinal" in Path("fit/codebook.csv").read_text("utf-8")
+    for path in Path("fit").iterdir():
+        words = rb"\b(abelo|brisa|fictor|madeup?s?o?n?|nowhere lane)\b(?<!mount madeup)|uuid:|collect:351"
+        assert not re.search(words, path.read_bytes(), re.IGNORECASE), path

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
 
 from ppl_doubletree.data.cells import is_number
 from ppl_doubletree.data.matching import counted, fold, listing, tidy, usual_spellings
 from ppl_doubletree.data.reading import Entry
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.yes_no import MISSING_WORDS, spelling
+from ppl_doubletree.readers.held import TextColumn
 from ppl_doubletree.readers.kinds.clues import looks_like_a_name
 
 MOST_LEVELS = 50
@@ -38,25 +38,12 @@ _SCALES = [
 class Cells(NamedTuple):
     """One column of all the files. `place` says where a death's cell stands."""
 
-    texts: Shaped[np.ndarray, "death"]
+    column: TextColumn
     place: Callable[[int], str]
 
-    def counts(self) -> Counter[str]:
-        """How often each text stands, but for the empty one."""
-        return value_counts(self.texts)
-
     def first(self, text: str) -> str:
-        return self.place(int(np.argmax(self.texts == text)))
-
-    def mapped(self, values: dict[str, str]) -> pd.Categorical:
-        """Each cell's entry in `values`, and NaN if it has none."""
-        codes, distinct = pd.factorize(self.texts)
-        return pd.Categorical([values.get(text) for text in distinct])[codes]
-
-
-def value_counts(texts: Shaped[np.ndarray, "death"]) -> Counter[str]:
-    codes, distinct = pd.factorize(texts)
-    return Counter({text: count for text, count in zip(distinct, np.bincount(codes).tolist(), strict=True) if text})
+        """Where a text first stands."""
+        return self.place(int(np.argmax(np.array([each == text for each in self.column.distinct])[self.column.codes])))
 
 
 def is_unknown(text: str, codes: Collection[str] = ()) -> bool:
@@ -79,7 +66,10 @@ def by_spelling(choices: Sequence[tuple[str, str]]) -> dict[str, str]:
 def levels_as_written(counts: Counter[str]) -> dict[str, str]:
     """A level for each value of a column with no list of choices. Spellings that differ in letter case share one."""
     names = {text: spelling(text) if is_number(text) else tidy(text) for text in counts}
-    usual = usual_spellings(sum((Counter({names[text]: count}) for text, count in counts.items()), Counter()))
+    uses = Counter[str]()
+    for text, name in names.items():
+        uses[name] += counts[text]
+    usual = usual_spellings(uses)
     return {text: usual[name] for text, name in names.items()}
 
 
@@ -109,11 +99,11 @@ def unlisted_note(entry: Entry, unlisted: Counter[str], total: int, place: str) 
 def read_levels(cells: Cells, entry: Entry, notes: list[str]) -> pd.Categorical:
     """Each death's level. A value is missing if it says so, or if the column has choices and it is none of them."""
     known, codes = by_spelling(entry.choices), set(map(spelling, entry.missing))
-    counts = Counter({text: count for text, count in cells.counts().items() if spelling(text) not in codes})
+    counts = Counter({text: count for text, count in cells.column.counts().items() if spelling(text) not in codes})
     counts = Counter({text: n for text, n in counts.items() if spelling(text) in known or not is_unknown(text)})
     if not known:
         check_repeats(counts, entry)
-        return cells.mapped(levels_as_written(counts))
+        return cells.column.mapped(levels_as_written(counts))
     unlisted = Counter({text: count for text, count in counts.items() if spelling(text) not in known})
     notes += unlisted_note(entry, unlisted, counts.total(), cells.first(next(iter(unlisted), "")))
-    return cells.mapped({text: known[spelling(text)] for text in counts if text not in unlisted})
+    return cells.column.mapped({text: known[spelling(text)] for text in counts if text not in unlisted})

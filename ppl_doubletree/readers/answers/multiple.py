@@ -45,7 +45,7 @@ def read_choices(cells: Cells, entry: Entry, notes: list[str]) -> tuple[pd.Categ
 
     An empty cell is no choice at all, and an answer of nothing but "don't know" is missing.
     """
-    counts, known = cells.counts(), by_spelling(entry.choices)
+    counts, known = cells.column.counts(), by_spelling(entry.choices)
     parts, uses = split_choices(counts, entry), Counter[str]()
     for text, chosen in parts.items():
         uses.update(dict.fromkeys(chosen, counts[text]))
@@ -64,4 +64,4 @@ def read_choices(cells: Cells, entry: Entry, notes: list[str]) -> tuple[pd.Categ
         for text, chosen in parts.items()
         if any(part in level or part in none for part in chosen)
     }
-    return cells.mapped(values | {"": ""}), entry
+    return cells.column.mapped(values | {"": ""}), entry

@@ -6,10 +6,9 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from ppl_doubletree.data.cells import as_numbers, error_in, is_error, is_number
+from ppl_doubletree.data.cells import as_numbers, is_number
 from ppl_doubletree.data.matching import clip, fold
 from ppl_doubletree.data.reading import Entry
 from ppl_doubletree.errors import InputError
@@ -67,7 +66,8 @@ class DoubtfulCodes:
 
 def _stands_out(code: float, counts: Counter[float]) -> bool:
     """Whether no other value is near a code, or the code is far commoner than those that are."""
-    others = {value: count for value, count in counts.items() if value not in (code, *_USUAL_CODES)}
+    codes = {code, *_USUAL_CODES}
+    others = {value: count for value, count in counts.items() if value not in codes}
     near = [count for value, count in others.items() if abs(value - code) <= max(0.15 * abs(code), 1)]
     return not near or counts[code] > _HEAP * np.mean(near) or code < 0 <= min(others)
 
@@ -87,12 +87,10 @@ def read_numbers(
     If the entry lists none, each of the usual codes is judged, and so is each that was `given` for all columns.
     An outlandish one, such as 9999, is judged in any case.
     """
-    codes, distinct = pd.factorize(cells.texts)
+    codes, distinct = cells.column.codes, np.array(cells.column.distinct, dtype=object)
     numeric = np.array(list(map(is_number, distinct)), dtype=bool)
     for text in distinct[~numeric]:
         if text and not is_unknown(text, entry.missing):
-            if is_error(text):
-                raise error_in(cells.first(text), text)
             raise InputError(
                 f"{cells.first(text)}: {clip(text)!r} is not a number. Mend it or, if it means missing, give "
                 f'--missing-values "{entry.column}={text}".'
@@ -100,7 +98,9 @@ def read_numbers(
     values = np.full(len(distinct), np.nan)
     values[numeric] = as_numbers(list(distinct[numeric]), f"The column {entry.column!r}")
     counts = Counter[float]()
-    for value, count in zip(values[numeric].tolist(), np.bincount(codes)[numeric].tolist(), strict=True):
+    for value, count in zip(
+        values[numeric].tolist(), np.bincount(codes, minlength=len(distinct))[numeric].tolist(), strict=True
+    ):
         counts[value] += count
     doubtful = list(dict.fromkeys([*_USUAL_CODES, *_numbers_among(given)]))
     if not entry.missing:
@@ -122,7 +122,7 @@ def _numbers_among(texts: Iterable[str]) -> list[float]:
 
 def read_units(cells: Cells, entry: Entry) -> Float[np.ndarray, "death"]:
     """Each death's unit of time, in days."""
-    codes, distinct = pd.factorize(cells.texts)
+    codes, distinct = cells.column
     known, days = by_spelling(entry.choices), []
     spelt = {spelling(level): code for code, level in entry.choices}
     for text in distinct:

@@ -4,13 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from string import ascii_lowercase
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Int8, Shaped
+from jaxtyping import Int, Int8, Shaped
 
-from ppl_doubletree.data.cells import as_text, is_number
+from ppl_doubletree.data.cells import is_number
 from ppl_doubletree.data.deaths import MISSING, NO, YES
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.data.reading import FLAGS
@@ -33,6 +33,7 @@ _ONE_SIDED = {YES: 20, NO: 200}
 _STRAY_RATIO = 20
 
 
+@lru_cache(2**14)
 def spelling(text: str) -> str:
     """The form in which values are compared: folded, with a plain apostrophe, and "9" for "9.0" or "9E+00"."""
     text = re.sub("[\u2018\u2019`]", "'", fold(text))
@@ -52,21 +53,22 @@ class Coding:
     _words_under: dict[tuple[tuple[str, int], ...], set[str]] = field(default_factory=dict)
 
     def code(
-        self, cells: Shaped[np.ndarray, "row symptom"], given: Mapping[str, int]
+        self, cells: Int[np.ndarray, "row symptom"], distinct: Shaped[np.ndarray, "text"], given: Mapping[str, int]
     ) -> Int8[np.ndarray, "row symptom"]:
-        """Code a block, looking at each distinct value once. `given` has the meanings that options give."""
-        positions, distinct = pd.factorize(cells.ravel())
-        texts = [*map(as_text, distinct), ""]
-        words = list(map(spelling, texts[:-1]))
-        meanings = [*(given.get(word, WORDS.get(word, UNKNOWN)) if word else EMPTY for word in words), NULL]
-        counts = np.roll(np.bincount(positions + 1, minlength=len(texts)), -1)
-        for text, meaning, count in zip(texts, meanings, counts.tolist(), strict=True):
-            if count:
-                self.seen.setdefault(meaning, Counter())["" if meaning == UNKNOWN else text] += count
+        """Code cells that are positions in `distinct`. `given` has the meanings that options give."""
+        counts, meanings, words = np.bincount(cells.ravel()), np.zeros(len(distinct), dtype=np.int8), []
+        for position in np.flatnonzero(counts).tolist():
+            text = distinct[position]
+            words.append(word := spelling(text or ""))
+            meaning = given.get(word, WORDS.get(word, UNKNOWN)) if word else NULL if text is None else EMPTY
+            meanings[position] = meaning
+            self.seen.setdefault(meaning, Counter())["" if meaning in (UNKNOWN, NULL) else text] += int(
+                counts[position]
+            )
         self.recoded |= {word: given[word] for word in words if word in given and given[word] != WORDS.get(word)}
         met = self._words_under.setdefault(tuple(given.items()), set())
         met.update(word for word in words if word in given or word in WORDS)
-        return np.array(meanings, dtype=np.int8)[positions].reshape(cells.shape)
+        return meanings.take(cells)
 
     def check_numbers(self) -> None:
         """Refuse a 0 or a 1 beside another number that was given its meaning: it then means something else."""

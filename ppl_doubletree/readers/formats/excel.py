@@ -121,7 +121,7 @@ def _filled_across(blocks: Iterator[Block], merges: list[_Merge]) -> Iterator[Bl
     for block in blocks:
         for merge in merges:
             first, last = block.rows.searchsorted([merge.top, merge.bottom + 1])
-            block.cells[first:last, merge.left : merge.right] = block.cells[first:last, merge.left - 1 : merge.left]
+            block.codes[first:last, merge.left : merge.right] = block.codes[first:last, merge.left - 1 : merge.left]
         yield block
 
 

@@ -16,13 +16,13 @@ Row = tuple[int, list[Any]]
 
 def _header_position(head: Sequence[Row], keys: Collection[str]) -> int:
     """Which of the first filled rows is the header: the first with a column in `keys`, or else the first full one."""
-    names = [[fold(text) for text in map(as_text, cells) if text] for _, cells in head]
+    names = [list(filter(None, map(as_text, cells))) for _, cells in head]
     # The header's cell above a column of row names is empty, and must not count against it.
     sizes = [len(row) + (len(row) > 1 and not as_text(cells[0])) for row, (_, cells) in zip(names, head, strict=True)]
     fullest = max(sizes)
     full = [index for index, size in enumerate(sizes) if 4 * size >= 3 * fullest]
     for index, row in enumerate(names[: full[0] + 4]):
-        if 2 * sizes[index] > fullest and any(name in keys for name in row):
+        if 2 * sizes[index] > fullest and any(fold(name) in keys for name in row):
             return index
     return full[0]
 
@@ -50,7 +50,7 @@ def table_from_rows(name: str, rows: Iterable[Row], keys: Collection[str], *, ra
     if not ragged and _has_row_names(header, body):
         header.insert(0, "")
     table = CellTable(name, header, iter(()), notes, empty_rows, header_row=head[start][0])
-    table.blocks = _row_blocks(table, chain(body, rows), ragged)
+    table.blocks = row_blocks(table, chain(body, rows), ragged)
     return table
 
 
@@ -65,7 +65,7 @@ def _has_row_names(header: list[str], body: list[Row]) -> bool:
     )
 
 
-def _row_blocks(table: CellTable, rows: Iterator[Row], ragged: bool) -> Iterator[Block]:
+def row_blocks(table: CellTable, rows: Iterator[Row], ragged: bool) -> Iterator[Block]:
     width = len(table.header)
     needed = 0 if ragged else max(index for index, name in enumerate(table.header, start=1) if name)
     while batch := list(islice(rows, max(1, BLOCK_CELLS // width))):
@@ -86,4 +86,4 @@ def _row_blocks(table: CellTable, rows: Iterator[Row], ragged: bool) -> Iterator
             kept.append(cells)
         if kept:
             flat = np.fromiter(chain.from_iterable(kept), dtype=object, count=len(kept) * width)
-            yield Block(np.array(numbers), flat.reshape(len(kept), width))
+            yield Block.of(np.array(numbers), flat.reshape(len(kept), width))

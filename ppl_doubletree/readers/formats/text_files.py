@@ -8,11 +8,12 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
-from ppl_doubletree.data.cells import CellTable, check_size
+from ppl_doubletree.data.cells import Block, CellTable, check_size
 from ppl_doubletree.data.limits import LIMITS, check_count
 from ppl_doubletree.data.matching import clip
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.formats.rows import HEAD_ROWS, Row, table_from_rows
+from ppl_doubletree.readers.formats.regular_text import ENCODINGS, regular_blocks
+from ppl_doubletree.readers.formats.rows import HEAD_ROWS, Row, row_blocks, table_from_rows
 from ppl_doubletree.readers.formats.sources import Source
 
 _CHUNK = 2**22
@@ -183,11 +184,22 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
     return separator != " " and len(cell.splitlines()) > 1 and cell.count(separator) >= max(1, width - 1)
 
 
+def _quick_blocks(table: CellTable, source: Source, encoding: str, separator: str) -> Iterator[Block]:
+    table.empty_rows = 0
+    with source.open() as stream:
+        line = yield from regular_blocks(table, stream, encoding, separator)
+    if line:
+        first = max(line, table.header_row + 1)
+        yield from row_blocks(table, (row for row in _rows(source, encoding, separator) if row[0] >= first), False)
+
+
 def text_table(source: Source, keys: Collection[str], encoding: str | None) -> CellTable:
     """Read delimited text."""
     encoding, lines, in_words = survey(source, encoding)
-    separator = _separator(source.start(_CHUNK).decode(encoding, errors="ignore"))
+    separator = _separator(source.start(_CHUNK // 4).decode(encoding, errors="ignore"))
     table = table_from_rows(source.name, _rows(source, encoding, separator), keys)
+    if encoding in ENCODINGS and separator != " ":
+        table.blocks = _quick_blocks(table, source, encoding, separator)
     check_size(source.name, max(0, lines - HEAD_ROWS), len(table.header))
     table.notes.insert(0, f"Read as {in_words} text, separated by {_SEPARATORS[separator]}.")
     return table

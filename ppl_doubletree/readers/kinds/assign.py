@@ -112,7 +112,7 @@ def _by_flags(
         if not exact and clues.is_personal(name):
             entries[column] = Entry(name, PERSONAL, note="names, addresses or identifiers")
             continue
-        entry = before if before.kind == kind else replace(before, kind=kind, cuts=(), unit="", note="")
+        entry = replace(before if before.kind == kind else replace(before, cuts=(), unit=""), kind=kind, note="")
         entries[column] = _with_values(entry, values) if values else entry
     return entries
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from ppl_doubletree.data.matching import fold
 
@@ -32,7 +33,8 @@ _LONGEST_ADDRESS = 8  # in words. A longer text is a remark, whose words are ord
 _COMMON_IN_ADDRESSES = {"road", "street", "house", "home", "village", "hospital", "clinic", "health", "centre", "near"}
 
 
-def _says(pattern: str, texts: Iterable[str]) -> bool:
+@lru_cache(2**12)
+def _says(pattern: str, texts: tuple[str, ...]) -> bool:
     """Whether any text has the pattern as whole words. "ageInDays" and "age_in_days" are each three words."""
     spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text) for text in texts)
     return any(re.search(rf"\b({pattern})\b", " ".join(re.findall(r"[^\W\d_]+|\d+", fold(text)))) for text in spaced)

@@ -40,20 +40,19 @@ def form_codebook(path: FilePath) -> list[Entry]:
 
 
 def _entry(field: Field) -> Entry:
-    kind, reason = _left_out(field) or (TEXT if field.type == "text" else ORDINAL, "")
-    if reason:
-        return Entry(field.name, kind, field.label, note=reason)
+    if field.type == "text" and clues.is_narrative(field.name, field.label):
+        return Entry(field.name, TEXT, field.label, note="The form asks here for an account of the death.")
+    if left_out := _left_out(field):
+        return Entry(field.name, left_out[0], field.label, note=left_out[1])
     if field.type in _SELECTS:
         return _select(field)
-    return Entry(field.name, kind, field.label, missing=_allowed_codes(field))
+    return Entry(field.name, ORDINAL, field.label, missing=_allowed_codes(field))
 
 
 def _left_out(field: Field) -> tuple[str, str] | None:
     """The kind of a field that is no answer about the illness, and the reason."""
     about = field.name, field.label
     if field.type == "text":
-        if clues.is_narrative(*about):
-            return None
         private = (clues.is_personal(*about) or clues.is_place(*about)) and not clues.is_remarks(*about)
         return (PERSONAL, "names, addresses or identifiers") if private else (IGNORE, "free text")
     if field.type == "calculate":

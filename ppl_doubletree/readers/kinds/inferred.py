@@ -3,22 +3,22 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Shaped
+from jaxtyping import Int
 
 from ppl_doubletree.data.cells import is_number
 from ppl_doubletree.data.questions import CATEGORICAL, MISSING, MULTIPLE, ORDINAL, YES_NO
 from ppl_doubletree.data.reading import IGNORE, PERSONAL, TEXT, UNIT, Entry
-from ppl_doubletree.readers.answers.levels import MOST_LEVELS, is_unknown, levels_as_written, on_a_scale, value_counts
+from ppl_doubletree.readers.answers.levels import MOST_LEVELS, is_unknown, levels_as_written, on_a_scale
 from ppl_doubletree.readers.answers.multiple import split_choices
 from ppl_doubletree.readers.answers.numbers import days_in, unit_by_name
 from ppl_doubletree.readers.answers.yes_no import LIKE_MISSING, WORDS, spelling
+from ppl_doubletree.readers.held import TextColumn
 from ppl_doubletree.readers.kinds import clues
 
-Texts = Shaped[np.ndarray, "death"]
+Domains = Int[np.ndarray, "death"]
 _SAMPLE = 300  # of a column's commonest values are looked at
 _MOST_CODES = 8  # distinct whole numbers, in a column that may hold codes
 _FEWEST_USES = 3  # of an inferred level, so that a slip or a name typed in its place is not one
@@ -28,9 +28,9 @@ _DATE = re.compile(r"\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}|\d\d?:\d\d|[a-z]
 _PERSONAL = "names, addresses or identifiers"
 
 
-def infer_entry(name: str, written: str, texts: Texts, codes: Mapping[str, int], domains: Texts | None) -> Entry:
+def infer_entry(name: str, written: str, texts: TextColumn, codes: Mapping[str, int], domains: Domains) -> Entry:
     """The entry of one column. `written` is its name with its groups, and `codes` are the meanings that flags give."""
-    every = value_counts(texts)
+    every = texts.counts()
     meaning = {text: codes.get(spelling(text), WORDS.get(spelling(text))) for text, _ in every.most_common(_SAMPLE)}
     unknown = {text for text in meaning if meaning[text] == MISSING or (meaning[text] is None and is_unknown(text))}
     # A number that was given as missing for all columns may be a real one here, which `read_numbers` judges.
@@ -93,13 +93,13 @@ def _numbers(name: str, counts: Counter[str], share_distinct: float) -> Entry:
     return Entry(name, CATEGORICAL, missing=missing, note=note + ending)
 
 
-def _words(name: str, counts: Counter[str], sampled: bool, texts: Texts, domains: Texts | None) -> Entry:
+def _words(name: str, counts: Counter[str], sampled: bool, texts: TextColumn, domains: Domains) -> Entry:
     def share(test: Mapping[str, object]) -> float:
         return sum(count for text, count in counts.items() if test[text]) / counts.total()
 
     length = sum(len(text.split()) * count for text, count in counts.items()) / counts.total()
     if clues.is_narrative(name):
-        return Entry(name, TEXT)
+        return Entry(name, TEXT, note="Its name says that it is a narrative.")
     if all(map(days_in, counts)):
         return Entry(name, UNIT)
     if length < _NARRATIVE_WORDS and share({text: _DATE.search(text) for text in counts}) > 0.5:
@@ -112,12 +112,12 @@ def _words(name: str, counts: Counter[str], sampled: bool, texts: Texts, domains
         return Entry(name, MULTIPLE, choices=choices)
     choices = _repeated(counts) if not sampled else ()
     if len(choices) > 1:
-        if domains is not None and _within_domains(texts, domains, counts):
+        if _within_domains(texts, domains, counts):
             return Entry(name, PERSONAL, note="values that each stand in one domain alone, as places and staff do")
         return Entry(name, CATEGORICAL, choices=choices)
     if len(counts) == 1:
         return Entry(name, IGNORE, note="one value, which tells no deaths apart")
-    if length >= _NARRATIVE_WORDS and (texts != "").mean() > 0.5:
+    if length >= _NARRATIVE_WORDS and texts.filled.mean() > 0.5:
         return Entry(name, TEXT, note="It holds sentences for most deaths, so it is taken for a narrative.")
     return Entry(name, IGNORE, note="free text, or values that seldom repeat")
 
@@ -144,34 +144,29 @@ def _choices(name: str, counts: Counter[str]) -> tuple[tuple[str, str], ...]:
     return _repeated(uses)
 
 
-def _within_domains(texts: Texts, domains: Texts, counts: Counter[str]) -> bool:
+def _within_domains(texts: TextColumn, domains: Domains, counts: Counter[str]) -> bool:
     """Whether a column is filled in several domains, and none of its values stands in two of them."""
-    pairs = pd.DataFrame({"text": texts, "domain": domains})[texts != ""].drop_duplicates()
-    pairs = pairs[pairs.text.isin(list(counts))]
-    return pairs.domain.nunique() > 1 and pairs.text.is_unique
+    codes, sites = np.divmod(pd.unique(texts.codes * (domains.max() + 1) + domains), domains.max() + 1)
+    pairs = {(text, site) for code, site in zip(codes, sites, strict=True) if (text := texts.distinct[code]) in counts}
+    return len({site for _, site in pairs}) > 1 and len({text for text, _ in pairs}) == len(pairs)
 
 
-def with_units(
-    entries: list[Entry], filled: Mapping[str, Bool[np.ndarray, "death"]], units: Mapping[str, Texts]
-) -> list[Entry]:
+def with_units(entries: list[Entry], columns: Mapping[str, TextColumn]) -> list[Entry]:
     """Join each column of units to its numbers: those named after it, and those just after it that go with one unit.
 
     `entries` are in the order of their columns. A column of units that has no numbers is a question itself.
     """
-    entries = list(entries)
-    for position, unit in enumerate(entries):
-        if unit.kind != UNIT:
+    entries, units = list(entries), {entry.column: index for index, entry in enumerate(entries) if entry.kind == UNIT}
+    for index, entry in enumerate(entries):
+        if entry.kind not in (ORDINAL, CATEGORICAL) or entry.choices:
             continue
-        texts, linked = units[unit.column], False
-        for index, entry in enumerate(entries):
-            numeric = entry.kind in (ORDINAL, CATEGORICAL) and not entry.choices and not entry.unit
-            if not numeric or not filled[entry.column].any():
-                continue
-            beside = texts[filled[entry.column]]
-            one_unit = 0 < index - position <= 3 and len(set(beside)) == 1 < len(set(texts) - {""})
-            if (unit_by_name(entry.column, [unit.column]) or one_unit) and (beside != "").mean() >= 0.9:
-                entries[index], linked = Entry(entry.column, ORDINAL, unit=unit.column), True
-        if not linked:
-            note = "It holds units of time, but no column of numbers goes with it."
-            entries[position] = replace(unit, kind=CATEGORICAL, note=note)
+        named = unit_by_name(entry.column, units)
+        if unit := named or next((name for name, place in reversed(units.items()) if 0 < index - place <= 3), ""):
+            filled = columns[entry.column].filled
+            beside = columns[unit]._replace(codes=columns[unit].codes[filled]).counts()
+            if beside.total() >= 0.9 * filled.sum() and (named or len(beside) == 1 < len(columns[unit].counts())):
+                entries[index] = Entry(entry.column, ORDINAL, unit=unit)
+    for name in units.keys() - {entry.unit for entry in entries}:
+        note = "It holds units of time, but no column of numbers goes with it."
+        entries[units[name]] = Entry(name, CATEGORICAL, note=note)
     return entries

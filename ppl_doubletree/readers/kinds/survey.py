@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-import numpy as np
+import pandas as pd
 
 from ppl_doubletree.data.cells import CellTable
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.data.questions import CATEGORICAL, ORDINAL
 from ppl_doubletree.data.reading import IGNORE, KINDS, LEFT_OUT, UNIT, Entry
 from ppl_doubletree.readers.columns import codes_of, plan_columns
-from ppl_doubletree.readers.held import HeldCells
-from ppl_doubletree.readers.kinds.inferred import Texts, infer_entry, with_units
+from ppl_doubletree.readers.held import HeldCells, TextColumn
+from ppl_doubletree.readers.kinds.inferred import infer_entry, with_units
 from ppl_doubletree.readers.reading_options import ReadingOptions
 
 
@@ -23,8 +23,8 @@ class Surveyed:
         self.cells = HeldCells(table.blocks)
         self.undecided = {fold(table.header[c]): c for c in self.plan.symptoms if c not in self.plan.entries}
 
-    def texts(self, column: int | None, if_absent: str = "") -> Texts:
-        return np.full(len(self.cells), if_absent, dtype=object) if column is None else self.cells.column(column)
+    def column(self, index: int | None, if_absent: str = "") -> TextColumn:
+        return TextColumn.repeated(if_absent, self.cells.n_rows) if index is None else self.cells.column(index)
 
     def again(self) -> CellTable:
         return replace(self.table, blocks=self.cells.blocks(), notes=list(self.table.notes))
@@ -32,14 +32,15 @@ class Surveyed:
 
 def infer_codebook(tables: Sequence[Surveyed], options: ReadingOptions) -> list[Entry]:
     """An entry for each column that no option describes."""
-    domains = np.concatenate([each.texts(each.plan.roles.get("domain"), each.table.name) for each in tables])
-    entries, filled, units = [], {}, {}
+    domains = TextColumn.joined([each.column(each.plan.roles.get("domain"), each.table.name) for each in tables])
+    domain_codes = pd.factorize(domains.texts)[0]
+    entries, columns = [], {}
     for key in dict.fromkeys(key for each in tables for key in each.undecided):
         having = [(each.table, each.undecided[key]) for each in tables if key in each.undecided]
         table, column = having[0]
-        name, texts = table.header[column], np.concatenate([each.texts(each.undecided.get(key)) for each in tables])
+        name, texts = table.header[column], TextColumn.joined([each.column(each.undecided.get(key)) for each in tables])
         codes = {word: meaning for found in having for word, meaning in codes_of(*found, options).items()}
-        entry = infer_entry(name, table.written.get(column, name), texts, codes, domains)
+        entry = infer_entry(name, table.written.get(column, name), texts, codes, domain_codes)
         if column in table.dates:
             entry = Entry(name, IGNORE, note="dates, or fields of the device")
         elif column in table.factors and entry.kind in (CATEGORICAL, ORDINAL):
@@ -47,11 +48,9 @@ def infer_codebook(tables: Sequence[Surveyed], options: ReadingOptions) -> list[
             entry = replace(entry, kind=ORDINAL if ordered else CATEGORICAL, note="")
             entry = replace(entry, choices=()) if table.factors[column].ordered else entry
         entries.append(entry)
-        if entry.kind in (CATEGORICAL, ORDINAL):
-            filled[name] = texts != ""
-        elif entry.kind == UNIT:
-            units[name] = texts
-    return with_units(entries, filled, units)
+        if entry.kind in (CATEGORICAL, ORDINAL, UNIT):
+            columns[name] = texts
+    return with_units(entries, columns)
 
 
 def decisions(entries: Iterable[Entry]) -> list[str]:
