@@ -75,7 +75,7 @@ def by_nuts(draws):
 
 def against(csmf, chances, method, draws):
     model = dt.DoubleTree(n_classes=1, preset="paper", profile_variance=VARIANCE)
-    settings = {"samples": draws, "chains": 2} if method == "gibbs" else {}
+    settings = {"draws": draws // 2, "chains": 2, "thin": 2} if method == "gibbs" else {}
     fit = model.fit(deaths_of(interviews(0)[0]), method=method, **settings)
     target = fit.csmf().query("domain == 'target'").set_index("cause").loc[CAUSES]
     error = csmf.std(0) / np.sqrt(pyro.ops.stats.effective_sample_size(torch.tensor(csmf)[None]).numpy())

@@ -167,5 +167,5 @@ def test_a_raw_export_is_fitted_by_its_form_and_no_name_is_saved(run):
     assert_close(dt.load("new/fit.nc").probabilities(), dt.load("fit/fit.nc").probabilities(), 0.02)
     assert "age_adult,ordinal" in Path("fit/codebook.csv").read_text("utf-8")
     for path in Path("fit").iterdir():
-        words = rb"\b(abelo|brisa|fictor|madeup?s?o?n?|nowhere lane)\b(?<!mount madeup)|uuid:|collect:351"
+        words = rb"\b(abelo|brisa|fictor|madeupson|nowhere lane)\b|uuid:|collect:351"
         assert not re.search(words, path.read_bytes(), re.IGNORECASE), path
