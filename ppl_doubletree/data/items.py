@@ -65,7 +65,8 @@ def by_item(deaths: Deaths) -> Deaths:
     """The deaths with their items as symptoms."""
     if not question_of_item(deaths.questions):
         return deaths
-    names, parts, place = [], [], {name: index for index, name in enumerate(deaths.symptoms)}
+    names: list[str] = []
+    parts, place = [], {name: index for index, name in enumerate(deaths.symptoms)}
     for question in all_questions(deaths.symptoms, deaths.questions):
         answers = deaths.answers[:, [place[name] for name in question.columns]]
         if question.exclusive:

@@ -16,7 +16,17 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ppl_doubletree.data.tree import Tree
-from ppl_doubletree.report.sheet import FONT, GREY, INK, POINTS_PER_INCH, Sheet, label, percent_axis, text_width
+from ppl_doubletree.report.sheet import (
+    FONT,
+    GREY,
+    INK,
+    LETTERS,
+    POINTS_PER_INCH,
+    Sheet,
+    label,
+    percent_axis,
+    text_width,
+)
 
 _USUAL_WIDTH, _USUAL_HEIGHT, _LONGEST_SIDE = 7.0, 9.0, 30.0
 _SMALLEST_CELL, _SMALLEST_FONT = 0.125, 7.0
@@ -33,12 +43,14 @@ class _Side(NamedTuple):
     label_width: float
 
 
-def _side(names: Sequence[str], spans: Sequence[int] | None, largest_cell: float, usual_length: float) -> _Side:
+def _side(
+    names: Sequence[str], spans: Sequence[int] | None, largest_cell: float, usual_length: float, letters: int = LETTERS
+) -> _Side:
     sizes = np.ones(len(names)) if spans is None else np.array(spans)
     cell = min(max(min(largest_cell, usual_length / sizes.sum()), _SMALLEST_CELL), _LONGEST_SIDE / sizes.sum())
     room = 0.8 * POINTS_PER_INCH * cell * sizes.min()
     step, font = math.ceil(_SMALLEST_FONT / room), min(max(room, _SMALLEST_FONT), FONT)
-    labels = [label(name) for name in names[::step]]
+    labels = [label(name, letters) for name in names[::step]]
     return _Side(cell, font, (sizes.cumsum() - (sizes + 1) / 2)[::step], labels, text_width(labels, font))
 
 
@@ -53,10 +65,11 @@ class Grid:
         spans: Sequence[int] | None = None,
         cell_width: float = 0.62,
         cell_height: float = 0.21,
+        row_letters: int = LETTERS,
     ) -> None:
         self.sheet = Sheet()
         self.shape = len(rows), len(columns) if spans is None else sum(spans)
-        self.rows = _side(rows, None, cell_height, _USUAL_HEIGHT)
+        self.rows = _side(rows, None, cell_height, _USUAL_HEIGHT, row_letters)
         self.columns = _side(columns, spans, cell_width, _USUAL_WIDTH)
         level_cell = (self.columns.label_width + 0.1) / min(spans or [1])
         if cell_width < level_cell <= _USUAL_WIDTH / self.shape[1]:  # wider cells save turning the names

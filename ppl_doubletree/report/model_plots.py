@@ -13,11 +13,24 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ppl_doubletree.data.items import item_titles, question_of_item
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.report.grid import Grid
-from ppl_doubletree.report.sheet import BLUE, FAINT, FONT, GREY, INK, PALETTE, Sheet, choose, label, legend_below
+from ppl_doubletree.report.sheet import (
+    BLUE,
+    FAINT,
+    FONT,
+    GREY,
+    INK,
+    LETTERS,
+    PALETTE,
+    Sheet,
+    choose,
+    label,
+    legend_below,
+)
 from ppl_doubletree.results.display import featured_domains
 from ppl_doubletree.results.distances import distance_tables
 from ppl_doubletree.results.record import FitRecord
 
+_QUESTION_LETTERS = 80
 _ONE_CLASS = "Every cause has one class, so there are no class weights to differ between domains."
 _ONE_DOMAIN = "There is only one domain, so there is nothing to compare."
 
@@ -51,12 +64,8 @@ def profiles(
         wanted = [known[place] for place in choose(symptoms, known, "symptom")]
         rows = [row for name in wanted for row in range(len(names)) if name in (names[row], asked[row])]
     titles = item_titles(fit.layout.questions)
-    grid = Grid(
-        [titles.get(names[row], names[row]) for row in rows],
-        [fit.layout.causes[c] for c in chosen],
-        spans=counts,
-        cell_width=0.4,
-    )
+    shown, columns = [titles.get(names[row], names[row]) for row in rows], [fit.layout.causes[c] for c in chosen]
+    grid = Grid(shown, columns, spans=counts, cell_width=0.4, row_letters=_QUESTION_LETTERS if titles else LETTERS)
     grid.shade(
         values[rows],
         Normalize(0, 1),

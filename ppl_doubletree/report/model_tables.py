@@ -36,7 +36,7 @@ def words(fit: FitRecord) -> Captioned | None:
 
 def sites(fit: FitRecord, level: float) -> list[Captioned]:
     found, header = [], ["Entry", "Mean", "Standard deviation", f"{level_name(level)} interval"]
-    for name, table in fit.sites(level).groupby("site", sort=False):
+    for name, table in fit.new_sites(level).groupby("site", sort=False):
         rows = [
             [row.entry or name, f"{row.mean:.3g}", f"{row.sd:.2g}", f"{row.lower:.3g} to {row.upper:.3g}"]
             for row in table.head(_MOST_ENTRIES).itertuples()

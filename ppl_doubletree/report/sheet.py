@@ -24,6 +24,7 @@ PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F
 BLUE, ORANGE = PALETTE[0], PALETTE[5]
 INK, GREY, FAINT = "#1c2530", "#5c6773", "#e3e7eb"
 FONT = 9.0
+LETTERS = 44  # the most in a name on an axis
 POINTS_PER_INCH = 72
 _MARGIN, _LEAST_WIDTH = 0.2, 5.5
 
@@ -77,7 +78,7 @@ class Sheet:
         return figure
 
 
-def label(name: object, most: int = 44) -> str:
+def label(name: object, most: int = LETTERS) -> str:
     """A name short enough for an axis. The middle goes, since long names often differ only at their ends."""
     text = printable(str(name))
     return text if len(text) <= most else f"{text[: most - most // 3 - 1]}\N{HORIZONTAL ELLIPSIS}{text[-(most // 3) :]}"

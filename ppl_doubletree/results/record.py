@@ -161,7 +161,7 @@ class FitRecord:
             effects = effects.assign_coords(parent=(("symptom", "slot"), parents))
         return effects.assign_coords(symptom=[shown[name] for name in effects.symptom.values])
 
-    def sites(self, level: float = 0.95) -> pd.DataFrame:
+    def new_sites(self, level: float = 0.95) -> pd.DataFrame:
         """The sites that a changed model or a likelihood term adds: `site, entry, mean, sd, lower, upper`.
 
         `entry` names a place on the site's axes, and is empty for a single number. The rest comes from its draws.

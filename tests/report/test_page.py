@@ -151,10 +151,10 @@ def test_new_sites_are_shown_with_their_uncertainty(no_figures):
         "lift": (("chain", "draw", "a", "b"), steps[..., None, None] + np.arange(50).reshape(2, 25)),
     }
     fit = small_fits.usual()
-    assert fit.sites().empty and "changed model adds" not in page.fit_report(fit)
+    assert fit.new_sites().empty and "changed model adds" not in page.fit_report(fit)
     groups = fit.groups | {"new_sites": xr.Dataset(draws, {"a": ["x", "y"]})}
     fit = replace(fit, groups=groups, diagnostics=fit.diagnostics | {"new_sites": ["rate", "lift"]})
-    row = fit.sites(0.8).set_index(["site", "entry"]).loc["lift", "y, 2"]
+    row = fit.new_sites(0.8).set_index(["site", "entry"]).loc["lift", "y, 2"]
     assert row.tolist() == pytest.approx([27.5, steps.std(), 27.1, 27.9])
     text = Page(page.fit_report(fit)).text
     assert "0.025 to 0.975" in text and "lift: the first 40 of 50 entries" in text
