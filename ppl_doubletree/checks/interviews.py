@@ -65,4 +65,4 @@ def _largest_share(deaths: Deaths, silent: Bool[np.ndarray, "death"], among: Boo
 
 
 def _stands_out(silent: Bool[np.ndarray, "death"], usual: float) -> bool:
-    return usual <= _SELDOM and silent.any() and bdtrc(silent.sum() - 1, len(silent), usual) < _BY_CHANCE
+    return bool(usual <= _SELDOM and silent.any() and bdtrc(silent.sum() - 1, len(silent), usual) < _BY_CHANCE)

@@ -166,7 +166,8 @@ class FitRecord:
 
         `entry` names a place on the site's axes, and is empty for a single number. The rest comes from its draws.
         """
-        tails, rows = tail_probabilities(level), []
+        tails = tail_probabilities(level)
+        rows: list[tuple] = []
         for name in self.diagnostics.get("new_sites", ()):
             group = self.groups["new_sites" if name in self.groups.get("new_sites", ()) else "posterior"]
             draws = group[name].transpose("chain", "draw", ...)
