@@ -53,16 +53,22 @@ def _shared(domain: str, asked: list[str], answered: np.ndarray, reference: xr.D
     unused = [name for name in asked if name not in usable]
     absent, usual = names[(known > 0) & ~answered].tolist(), known >= 0.5
     few = 2 * (usual & answered).sum() < usual.sum()
+    if "from_table" in reference:  # a note says what the table lacks
+        unused = []
     if not (unused or few):
         return
     total = counted(int((known > 0).sum()), "symptom" if len(names) == reference.sizes["item"] else "question")
-    text = f"{domain} shares {((known > 0) & answered).sum()} of the labelled deaths' {total}"
+    text = f"{domain} shares {((known > 0) & answered).sum()} of {_basis(reference)} {total}"
     if unused:
         text += f", and has {len(unused)} that they lack, which cannot be used: {listing(unused, 5)}"
     if matches := _likely_matches(unused, absent):
         text += f". Likely matches: {', '.join(f'{new!r} for {old!r}' for new, old in matches[:5])}"
     mend = "Rename any column that is the same question, or leave it out with --ignore."
     yield f"{text}. {mend if unused else f'It lacks {listing(absent, 5)}. Check that the files use one questionnaire.'}"
+
+
+def _basis(reference: xr.Dataset) -> str:
+    return "the profile prior's" if "from_table" in reference else "the labelled deaths'"
 
 
 def _likely_matches(new: list[str], old: list[str]) -> list[tuple[str, str]]:
@@ -93,9 +99,9 @@ def _fits_no_cause(
         f"{names[j]!r} ({found.seen[j]:.0%}{' yes' * bool(plain[j])}, against {found.expected[j]:.0%})"
         for j in np.argsort(-found.gaps, kind="stable")[: min(5, max((found.gaps > 0).sum(), 1))]
     )
-    mend = reason or "Check that these columns hold the same questions, with the same codes, as in the labelled deaths."
+    mend = reason or "Check that these columns hold the same questions there, with the same codes."
     yield (
-        f"The answers in {domain} fit no mix of causes, and differ from the labelled deaths' far more than sites "
+        f"The answers in {domain} fit no mix of causes, and differ from {_basis(reference)} far more than sites "
         f"usually do, so its results cannot be trusted. The worst columns are {worst}. {mend}"
     )
 

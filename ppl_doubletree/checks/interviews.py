@@ -41,7 +41,7 @@ def too_many_all_no(deaths: Deaths, reference: xr.Dataset) -> list[str]:
         return []
     return [
         f"{counted(int(rows.sum()), 'death')} in {listing(sorted(set(deaths.domains[rows])))} answered no to "
-        f"everything, as labelled deaths elsewhere seldom do: {listing(deaths.ids[rows], 5)}. Such deaths all seem to "
+        f"everything, which is rare whatever the cause: {listing(deaths.ids[rows], 5)}. Such deaths all seem to "
         "have one cause, which distorts the fractions. If these interviews were not held, leave them out with "
         "--skip-all-no."
     ]

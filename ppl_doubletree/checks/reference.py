@@ -112,7 +112,7 @@ def learn_reference(deaths: Deaths) -> xr.Dataset:
 
 
 def reference_from_profiles(profiles: xr.DataArray, questions: Sequence[Question]) -> xr.Dataset:
-    """For a fit that has no labelled death, or was saved with no reference. The `profiles` are by item."""
+    """For a fit that rests on physicians' probabilities, or was saved with no reference. The `profiles` are by item."""
     profiles = profiles.sortby("symptom")
     patterns = profiles.values.reshape(-1, profiles.sizes["symptom"])
     constants = {"answered": 1.0, "give_away": -1, "agreement": 0.0}

@@ -12,6 +12,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from ppl_doubletree import __version__
+from ppl_doubletree.data.matching import counted
 from ppl_doubletree.results.display import percent
 
 # Text stays text, so that the browser's fonts draw the scripts that matplotlib's lack.
@@ -52,6 +53,9 @@ def picture(caption: str, plot: Callable[..., Figure], *arguments: Any, **option
 
 
 def option_rows(options: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if table := options.get("profile_prior"):
+        symptoms = {name for row in table.values() for name in row}
+        options = {**options, "profile_prior": f"{counted(len(table), 'cause')} by {counted(len(symptoms), 'symptom')}"}
     return [
         (name, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str))
         for name, value in options.items()

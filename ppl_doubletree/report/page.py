@@ -146,6 +146,8 @@ def _result_pictures(fit: FitRecord, truth: pd.DataFrame | None, level: float) -
     if has_cause_groups(fit):
         caption = "The same, summed over the groups of the cause tree."
         found.append(picture(caption, plots.csmf, fit, truth=truth, level=level, rolled_up=True))
+    if not fit.tables.labelled_count.any():
+        return found
     caption = "What the model learned from. A cause with few labelled deaths leans on its neighbours in the tree."
     return [*found, picture(caption, plots.death_counts, fit)]
 

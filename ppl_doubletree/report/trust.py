@@ -8,7 +8,7 @@ import pandas as pd
 
 from ppl_doubletree.data.items import column_names
 from ppl_doubletree.data.matching import counted, listing
-from ppl_doubletree.results.display import Leading, interval_caveat, percent
+from ppl_doubletree.results.display import Leading, interval_caveat, percent, table_worth
 from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, methods, scored
 from ppl_doubletree.results.record import FitRecord
 
@@ -28,7 +28,7 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
         found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
     counts = fit.tables.labelled_count.sum("domain").to_series()
     named = dict.fromkeys(cause for site in leading for cause in site.table.cause.head(5))
-    if thin := [cause for cause in named if counts[cause] < _FEW_DEATHS]:
+    if counts.any() and (thin := [cause for cause in named if counts[cause] < _FEW_DEATHS]):
         found.append(
             f"Among the leading causes, fewer than {_FEW_DEATHS} labelled deaths stand behind {listing(thin)}."
         )
@@ -88,6 +88,12 @@ def _shift(domain: str, seen: Mapping[str, Any], names: Mapping[str, str]) -> st
 
 
 def _no_calibration(fit: FitRecord) -> list[str]:
+    if not fit.tables.labelled_count.any():
+        return [
+            f"No death has a known cause. All that ties the answers to the causes is {table_worth(fit)}. Where it is "
+            "wrong about how families here answer, the fractions are wrong too, and more deaths do not mend that. "
+            "Labelled deaths from a similar site would improve the fit, and let ppl-doubletree evaluate measure it."
+        ]
     found = [
         f"{interval_caveat(fit)} Real sites report symptoms in their own ways, so the true fractions can lie well "
         "outside the intervals. To measure this on your own labelled sites, run ppl-doubletree evaluate."

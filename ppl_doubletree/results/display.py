@@ -64,8 +64,13 @@ def overview(fit: FitRecord) -> str:
         f"{counted(len(question_names(layout.symptoms, layout.questions)), noun)}. "
         f"Preset {fit.options.preset}, method {fit.settings.method}, seed {fit.settings.seed}."
         + (f" The Pyro model is changed: {printable(fit.options.pyro_model)}." if fit.options.pyro_model else "")
+        + (f" The profiles' prior is {table_worth(fit)}." if fit.options.profile_prior else "")
         + "".join(f" It has the likelihood term {printable(name)}." for name in fit.options.likelihoods)
     )
+
+
+def table_worth(fit: FitRecord) -> str:
+    return f"a table of physicians' probabilities, worth {fit.options.profile_prior_worth:,.10g} deaths a cause"
 
 
 def kept_csmf(fit: FitRecord) -> bool:
@@ -77,6 +82,8 @@ def interval_caveat(fit: FitRecord) -> str:
     """What the intervals leave out, in a sentence."""
     if not fit.targets:
         return "Every death has a known cause, so the intervals show sampling error alone."
+    if not fit.tables.labelled_count.any():
+        return "The intervals assume that the table is as good as its stated worth, which no labelled death has tested."
     if fit.options.transfer_error and "shift" in fit.diagnostics:
         return "The intervals allow for how differently each site reports its symptoms, as far as its answers show it."
     if fit.options.transfer_error and "calibration" in fit.diagnostics:

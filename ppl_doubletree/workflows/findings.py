@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Int
 
 from ppl_doubletree.checks.answers import check_answers
 from ppl_doubletree.checks.columns import code_as_weight, coded_alike, far_values, learn_ranges
@@ -19,6 +20,7 @@ from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.matching import counted, fold, leaf_codes, listing
 from ppl_doubletree.data.rules import Rule
 from ppl_doubletree.errors import FitWarning
+from ppl_doubletree.model import profile_table
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
@@ -26,6 +28,7 @@ from ppl_doubletree.options import Options
 from ppl_doubletree.workflows.fit import Fit
 
 _READERS_MARK = "Warning: "
+_FEWEST_TO_COMPARE = 10  # labelled deaths of each cause
 
 
 def with_selection(deaths: Deaths, layout: Layout, how: str) -> tuple[Deaths, Layout]:
@@ -54,13 +57,16 @@ def checked(deaths: Deaths, layout: Layout, options: Options) -> tuple[Deaths, L
 
 
 def reference_of(problem: Problem, summary: PosteriorSummary) -> xr.Dataset:
-    """What a fit saves of its labelled deaths, for the checks. If it has none, its profiles stand in."""
-    deaths, layout = problem.deaths, problem.layout
-    if deaths.labelled.any():
+    """What a fit saves of its labelled deaths, for the checks. Physicians' probabilities stand in for too few."""
+    deaths, layout, table = problem.deaths, problem.layout, problem.options.profile_prior
+    if table is None or _labelled_counts(problem).min() >= _FEWEST_TO_COMPARE:
         reference = learn_reference(deaths)
     else:
-        yes = xr.DataArray(to_numpy(summary.profile), {"symptom": list(layout.symptoms)}, ("cause", "class", "symptom"))
+        given = profile_table.probabilities(table, layout)[:, None]
+        profiles = np.where(np.isnan(given), to_numpy(summary.profile), given.clip(0.001, 0.999))
+        yes = xr.DataArray(profiles, {"symptom": list(layout.symptoms)}, ("cause", "class", "symptom"))
         reference = reference_from_profiles(item_probabilities(yes, layout.questions), layout.questions)
+        reference["from_table"] = 1
     return reference.assign(range=learn_ranges(deaths, _read_as_numbers(problem)))
 
 
@@ -90,14 +96,18 @@ def data_warnings(problem: Problem, reference: xr.Dataset) -> list[Warning]:
 
 
 def unlearned_causes(problem: Problem) -> list[Warning]:
-    cause = problem.observations.cause.cpu().numpy()
-    absent = np.array(problem.layout.causes)[np.bincount(cause[cause >= 0], minlength=problem.spec.n_causes) == 0]
+    absent = np.array(problem.layout.causes)[_labelled_counts(problem) == 0]
     text = (
         f"No labelled death has the cause {', '.join(absent)}. Its profile is only a guess from its neighbours in the "
         "cause tree, so its fraction and its probabilities cannot be trusted: its deaths will mostly go to other "
         "causes. Add labelled deaths, or merge it with a neighbour in the tree."
     )
-    return [FitWarning(text)] if len(absent) else []
+    return [FitWarning(text)] if len(absent) and problem.options.profile_prior is None else []
+
+
+def _labelled_counts(problem: Problem) -> Int[np.ndarray, "cause"]:
+    cause = to_numpy(problem.observations.cause)
+    return np.bincount(cause[cause >= 0], minlength=problem.spec.n_causes)
 
 
 def without_deaths(fit: Fit) -> list[str]:

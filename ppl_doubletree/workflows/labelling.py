@@ -53,7 +53,7 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
     fit = to_fit(problem, settings, summary)
     notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit), *without_deaths(fit)]
     idle = unread(vars(problem.options), settings.method, settings.moved)
-    return replace(fit, notes=(*fit.notes, *notes, *idle))
+    return replace(fit, notes=(*fit.notes, *notes, *idle, *problem.table_notes()))
 
 
 def death_tables(problem: Problem) -> dict[str, Any]:

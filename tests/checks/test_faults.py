@@ -15,6 +15,7 @@ from ppl_doubletree.checks.columns import coded_alike, far_values, learn_ranges
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.interviews import without_all_no
 from ppl_doubletree.data.rules import Rule
+from ppl_doubletree.report.page import fit_report
 from tests.checks.test_cases import CASES, fitted, read
 from tests.helpers import assert_close, deaths_of, quiet_fit
 
@@ -245,3 +246,18 @@ def test_the_other_causes_then_have_the_dirichlet_posterior_without_it():
     mean = concentration / concentration.sum()
     assert_close(table["mean"], mean)
     assert_close(table.sd, np.sqrt(mean * (1 - mean) / (concentration.sum() + 1)), 1e-6)
+
+
+@pytest.mark.parametrize("labelled", [0, 3])
+def test_with_too_few_labelled_deaths_the_answers_are_checked_against_the_physicians_table(labelled, tmp_path):
+    deaths = read("clean")
+    table = pd.DataFrame(deaths.answers, columns=deaths.symptoms).groupby(deaths.causes).mean().round(1)
+    table = table.rename_axis("cause")
+    few = deaths.take(~deaths.labelled | (np.arange(len(deaths)) < labelled))
+    fitted(few, profile_prior=table.drop(columns="rash")).save(tmp_path / "fit.nc")
+    fit, new = dt.load(tmp_path / "fit.nc"), deaths.take(~deaths.labelled)
+    assert not fit.warnings and any("'rash'" in note for note in fit.notes)
+    assert said(fit.predict(replace(new, answers=1 - new.answers)), "the profile prior's", "seem to be swapped")
+    if not labelled:
+        page = fit_report(fit)
+        assert "No death has a known cause" in page and "5 causes by 13 symptoms" in page
