@@ -167,10 +167,21 @@ def as_numbers(texts: Sequence[str], what: str) -> Float[np.ndarray, "text"]:
             f"{what}: the comma in {commas[0]!r} could mark decimals or thousands. "
             "Write the numbers with a decimal point and no thousands mark."
         )
+    points = [text for text in texts if "." in text]
+    hundreds = any(re.fullmatch(r"[1-7]\d\d|[89][0-7]\d", text) for text in texts)  # and not a code such as 999
+    if points and hundreds and all(_GROUPED_THOUSANDS.fullmatch(text.replace(".", ",")) for text in points):
+        raise InputError(
+            f"{what}: the point in {points[0]!r} could mark decimals or thousands. Write the numbers with no "
+            "thousands mark or, if it is a decimal point, add a 0 to the decimals."
+        )
     numbers = np.array([float(text.replace(",", ".")) for text in texts])
     if not np.isfinite(numbers).all():
         raise InputError(f"{what}: {texts[int(np.argmin(np.isfinite(numbers)))]!r} is too large a number. Mend it.")
     return numbers
+
+
+def no_deaths(table: CellTable) -> InputError:
+    return InputError(f"{table.name} has a header but no deaths. Add a row for each death.")
 
 
 def check_size(name: str, rows: int, columns: int) -> None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Int, Int8, Shaped
 
-from ppl_doubletree.data.cells import CellTable, check_size
+from ppl_doubletree.data.cells import CellTable, check_size, no_deaths
 from ppl_doubletree.data.matching import counted, fold
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.stray_values import Strays
@@ -88,6 +88,9 @@ def read_table(opener: Opener, options: ReadingOptions, progress: Callable[[str]
         strays |= found
     found.coding.check_numbers()
     found.coding.separate_nulls(found.answers)
+    for role, column in found.roles.items():
+        if column in found.table.written and role not in options.named:
+            found.table.notes.append(f"The column {found.table.written[column]!r} gives the {role}s.")
     if not found.table.header[0]:
         _use_row_names(found)
     for column in sorted({*found.roles.values()} - {found.roles.get("cause")}):
@@ -138,7 +141,7 @@ def _read_once(
     if coding.count(UNKNOWN):
         return _dispensable(strays, np.concatenate(answers), coding, plan, options)
     if not rows:
-        raise InputError(f"{table.name} has a header but no deaths. Add a row for each death.")
+        raise no_deaths(table)
     words = {column: np.concatenate(pieces) for column, pieces in texts.items()}
     return DeathTable(table, plan, coding, np.concatenate(rows), np.concatenate(answers), words, held)
 

@@ -92,8 +92,6 @@ class HeldCells:
 
     def column(self, index: int) -> TextColumn:
         """One column, in which a null is empty."""
-        if not self._blocks:
-            return TextColumn.repeated("", 0)
         numbers = self._columns[index]
         # Most columns hold only the first few texts, and counting is quicker than hashing.
         used = np.flatnonzero(np.bincount(numbers)) if numbers.max() < len(numbers) else pd.unique(numbers)

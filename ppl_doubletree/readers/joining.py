@@ -159,7 +159,7 @@ def join_tables(
         reading=record,
     )
     deaths = deaths.learn_questions(responses.questions)
-    notes += labels.check_ids(parts, ids, domains, deaths.answers)
+    notes += [*labels.check_ids(parts, ids, domains, deaths.answers), *labels.copies_of_the_cause(deaths)]
     return replace(deaths, notes=(*(note for part in parts for note in _file_notes(part, responses)), *notes))
 
 

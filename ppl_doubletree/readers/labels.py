@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Int8, Shaped
 
 from ppl_doubletree.data.cells import as_numbers, is_number
-from ppl_doubletree.data.deaths import MISSING
+from ppl_doubletree.data.deaths import MISSING, Deaths
 from ppl_doubletree.data.limits import check_count
 from ppl_doubletree.data.matching import counted, fold, listing, look_alike_notes, tidy, usual_spellings
 from ppl_doubletree.errors import InputError
@@ -21,6 +21,7 @@ from ppl_doubletree.readers.reading_options import ReadingOptions
 
 Texts = Shaped[np.ndarray, "death"]
 _FEWEST_COPIES = 5
+_DEATHS_PER_LEVEL, _FEWEST_TO_TELL = 5, 50  # to tell that an answer gives the cause
 _VAGUE_WORDS = {"unknown", "missing", "none", "unlabelled", "unlabeled", "?"}
 
 
@@ -62,7 +63,9 @@ def join_ids(parts: Sequence[DeathTable], titles: Sequence[str]) -> Texts:
         else:
             prefix = f"{title}:" if len(parts) > 1 else ""
             pieces.append(np.array([f"{prefix}{number + 1}" for number in range(len(part.rows))], dtype=object))
-            part.table.notes.append(f"There is no id column, so the deaths are numbered from {prefix}1.")
+            keys = [name for name in part.table.header if re.search(r"(instanceid|^_uuid)$", fold(name))]
+            hint = f" To join results by the export's own key, give --id-column {keys[0]}." if keys else ""
+            part.table.notes.append(f"There is no id column, so the deaths are numbered from {prefix}1.{hint}")
     return np.concatenate(pieces)
 
 
@@ -167,6 +170,26 @@ def join_causes(parts: Sequence[DeathTable], options: ReadingOptions, notes: lis
     causes = _categorical(texts, "cause", notes)
     check_count("causes", len(causes.categories), parts[0].table.name if len(parts) == 1 else "")
     return causes
+
+
+def copies_of_the_cause(deaths: Deaths) -> list[str]:
+    """A warning on each question whose answer all but gives the cause, as a second coding of the causes does.
+
+    It is only a warning, since causes that are later hidden must have no say in which columns a fit has.
+    """
+    suspects, n_causes = [], len(deaths.causes.categories)
+    for name, responses in deaths.responses.items():
+        levels, distinct = pd.factorize(responses.array)
+        rows = deaths.labelled & (levels >= 0)
+        if (total := rows.sum()) >= max(_DEATHS_PER_LEVEL * len(distinct), deaths.labelled.sum() / 2, _FEWEST_TO_TELL):
+            cells = np.bincount(levels[rows] * n_causes + deaths.causes.codes[rows], minlength=len(distinct) * n_causes)
+            table = cells.reshape(len(distinct), n_causes)
+            suspects += [name] * bool(total - table.max(1).sum() < (total - table.sum(0).max()) / 20)
+    return [
+        f"Warning: The answer to {name!r} all but gives the cause. If it is another coding of the causes, leave it "
+        "out with --ignore, or the fit and its scores will mislead."
+        for name in suspects
+    ]
 
 
 def first_places(parts: Sequence[DeathTable], labels: pd.Categorical, kind: str) -> dict[tuple[str, str], str]:

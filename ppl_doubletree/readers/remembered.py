@@ -74,6 +74,8 @@ def record_of(
         for scope, word, meaning in codes
         if (word, meaning) in recoded and (all(in_files[scope]) or not any(in_files[scope]))
     ]
+    questions = {fold(part.table.header[column]) for part in parts for column in part.plan.held}
+    decisive += [code_flag(*code) for code in codes if code[2] == MISSING and matching(code[0], questions)]
     blanks = {part.blank for part in parts if part.has_blanks}
     blank = blanks.pop() if len(blanks) == 1 else ""
     if blank and any(part.has_blanks and part.coding.evident_blank() not in (None, blank) for part in parts):
@@ -88,7 +90,7 @@ def record_of(
         none_chosen=tuple(none_chosen),
         encoding=options.encoding,
         codebook=tuple(entries),
-        decisive=(*decisive, *(f"--blank {name}=no" for name in none_chosen)),
+        decisive=(*dict.fromkeys(decisive), *(f"--blank {name}=no" for name in none_chosen)),
     )
 
 

@@ -164,6 +164,6 @@ class Responses:
             self.notes.append(f"{first.column!r} is missing for {counted(lost, 'death')} with a number but no unit.")
         label = first.label if len(entries) == 1 and first.label else unit.label or first.label
         cuts = next((entry.cuts for entry in entries if entry.cuts), ())
-        self.values[first.column] = np.where(numbers == 0, 0, numbers * days)
+        self.values[first.column] = np.where(numbers == 0, 0, (numbers * days).round(3))
         question = Question(first.column, ORDINAL, f"{label or first.column} (in days)", learned=not cuts)
         self.questions.append(question.with_cuts(cuts))

@@ -200,6 +200,8 @@ def test_any_text_survives_a_codebook(tmp_path):
         ("q", ["0712345678", "0798765432"], "personal", "identifiers"),
         ("interviewer", ["jo", "al", "ed"], "personal", "identifiers"),
         ("q", ["2020-01-31", "2020-02-01", "1/2/2020"], "ignore", "dates"),
+        ("q", [45351, 45352, 45400], "ignore", "dates"),
+        ("sex_of_deceased", ["f", "m", "m"], "categorical", ""),
         ("physician_cause", ["a", "b", "c"], "ignore", "causes of death"),
         ("weight", [0.5, 1.5, 2], "ignore", "--weight-column"),
     ],

@@ -109,6 +109,36 @@ def test_choices_may_have_spaces_where_punctuation_parts_them():
     assert deaths.questions[0].levels == ("chest pain", "rash")
 
 
+def test_one_comma_does_not_make_lists_into_choices():
+    deaths = Deaths.from_frame(frame_of(signs=["itch rash", "itch", "rash, chest pain"]), multiple="signs")
+    assert set(deaths.questions[0].levels) == {"itch", "rash", "chest pain"}
+
+
+def test_thousands_are_never_taken_for_decimals():
+    assert responses(Deaths.from_frame(frame_of(g=["3 400", "950"]), ordinal="g"), "g") == [3400, 950]
+    assert responses(Deaths.from_frame(frame_of(g=["3.400", "999"]), ordinal="g"), "g") == [3.4, None]
+    with pytest.raises(InputError, match="could mark decimals or thousands"):
+        Deaths.from_frame(frame_of(g=["3.400", "950"]), ordinal="g")
+
+
+def test_an_age_with_a_unit_is_still_an_age():
+    deaths = Deaths.from_frame(frame_of(age=[88, 999, 2], age_unit=["years", "years", "days"]), ordinal="age")
+    assert responses(deaths, "age") == [88 * 365, None, 2]
+
+
+@pytest.mark.parametrize("kind", ["categorical", "ordinal", "multiple", "text"])
+def test_no_flag_makes_a_feature_of_an_identifier(kind):
+    frame = frame_of(national_id=[123, 456], note_=[1, 2])
+    assert "national_id" not in str(Deaths.from_frame(frame, **{kind: "n*"}).questions)
+    with pytest.raises(InputError, match="seems to hold names"):
+        Deaths.from_frame(frame, **{kind: "national_id"})
+
+
+def test_a_second_coding_of_the_causes_gets_a_warning():
+    deaths = Deaths.from_frame(frame_of(60, code=[11, 12, 13, 12], q=[1, 2, 3]), kinds="auto")
+    assert "'code' all but gives the cause" in notes(deaths) and "'q' all but" not in notes(deaths)
+
+
 def test_narratives_are_joined_and_are_no_symptoms():
     frame = frame_of(story=["He fell.", "", "NA"], more=["It hurt.", "Fever.", ""], name=["Abelo Fictor", "", ""])
     deaths = Deaths.from_frame(frame, text=["story", "more", "na*"])

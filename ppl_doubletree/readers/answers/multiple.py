@@ -34,10 +34,18 @@ def split_choices(texts: Collection[str], entry: Entry) -> dict[str, list[str]]:
     between = ";,|" if marked else r"\s;,|"
     whole = [rf"{re.escape(text)}(?=\s*(?:[{between}]|$))" for text in listed]
     pattern = re.compile("|".join([*whole, rf"[^\s;,|][^{between}]*"]), re.IGNORECASE)
-    return {
+    parts = {
         text: [text] if is_unknown(text) or fold(text) in _NONE else [part.strip() for part in pattern.findall(text)]
         for text in texts
     }
+    known = set(map(fold, listed))
+    alone = known | {fold(part) for chosen in parts.values() for part in chosen}
+
+    def words(part: str) -> list[str]:
+        """Spaces part choices even beside punctuation, where each word is a choice elsewhere."""
+        return part.split() if fold(part) not in known and alone.issuperset(fold(part).split()) else [part]
+
+    return {text: [word for part in chosen for word in words(part)] for text, chosen in parts.items()}
 
 
 def read_choices(cells: Cells, entry: Entry, notes: list[str]) -> tuple[pd.Categorical, Entry]:

@@ -19,6 +19,7 @@ from ppl_doubletree.readers.kinds import clues
 _IN_A_DURATION = (88, 99, 998, 999)
 _OUTLANDISH = (8888, 9998, 9999, -88, -99, -999)
 _USUAL_CODES = (*_IN_A_DURATION, 98, 888, -1, -8, -9, *_OUTLANDISH)
+_SPACED = re.compile(r"[1-9]\d{0,2}(\s\d{3})+([.,]\d+)?")
 _OLDEST = 125
 _HEAP = 5  # a code stands out if it is this many times as common as the average value near it
 _DAYS = {
@@ -38,6 +39,11 @@ _DAYS = {
 def days_in(unit: str) -> float | None:
     """The length of a unit of time, such as "weeks" or "Week(s)"."""
     return _DAYS.get(fold(unit).replace("(s)", "s"))
+
+
+def without_spaces(text: str) -> str:
+    """A number such as "3 400" as plain digits. Any other text stays as it is."""
+    return re.sub(r"\s", "", text) if _SPACED.fullmatch(text) else text
 
 
 def unit_by_name(column: str, names: Iterable[str]) -> str:
@@ -73,10 +79,11 @@ def _stands_out(code: float, counts: Counter[float]) -> bool:
 
 
 def _is_code(code: float, counts: Counter[float], entry: Entry) -> bool:
-    if clues.is_age_in_years(entry.column, entry.label) and not entry.unit:
+    if clues.is_age_in_years(entry.column, entry.label):
         return not 0 <= code <= _OLDEST
-    duration = bool(entry.unit) or clues.is_duration(entry.column, entry.label)
-    return (duration and code in _IN_A_DURATION) or _stands_out(code, counts)
+    about = entry.column, entry.label
+    duration = clues.is_duration(*about) or (entry.unit and not clues.is_age(*about))
+    return bool(duration and code in _IN_A_DURATION) or _stands_out(code, counts)
 
 
 def read_numbers(
@@ -87,7 +94,7 @@ def read_numbers(
     If the entry lists none, each of the usual codes is judged, and so is each that was `given` for all columns.
     An outlandish one, such as 9999, is judged in any case.
     """
-    codes, distinct = cells.column.codes, np.array(cells.column.distinct, dtype=object)
+    codes, distinct = cells.column.codes, np.array(list(map(without_spaces, cells.column.distinct)), dtype=object)
     numeric = np.array(list(map(is_number, distinct)), dtype=bool)
     for text in distinct[~numeric]:
         if text and not is_unknown(text, entry.missing):

@@ -109,7 +109,13 @@ def _by_flags(
         before = described.get(column, Entry(name, kind))
         if not exact and (name in units or before.kind in (UNIT, PERSONAL)):
             continue
-        if not exact and clues.is_personal(name):
+        vouched_for = column in described and before.kind not in LEFT_OUT
+        if clues.is_personal(name) and not (clues.is_narrative(name) or vouched_for):
+            if exact:
+                raise InputError(
+                    f"--{kind}: {name!r} seems to hold names, addresses or identifiers, which a fit must not learn "
+                    "from or save. If it holds answers, rename it, or give its kind in a codebook."
+                )
             entries[column] = Entry(name, PERSONAL, note="names, addresses or identifiers")
             continue
         entry = replace(before if before.kind == kind else replace(before, cuts=(), unit=""), kind=kind, note="")

@@ -7,15 +7,15 @@ from functools import lru_cache
 from ppl_doubletree.data.matching import fold
 
 _PERSONAL = (
-    r"(sur|first|last|given|family|full|nick|user)?names?|nom|prenom|nombres?|apellidos?|address\w*|adresse|direccion"
+    r"(sur|first|last|given|family|full|nick|user)?names?|nom|prenom|^nombres?$|apellidos?|address\w*|adresse|direccion"
     r"|(tele)?phone\w*|mobile (no|number)|e ?mail|contact (no|number|details)|signature|initials|passport|ssn|nid|nin"
     r"|(national|identity|identification|registration|certificate|record|household|house|file|case) (no|num|number)"
-    r"|identifier|[a-z]+ id|id [a-z]+|\w*uuid|interviewer$|enumerator$|informant$|respondent$|deceased$"
+    r"|identifier|[a-z]+ id|id [a-z]+|\w*uuid|^(interviewer|enumerator|informant|respondent|deceased)$"
     # The names, places and numbers of the WHO's questionnaires, whose columns are named by number alone.
     r"|id 100(07|10|17|18|54|55|57|61|62|70|72|73)( [a-z])?$"
 )
 _PLACE = (
-    r"village|district|province|region|county|town|city|street|postcode|zip|residence|cluster|gps|geo\w*"
+    r"village|district|province|^region$|county|town|city|street|postcode|zip|residence|cluster|gps|geo\w*"
     r"|lat|latitude|lon|lng|longitude|altitude|accuracy"
 )
 _RECORD = (

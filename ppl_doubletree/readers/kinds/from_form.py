@@ -61,12 +61,16 @@ def _left_out(field: Field) -> tuple[str, str] | None:
         return IGNORE, "notes, dates, places or fields of the device"
     if field.type in _SELECTS and _as_yes_no(field):
         return None
-    # A choice's label may well speak of a body's region, or of what the respondent saw.
+    # A question may well speak of a name, as in "What was the name of the disease?", and offer choices.
     if clues.is_personal(field.name) or (clues.is_personal(field.label) and not field.label.endswith("?")):
         return PERSONAL, "names, addresses or identifiers"
     if clues.is_place(field.name) or len(field.choices) > MOST_LEVELS or (field.type in _SELECTS and not field.choices):
         return IGNORE, "places, or other long lists"
-    if field.type in _NUMBERS and clues.is_about_the_record(*about):
+    if (
+        field.type in _NUMBERS
+        and clues.is_about_the_record(*about)
+        and not (clues.is_duration(*about) or clues.is_age(*about))
+    ):
         return IGNORE, "notes, dates, places or fields of the device"
     if clues.is_cause(field.name) or "cause of death" in fold(field.label):
         return IGNORE, "causes of death"

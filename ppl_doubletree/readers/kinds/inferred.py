@@ -13,7 +13,7 @@ from ppl_doubletree.data.questions import CATEGORICAL, MISSING, MULTIPLE, ORDINA
 from ppl_doubletree.data.reading import IGNORE, PERSONAL, TEXT, UNIT, Entry
 from ppl_doubletree.readers.answers.levels import MOST_LEVELS, is_unknown, levels_as_written, on_a_scale
 from ppl_doubletree.readers.answers.multiple import split_choices
-from ppl_doubletree.readers.answers.numbers import days_in, unit_by_name
+from ppl_doubletree.readers.answers.numbers import days_in, unit_by_name, without_spaces
 from ppl_doubletree.readers.answers.yes_no import LIKE_MISSING, WORDS, spelling
 from ppl_doubletree.readers.held import TextColumn
 from ppl_doubletree.readers.kinds import clues
@@ -25,7 +25,8 @@ _FEWEST_USES = 3  # of an inferred level, so that a slip or a name typed in its 
 _SLIPS = 0.02  # the share of other values that a yes/no column may have and still be taken for one
 _NARRATIVE_WORDS = 10
 _DATE = re.compile(r"\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{2,4}|\d\d?:\d\d|[a-z]{3,9} \d\d?,? (19|20)\d\d", re.I)
-_PERSONAL = "names, addresses or identifiers"
+_YEARS_AND_DATES = ((1900, 2100), (30_000, 60_000))  # the latter as spreadsheets count days
+_PERSONAL, _OF_THE_RECORD = "names, addresses or identifiers", "dates, or fields of the device"
 
 
 def infer_entry(name: str, written: str, texts: TextColumn, codes: Mapping[str, int], domains: Domains) -> Entry:
@@ -44,7 +45,7 @@ def infer_entry(name: str, written: str, texts: TextColumn, codes: Mapping[str, 
     if len(other) < len(counts) and all(map(LIKE_MISSING.fullmatch, map(spelling, other))) and not _measures(name):
         note = "It has nothing else but yes and no, so these are read as codes for a missing answer: "
         return Entry(name, YES_NO, missing=(*own_codes, *sorted(other)), note=note + ", ".join(sorted(other)) + ".")
-    numbers = Counter({text: count for text, count in counts.items() if is_number(text)})
+    numbers = Counter({plain: n for text, n in counts.items() if is_number(plain := without_spaces(text))})
     if 2 * numbers.total() > counts.total():
         return _numbers(name, numbers, len(every) / every.total())
     if other.total() <= _SLIPS * counts.total():
@@ -63,7 +64,7 @@ def _by_name(name: str, written: str) -> Entry | None:
     if clues.is_personal(name) or {"name", "location", "address"}.intersection(groups) or clues.is_place(name):
         return Entry(name, PERSONAL, note=_PERSONAL)
     if clues.is_about_the_record(name) or name.startswith("_") or "meta" in groups:
-        return Entry(name, IGNORE, note="dates, or fields of the device")
+        return Entry(name, IGNORE, note=_OF_THE_RECORD)
     if clues.is_cause(name):
         return Entry(name, IGNORE, note="causes of death")
     return Entry(name, IGNORE, note="remarks") if clues.is_remarks(name) else None
@@ -75,10 +76,10 @@ def _numbers(name: str, counts: Counter[str], share_distinct: float) -> Entry:
     whole = all(value.is_integer() for value in real)
     if _measures(name):
         return Entry(name, ORDINAL)
+    if whole and real and any(low <= min(real) and max(real) <= high for low, high in _YEARS_AND_DATES):
+        return Entry(name, IGNORE, note=_OF_THE_RECORD)
     if any(re.fullmatch(r"\+?\d{6,}|0\d{2,}", text) for text in counts) or (whole and share_distinct > 0.9):
         return Entry(name, PERSONAL, note=_PERSONAL)
-    if whole and real and all(1900 <= value <= 2100 for value in real):
-        return Entry(name, IGNORE, note="dates, or fields of the device")
     if re.fullmatch(r"((survey|sampl\w+|design)[_ ]?|p|w)?(weights?|wt|wgt)", spelling(name)):
         return Entry(name, IGNORE, note="weights, of a body (give --ordinal) or of a survey (give --weight-column)")
     if any(re.search(r"[.,]\d{5}", text) for text in counts):
@@ -103,7 +104,7 @@ def _words(name: str, counts: Counter[str], sampled: bool, texts: TextColumn, do
     if all(map(days_in, counts)):
         return Entry(name, UNIT)
     if length < _NARRATIVE_WORDS and share({text: _DATE.search(text) for text in counts}) > 0.5:
-        return Entry(name, IGNORE, note="dates, or fields of the device")
+        return Entry(name, IGNORE, note=_OF_THE_RECORD)
     if scale := on_a_scale(set(levels_as_written(counts).values())):
         return Entry(name, ORDINAL, choices=tuple((level, level) for level in scale))
     if share({text: clues.looks_like_a_name(text) for text in counts}) > 0.8:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ppl_doubletree.data.cells import CellTable
+from ppl_doubletree.data.cells import CellTable, no_deaths
 from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.data.questions import CATEGORICAL, ORDINAL
 from ppl_doubletree.data.reading import IGNORE, KINDS, LEFT_OUT, UNIT, Entry
@@ -21,6 +21,8 @@ class Surveyed:
     def __init__(self, table: CellTable, options: ReadingOptions) -> None:
         self.table, self.plan = table, plan_columns(table, options)
         self.cells = HeldCells(table.blocks)
+        if not self.cells.n_rows:
+            raise no_deaths(table)
         self.undecided = {fold(table.header[c]): c for c in self.plan.symptoms if c not in self.plan.entries}
 
     def column(self, index: int | None, if_absent: str = "") -> TextColumn:
