@@ -48,9 +48,7 @@ def run_method(
         from ppl_doubletree.ep.method import run_ep
 
         (cavi,) = run_cavi([problem], replace(settings, correct_intervals=False), progress, start, model)
-        return run_ep(
-            problem.as_fitted(cavi.summary.variances, cavi.summary.profile.shape[1]), settings, cavi, progress
-        )
+        return run_ep(problem, settings, cavi, progress)
 
     from ppl_doubletree.sampling.gibbs.method import run_gibbs
     from ppl_doubletree.sampling.pyro_methods import for_start, run_pyro

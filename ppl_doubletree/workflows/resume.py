@@ -19,6 +19,9 @@ from ppl_doubletree.cavi.updates.assignments import Classes, assignments
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.data.matching import listing
+from ppl_doubletree.ep.method import for_ep
+from ppl_doubletree.ep.second_stage import second_stage, under_saved_csmfs
+from ppl_doubletree.ep.summaries import Learned
 from ppl_doubletree.errors import ConvergenceWarning, InputError
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.packing import unpack, with_saved_stand_ins
@@ -32,6 +35,8 @@ _SETTLING_PASSES = 10
 
 def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
     """With the profiles, effects and variances fixed, the new deaths replace the unlabelled ones of their domains."""
+    by_ep = fit.settings.method == "ep"
+    problem = replace(problem, spec=for_ep(problem.spec, problem, fit.settings)) if by_ep else problem
     saved, grow = fit.groups["state"], Growth(fit.layout, problem)
     spec = replace(
         problem.spec.with_classes(fit.tables.sizes["class"]),
@@ -45,12 +50,16 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     state = grow.state(spec, unpack(saved, "state", spec, State))
     labelled, earlier = (grow.background(unpack_background(saved, name, spec)) for name in ("labelled", "unlabelled"))
     information = grow.information(
-        unpack(saved, "information", spec, EffectQuadratic if spec.has_solved_effects else Quadratic)
+        unpack(saved, "information", spec, EffectQuadratic if spec.has_solved_effects or by_ep else Quadratic)
     )
     if spec.selected is not None:
         labelled = labelled._replace(counts=labelled.counts * ~spec.selected[:, None, None])
     stays = torch.bincount(problem.observations.domain, minlength=spec.n_domains)[:, None, None] == 0
     others = Background(earlier.counts * stays, Quadratic(*(part * stays for part in earlier.sticks)))
+    if by_ep:
+        learned = Learned(spec, state, information, labelled, earlier if keep_csmf else others)
+        given = learned, problem.observations, Schedule(fit.options, fit.settings, progress)
+        return _with_saved_sites(fit, spec, under_saved_csmfs(*given) if keep_csmf else second_stage(*given)[0])
     background = add_backgrounds(labelled, others)
 
     chunks = make_chunks(spec, [problem.observations])
@@ -70,15 +79,20 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
     found = response.warnings() if response else []
     if not converged:
         found.append(ConvergenceWarning("The CSMFs had not settled. Fit again with a higher --max-sweeps."))
-    return replace(
+    summary = replace(
         summary,
-        groups={name: fit.groups[name] for name in ("stand_ins", "new_sites") if name in fit.groups}
-        | {"state": pack_state(stage, state, classes, labelled, earlier, information)},
-        effects=summary.effects
-        | {name: (value, unpack(fit.tables, f"{name}_sd", spec)) for name, value in spec.likelihood_values.items()},
+        groups={"state": pack_state(stage, state, classes, labelled, earlier, information)},
         log_likelihood=log_likelihoods(stage, state) if fit.options.calibrate else None,
         warnings=found,
     )
+    return _with_saved_sites(fit, spec, summary)
+
+
+def _with_saved_sites(fit: Fit, spec: Spec, summary: PosteriorSummary) -> PosteriorSummary:
+    """New deaths leave a changed prior and the likelihood terms as they were."""
+    terms = {name: (value, unpack(fit.tables, f"{name}_sd", spec)) for name, value in spec.likelihood_values.items()}
+    groups = {name: fit.groups[name] for name in ("stand_ins", "new_sites") if name in fit.groups}
+    return replace(summary, groups=groups | {"state": summary.groups["state"]}, effects=summary.effects | terms)
 
 
 def _with_changed_priors(fit: Fit, problem: Problem, spec: Spec) -> Spec:

@@ -31,10 +31,14 @@ Direction = dict[str, Tensor]
 
 
 class Shares(NamedTuple):
-    """Each chunk's responsibilities, and how much of each moves with its score: under CAVI, all of it."""
+    """Each chunk's responsibilities, and how much of each moves with its score: under CAVI, all of it.
+
+    `stick` has the logits at which they were found, if those are not the means.
+    """
 
     responsibilities: Sequence[Tensor]
     movable: Sequence[Tensor]
+    stick: Float[Tensor, "1 domain cause stick"] | None = None
 
 
 class Linearised:
@@ -45,9 +49,9 @@ class Linearised:
         if shares is None:
             found = [assigned.responsibility for assigned in assignments(spec, state, chunks, joint=True)]
             shares = Shares(found, found)
-        self.responsibilities, self._movable = shares
+        self.responsibilities, self._movable, stick = shares
         self._profile = profiles.profile_logits(spec, state).mean
-        self._stick = class_weights.stick_logits(spec, state).mean
+        self._stick = class_weights.stick_logits(spec, state).mean if stick is None else stick
         self._signs = class_weights.class_design(spec, 1)
 
     def counts(self) -> Float[Tensor, "1 domain stratum cause"]:

@@ -1,0 +1,67 @@
+"""Unlabelled deaths under profiles that they cannot move: the cut's second stage, and every prediction."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from ppl_doubletree.cavi.saved_state import add_backgrounds
+from ppl_doubletree.cavi.schedule.stages import Schedule
+from ppl_doubletree.cavi.speed.arrange import make_chunks, merged
+from ppl_doubletree.cavi.updates.sweep import Stage
+from ppl_doubletree.ep import cut
+from ppl_doubletree.ep.loop import Settling, limit, settle, working_dtype
+from ppl_doubletree.ep.summaries import Learned, judged, summary_of
+from ppl_doubletree.ep.sweep import Beliefs, said_by, unseen_scores
+from ppl_doubletree.model.devices import converted
+from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
+
+
+def second_stage(learned: Learned, deaths: Observations, schedule: Schedule) -> tuple[PosteriorSummary, Settling]:
+    """The `deaths` first settle their domains' class weights. Then each draw of the logits gives CSMFs of its own."""
+    spec, settings, background = learned.spec, schedule.settings, add_backgrounds(learned.labelled, learned.unlabelled)
+    chunks = make_chunks(spec, [deaths])
+    chunks = merged(spec, [chunk._replace(cached_scores=unseen_scores(spec, learned.state, chunk)) for chunk in chunks])
+    stage = Stage(spec, chunks, profiles="none", shared=False, background=background)
+    state = learned.state._replace(csmf=spec.csmf_prior + background.counts)
+    shares = [torch.zeros_like(chunk.cached_scores) for chunk in chunks]  # type: ignore[arg-type]
+    run = settle("EP: assigning causes", stage, Beliefs(state, shares), schedule)
+
+    spec, said = run.stage.spec, said_by(run.stage, run.beliefs, labelled=False)
+    learned, known = learned._replace(spec=spec, state=run.beliefs.state), spec.csmf_prior + background.counts[0]
+    mixed = _mixture(learned, deaths, known, schedule)
+    state = learned.state._replace(csmf=mixed.concentration.mean(0, keepdim=True))
+    unlabelled = add_backgrounds(learned.unlabelled, said._replace(counts=state.csmf - known))
+    learned = learned._replace(state=state, unlabelled=unlabelled)
+
+    # A changed prior may tie the CSMFs together, which the draws, one population at a time, would not see.
+    tied = schedule.changes is not None and schedule.changes.csmf_spread() is not None
+    summary = summary_of(learned, deaths, schedule, run if tied and settings.correct_intervals else None)
+    if settings.correct_intervals and not tied:
+        weights = weights_by_size(spec, (state.csmf[0] - spec.csmf_prior).sum(-1).round())
+        summary = replace(summary, csmf_covariance=mixed.covariance(weights))
+    summary = replace(summary, probability=mixed.probability)
+    return judged(summary, run.sweeps, max(run.change, mixed.change), settings), run
+
+
+def under_saved_csmfs(learned: Learned, deaths: Observations, schedule: Schedule) -> PosteriorSummary:
+    """The `deaths` move nothing."""
+    probability = _mixture(learned, deaths, None, schedule).probability
+    return replace(summary_of(learned, deaths, schedule), probability=probability)
+
+
+def _mixture(
+    learned: Learned, deaths: Observations, known: Float[Tensor, "domain stratum cause"] | None, schedule: Schedule
+) -> cut.Mixture:
+    spec, settings = learned.spec, schedule.settings
+    if schedule.progress:
+        schedule.progress("EP: averaging over draws of the profiles")
+    with seeded(settings.seed, spec.device):
+        draws = learned.spread.draws(spec.plan.profile_pairs)
+    given = converted((spec, deaths, draws, known, learned.state.csmf[0]), working_dtype(spec, schedule))
+    return converted(cut.mixture(*given, limit(settings), settings.max_sweeps), spec.dtype)
