@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 STEP, MOMENTUM = 0.5, 0.5
 LOOK_EVERY = 4  # sweeps. The host waits for the device only when it looks
 _PATIENCE, _SHORTEST_STEP = 10, 1 / 32  # looks without a new least change, after which the step is halved
-LOG = []
 
 
 class Settling(NamedTuple):
@@ -60,7 +59,6 @@ def settle(task: str, stage: Stage, beliefs: Beliefs, schedule: Schedule) -> Set
         if count % LOOK_EVERY and count < settings.max_sweeps:
             continue
         change = float(gap.maximum(_moved(working.spec, before.state, beliefs.state) * STEP / step))
-        LOG.append((count, float(gap), change))
         if report:
             report(count)
         if changes:
