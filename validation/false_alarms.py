@@ -10,7 +10,7 @@ import pandas as pd
 
 import ppl_doubletree as dt
 from ppl_doubletree.checks.answers import check_answers
-from ppl_doubletree.checks.columns import coded_alike, far_values, learn_ranges
+from ppl_doubletree.checks.columns import coded_alike, far_values, learn_ranges, other_units
 from ppl_doubletree.checks.labels import look_alike, resolve_labels
 from ppl_doubletree.checks.reference import learn_reference
 from ppl_doubletree.checks.selection import selected_domains, unlike_their_sources
@@ -87,7 +87,8 @@ def real(folder, name):
 
 
 def column_speaks(deaths, name):
-    return bool([*far_values(deaths, [name], learn_ranges(deaths, [name])), *coded_alike(deaths, name, True)])
+    far = [*far_values(deaths, [name], learn_ranges(deaths, [name]))]
+    return bool(far or other_units(deaths, name, np.ones(len(deaths), dtype=bool)) or coded_alike(deaths, name, True))
 
 
 def simulated_columns(seeds):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 
 from ppl_doubletree.data.covariates import amounts_in, column_of, holds_dates
@@ -19,6 +19,7 @@ from ppl_doubletree.errors import InputError
 # What forms write for "don't know" and "refused".
 _CODES = (8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 8888, 9998, 9999, 99999, -1, -7, -8, -9, -88, -99, -999)
 _FAR = 3  # a number is far from some others at this many times their range
+_MANY_FAR, _MOST_DOMAINS = 0.2, 20  # the share of far values that marks other units, and the domains tested
 _MANY_VALUES, _HEAP, _LONGEST_ABBREVIATION = 10, 5, 3
 
 
@@ -29,19 +30,21 @@ class Range(NamedTuple):
     high: float
     slack: float
 
+    @classmethod
+    def of(cls, values: pd.Series) -> Range:
+        """Two codes, such as 1 and 2 for sex, leave no room for a third."""
+        usual = _usual_values(values)
+        two_codes = len(usual) == 2 and set(usual) <= {0, 1, 2}
+        return cls(usual[0], usual[-1], 0 if two_codes else _FAR * (usual[-1] - usual[0]))
+
 
 def learn_ranges(deaths: Deaths, names: Iterable[str]) -> xr.DataArray:
-    """For each column of numbers, the labelled deaths' `Range`; or all the deaths', if the labelled ones do not vary.
-
-    Two codes, such as 1 and 2 for sex, leave no room for a third.
-    """
+    """For each column of numbers, the labelled deaths' `Range`; or all the deaths', if those do not vary."""
     ranges = {}
     for name in names:
         values = pd.Series(amounts_in(column_of(deaths, name)), dtype=float)
         if values.nunique() > 1:
-            usual = _usual_values(values[deaths.labelled] if values[deaths.labelled].nunique() > 1 else values)
-            two_codes = len(usual) == 2 and set(usual) <= {0, 1, 2}
-            ranges[name] = Range(usual[0], usual[-1], 0 if two_codes else _FAR * (usual[-1] - usual[0]))
+            ranges[name] = Range.of(values[deaths.labelled] if values[deaths.labelled].nunique() > 1 else values)
     table = np.array([*ranges.values()], dtype=float).reshape(-1, len(Range._fields))
     return xr.DataArray(table, {"column": np.array([*ranges], dtype=str)}, ("column", "bound"))
 
@@ -68,6 +71,24 @@ def far_values(deaths: Deaths, names: Iterable[str], ranges: xr.DataArray | None
             f"causes. If it means unknown, give --missing-values {name}={found[0]}. If the column is in other units or "
             "codes there, convert it."
         )
+
+
+def other_units(deaths: Deaths, name: str, among: Bool[np.ndarray, "death"]) -> list[str]:
+    """A domain whose usual numbers are far from the other domains', though the deaths together show no gap."""
+    values, domains = column_of(deaths, name)[among].dropna(), pd.Series(deaths.domains)[among]
+    if not pd.api.types.is_numeric_dtype(values):
+        return []
+    for domain in domains.value_counts().index[:_MOST_DOMAINS][::-1]:
+        inside, others = values[domains == domain], values[domains != domain]
+        if min(inside.nunique(), others.nunique()) < 2:
+            continue
+        here, (low, high, slack) = Range.of(inside), Range.of(others)
+        if (inside.between(here.low, here.high) & ~inside.between(low - slack, high + slack)).mean() > _MANY_FAR:
+            return [
+                f"The column {name!r} runs from {here.low:.12g} to {here.high:.12g} in {domain!r}, but from {low:.12g} "
+                f"to {high:.12g} in the other domains. If it is in other units or codes there, convert it."
+            ]
+    return []
 
 
 def _as_date(days: float) -> str:

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Int
 
 from ppl_doubletree.checks.answers import check_answers
-from ppl_doubletree.checks.columns import code_as_weight, coded_alike, far_values, learn_ranges
+from ppl_doubletree.checks.columns import code_as_weight, coded_alike, far_values, learn_ranges, other_units
 from ppl_doubletree.checks.reference import learn_reference, reference_from_profiles
 from ppl_doubletree.checks.selection import selected_domains
 from ppl_doubletree.data.covariates import column_of, holds_dates, survey_weights
@@ -50,6 +50,8 @@ def checked(deaths: Deaths, layout: Layout, options: Options) -> tuple[Deaths, L
     ruled = [Rule.parse(text).column for text in options.rule_out]
     names = _once_each([*ruled, *options.covariates, *options.strata])
     found = [text for name in names for text in coded_alike(deaths, name, name in ruled)]
+    for name in names:  # a stratum has no fitted range, by which `far_values` would judge the unlabelled deaths
+        found += other_units(deaths, name, deaths.labelled | (name not in [*ruled, *options.covariates]))
     dated = [name for name in options.covariates if holds_dates(column_of(deaths, name))]
     notes = [f"The covariate {name!r} holds dates, and is taken as a number of days." for name in dated]
     deaths = replace(deaths, findings=(*deaths.findings, *found), notes=(*deaths.notes, *notes))

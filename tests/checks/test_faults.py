@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import ppl_doubletree as dt
-from ppl_doubletree.checks.columns import coded_alike, far_values, learn_ranges
+from ppl_doubletree.checks.columns import coded_alike, far_values, learn_ranges, other_units
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.interviews import without_all_no
 from ppl_doubletree.data.rules import Rule
@@ -85,6 +85,27 @@ def test_far_numbers(source, target, named):
     deaths = with_column(s=source, t=target)
     found = list(far_values(deaths, ["x"], learn_ranges(deaths, ["x"])))
     assert [f"x={named}." in text for text in found] == ([True] if named else [])
+
+
+@pytest.mark.parametrize(
+    ("usual", "other", "found"),
+    [(AGES, [12 * age for age in AGES], True), ([1, 2], [0, 1], True), (AGES, [0, 1, 4], False)],
+)
+def test_a_source_in_other_units_is_named(usual, other, found):
+    deaths = with_column(a=usual, b=other, c=usual)
+    assert ["in 'b'" in text for text in other_units(deaths, "x", deaths.labelled)] == [True] * found
+
+
+def test_an_evaluation_gives_the_same_warnings():
+    deaths = read("age_train", covariates="age")
+    east = np.flatnonzero(deaths.domains == "East")
+    deaths.answers[east[:20]], deaths.covariates.loc[east[:5], "age"] = 0, 999
+    deaths.covariates["sex"] = np.arange(len(deaths)) % 2 + (deaths.domains == "East") * 1.0
+    model = dt.DoubleTree(preset="two-stage", n_classes=1, covariates="age", strata="sex")
+    found = dt.evaluate(model, deaths, baselines=False, resamples=0, jobs=1, restarts=1, tolerance=1e-4)
+    assert (
+        said(found, "'age' has 999 for 5 deaths") and said(found, "no to everything") and said(found, "'sex' runs from")
+    )
 
 
 def test_a_code_among_the_weights_is_named():
