@@ -8,8 +8,9 @@ import ppl_doubletree as dt
 
 
 def csmf_by_age(spec, observations):
-    """The strata are age bands, each named by its middle in years."""
-    decades = (spec.csmf_prior.new_tensor([float(age) for age in dt.priors.labels(spec, "stratum")]) - 50) / 10
+    """The strata are age bands, each named by its middle in years, as in "age=45"."""
+    ages = [float(name.removeprefix("age=")) for name in dt.priors.labels(spec, "stratum")]
+    decades = (spec.csmf_prior.new_tensor(ages) - 50) / 10
     level = dt.priors.sample(spec, "level", dist.Normal(0.0, 1.5), "domain cause")
     trend = dt.priors.sample(spec, "trend", dist.Normal(0.0, 0.5), "cause")
     strength = dt.priors.sample(spec, "strength", dist.LogNormal(5.0, 1.0))

@@ -16,7 +16,7 @@ from ppl_doubletree.model.scores import Scores
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.terms import effects_of
 
-_TRIALS = 8
+_TRIALS, _MANY_ANSWERS = 8, 2**18  # from which two trials do, since each draws so many causes and classes
 _SCOPE = (
     "SVI and NUTS take a model's priors from the sites before its plate 'deaths', and sum out the causes, classes, "
     "slab indicators and class counts as the built-in model has them. See docs/extending.md."
@@ -26,7 +26,7 @@ _SCOPE = (
 def check_model(model: Model, spec: Spec, observations: Observations) -> None:
     """Compare the model's own log joint with the one that the sums assume, at random values of every unknown."""
     check_sites(PriorTrace(model, spec, observations), spec)
-    for _ in range(_TRIALS):
+    for _ in range(_TRIALS if observations.answers.numel() < _MANY_ANSWERS else 2):
         with InPrecision(spec.dtype):
             trace = poutine.trace(model).get_trace(spec, observations)
         values: dict[str, Any] = {name: site["value"] for name, site in trace.nodes.items() if site["type"] == "sample"}

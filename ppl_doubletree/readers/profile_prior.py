@@ -36,9 +36,18 @@ def read_profile_prior(
             raise InputError("profile_prior must be a file, a data frame, or {cause: {symptom: probability}}.")
         given = pd.DataFrame([dict(row.items()) for row in given.values()], pd.Index(map(str, given), name="cause"))
     if isinstance(given, pd.DataFrame):
+        given = _with_named_rows(given)
         return _probabilities(table_from_frame(given, "The profile prior"))
     with reading(given):
         return _probabilities(open_table(Source.at(given), {"cause", *_BY_SYMPTOM}, encoding, None))
+
+
+def _with_named_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index without a name holds the causes, unless it only counts the rows or a column names them."""
+    has_column = any(fold(str(name)) in {"cause", *_BY_SYMPTOM} for name in frame.columns)
+    if frame.index.names != [None] or (isinstance(frame.index, pd.RangeIndex) and not has_column):
+        return frame
+    return frame.reset_index(drop=True) if has_column else frame.rename_axis("cause")
 
 
 def _probabilities(table: CellTable) -> dict[str, dict[str, float]]:
@@ -49,6 +58,11 @@ def _probabilities(table: CellTable) -> dict[str, dict[str, float]]:
     for row, cells in (pair for block in table.blocks for pair in zip(block.rows.tolist(), block.cells, strict=True)):
         if not (name := tidy(as_text(cells[first]))):
             raise InputError(f"{table.place(row, first)} is empty. Name the {kind}, or remove the row.")
+        if fold(table.header[first]) not in {"cause", *_BY_SYMPTOM} and (name.upper() in GRADES or _is_share(name)):
+            raise InputError(
+                f"{table.place(row, first)}: {name!r} looks like a probability. The first column must name the causes: "
+                "add one, or head it 'cause'."
+            )
         if seen.setdefault(fold(name), row) != row:
             raise InputError(f"{table.place(row)}: {name!r} is in row {seen[fold(name)]} too. Give each {kind} once.")
         for column, (heading, cell) in enumerate(zip(table.header, cells, strict=True)):
@@ -60,6 +74,10 @@ def _probabilities(table: CellTable) -> dict[str, dict[str, float]]:
     if not found:
         raise InputError(f"{table.name} has no probability. It needs a row for each cause, and a column a symptom.")
     return found
+
+
+def _is_share(text: str) -> bool:
+    return text.endswith("%") or (is_number(text) and 0 <= float(text.replace(",", ".")) <= 1)
 
 
 def _probability(text: str, table: CellTable, row: int, column: int) -> float | None:

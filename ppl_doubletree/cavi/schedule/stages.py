@@ -23,7 +23,7 @@ from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.assignments import Classes
 from ppl_doubletree.cavi.updates.likelihood_terms import log_prior, update_likelihoods
 from ppl_doubletree.cavi.updates.site_evidence import SECOND_STAGE, evidence_at
-from ppl_doubletree.cavi.updates.sweep import Stage, sweep
+from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec, Variances
@@ -34,8 +34,7 @@ if TYPE_CHECKING:
     from ppl_doubletree.cavi.updates.changed_priors import ChangedPriors
 
 _START_TOLERANCE, _VARIANCE_TOLERANCE, _CLOSER_TOLERANCE = 1e-4, 1e-6, 1e-8
-_SWEEPS_A_TURN = 13
-_LONGER_TURN = 5  # times as many, once the changed priors hardly move, since a turn ends the sweeps' momentum
+_SWEEPS_A_TURN, _FEW_SWEEPS = 13, 3  # between the turns of likelihood terms, and of changed priors that still move
 _SEARCH_EXCESS = 4  # how far the search's arrays may outgrow a chunk's, so that the later sweeps have fewer chunks
 
 
@@ -95,50 +94,50 @@ class Schedule(NamedTuple):
         )
 
     def learn(self, task: str, stage: Stage, state: State, classes: Classes | None = None) -> tuple[Stage, StageTrace]:
-        """A run in which any likelihood terms and changed priors take turns with the sweeps. The stage has them."""
-        changes, learns_terms = self.changes, bool(stage.spec.likelihoods) and stage.profiles != "none"
-        sites = changes.names & self.informed if changes else set()
-        if not (learns_terms or sites):
+        """A run in which any changed priors take turns with the sweeps. The returned stage has their stand-ins."""
+        changes = self.changes
+        if changes is None or not (sites := changes.names & self.informed):
+            return self._with_terms(task, stage, state, classes)
+        # As under every method, a changed prior is given the variances that the built-in model learns.
+        first = self.loosened(_VARIANCE_TOLERANCE) if sites & changes.waiting - {"csmf"} else self._limited(_FEW_SWEEPS)
+        stage, run = first._with_terms(task, stage, state, classes)
+        traces, left, ended = list[Tensor](), self.settings.max_sweeps, False
+        while left > 0:
+            evidence = evidence_at(stage, run.state, run.classes, sites)
+            spec, state = replace(stage.spec, variances=Variances(*(tau[0] for tau in run.state.taus))), run.state
+            spec = changes.update(spec, evidence)
+            if ended and changes.nearly_settled:
+                return stage, run._replace(trace=torch.cat(traces, dim=1))
+            if "csmf" in evidence:
+                state = state._replace(csmf=(spec.csmf_prior + evidence["csmf"])[None])
+            turn = self._limited(left if changes.settled else min(left, _FEW_SWEEPS))
+            stage, run = turn._with_terms(task, replace(stage, spec=spec), state, run.classes)
+            traces.append(run.trace + changes.elbo)
+            left, ended = left - run.trace.shape[1], changes.settled and bool(run.converged)
+        return stage, run._replace(trace=torch.cat(traces, dim=1), converged=run.converged & ended)
+
+    def _with_terms(self, task: str, stage: Stage, state: State, classes: Classes | None) -> tuple[Stage, StageTrace]:
+        """Any likelihood terms take turns with a run that learns the profiles, and are in the returned stage."""
+        if not stage.spec.likelihoods or stage.profiles == "none":
             return stage, self.run(task, stage, state, classes)
-        if changes and (sites & changes.waiting) - {"csmf"}:  # as under every method, they get the fitted variances
-            stage, run = self.loosened(_VARIANCE_TOLERANCE)._replace(changes=None).learn(task, stage, state, classes)
-            state, classes = run.state, run.classes
-        elif changes and "csmf" in sites & changes.waiting:  # the counts of this stage's deaths
-            state = sweep(stage, state, classes).state
-        traces, left, settled = list[Tensor](), self.settings.max_sweeps, torch.tensor([False])
-        while left > 0 and not bool(settled):
-            most, beside = _SWEEPS_A_TURN, 0
-            if learns_terms:
-                stage = replace(stage, spec=update_likelihoods(stage, state, classes))
-                beside = sum(log_prior(bound, bound.values or {}) for bound in stage.spec.likelihoods)
-            if changes and sites:
-                stage, state = _update_changes(changes, stage, state, classes, sites)
-                beside += changes.elbo
-                most *= 1 if learns_terms or not changes.nearly_settled else _LONGER_TURN
-            turn = self._replace(settings=replace(self.settings, max_sweeps=min(left, most)))
-            run = turn.run(task, stage, state, classes)
-            traces.append(run.trace + beside)
+        traces, left = list[Tensor](), self.settings.max_sweeps
+        while left > 0:
+            stage = replace(stage, spec=update_likelihoods(stage, state, classes))
+            run = self._limited(min(left, _SWEEPS_A_TURN)).run(task, stage, state, classes)
+            traces.append(run.trace + sum(log_prior(bound, bound.values or {}) for bound in stage.spec.likelihoods))
             state, classes, left, elbo = run.state, run.classes, left - run.trace.shape[1], traces[-1][:, -1]
-            settled = run.converged & (len(traces) > 1)
-            if changes and sites:
-                settled &= changes.settled
-            if learns_terms and traces[1:]:
-                settled &= elbo - traces[-2][:, -1] <= self.settings.tolerance * elbo.abs()
+            settled = run.converged & (
+                elbo - traces[-2][:, -1] <= self.settings.tolerance * elbo.abs() if traces[1:] else False
+            )
+            if bool(settled):
+                break
         return stage, StageTrace(state, classes, torch.cat(traces, dim=1), settled)
+
+    def _limited(self, sweeps: int) -> Schedule:
+        return self._replace(settings=replace(self.settings, max_sweeps=sweeps))
 
     def informing(self, sites: Collection[str]) -> Schedule:
         return self._replace(informed=frozenset(sites))
-
-
-def _update_changes(
-    changes: ChangedPriors, stage: Stage, state: State, classes: Classes | None, sites: set[str]
-) -> tuple[Stage, State]:
-    evidence = evidence_at(stage, state, classes, sites)
-    spec = replace(stage.spec, variances=Variances(*(tau[0] for tau in state.taus)))
-    spec = changes.update(spec, evidence)
-    if "csmf" in evidence:
-        state = state._replace(csmf=(spec.csmf_prior + evidence["csmf"])[None])
-    return replace(stage, spec=spec), state
 
 
 def solve(

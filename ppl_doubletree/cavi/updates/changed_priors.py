@@ -35,10 +35,10 @@ from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import effects_of
 from ppl_doubletree.settings import Settings
 
-SETTLED = 3e-3  # the move of the stand-ins, in posterior sds, at which a fit ends
-_TOLERANCE = 2e-5  # of a factor's ELBO, for each unknown: its mean is then within about 0.006 sd
-_FIRST_STEPS, _STEPS_A_TURN, _LAST_STEPS = 25, 2, 300
-_DAMPING = 0.7
+# The move in a turn, in posterior sds, at which a block has settled. One with few draws errs by more than that anyway.
+_SETTLED, _ROUGHLY_SETTLED = 0.01, 0.03
+_FIRST_STEPS, _STEPS_A_TURN, _LAST_STEPS = 25, 4, 300
+_DAMPING, _LEAST_STEP = 0.8, 0.1
 _FEWEST_PAIRS, _USUAL_PAIRS = 4, 64
 _ELEMENTS = 2**17  # draws times entries, beyond which a factor takes no more draws than it needs
 _FULL_ELEMENTS = 2**21  # the same, beyond which its unknowns are independent
@@ -56,15 +56,23 @@ class BlockFactor:
         full = size <= spec.plan.full_factor and 2 * size * entries <= _FULL_ELEMENTS
         pairs = min(max(_USUAL_PAIRS, 2 * size * full), max(_ELEMENTS // max(2 * entries, 1), _FEWEST_PAIRS))
         self.factor = GaussianFactor(spec.csmf_prior.new_zeros(size), full, max(pairs, 3 * size * full // 2), seed)
+        self.tolerance = _SETTLED if full or pairs >= _USUAL_PAIRS else _ROUGHLY_SETTLED
+        self.step, self.moved = _DAMPING, np.inf
         self._batched, self._last = True, (torch.empty(0), dict[str, Prior]())
 
     def ascend(self, steps: int) -> None:
-        self.factor.ascend(self._log_density, steps, _TOLERANCE)
+        self.factor.ascend(self._log_density, steps, self.tolerance**2 / 8)
         if not bool(self.factor.elbo.isfinite()):
             raise InputError(
                 f"The prior of {', '.join(self.block.sites)} or its gradient is not finite where the fit begins, "
                 "near the middle of each site's support. Look for a log or a root of 0, or for a NaN in its data."
             )
+
+    def record(self, moves: list[float]) -> None:
+        """Note how far a turn moved, in tolerances. Stand-ins that swing to and fro take shorter steps."""
+        moved = max(*moves, (2 * self.factor.remaining) ** 0.5) / self.tolerance
+        self.step = max(self.step * 0.7, _LEAST_STEP) if moved > self.moved else min(self.step * 1.1, _DAMPING)
+        self.moved = moved
 
     def priors(self) -> dict[str, Prior]:
         """Each built-in site's prior, at each of the factor's points."""
@@ -95,7 +103,7 @@ class BlockFactor:
 class ChangedPriors:
     """All changed blocks of one fit. `update` is their turn, and `reported` adds them to its summary.
 
-    `moved` is how far the last turn left the fit from settling, and `elbo` is what the blocks add to the closed forms'.
+    `moved` is the last turn's largest move, in tolerances, and `elbo` is what the blocks add to the closed forms'.
     """
 
     def __init__(
@@ -126,11 +134,11 @@ class ChangedPriors:
 
     @property
     def settled(self) -> bool:
-        return self.moved < SETTLED
+        return self.moved < 1
 
     @property
     def nearly_settled(self) -> bool:
-        return self.moved < 10 * SETTLED
+        return self.moved < 2
 
     @property
     def elbo(self) -> Tensor | float:
@@ -143,7 +151,7 @@ class ChangedPriors:
         """
         if "profile_logit" in evidence:
             evidence = {"profile_increment": evidence["profile_logit"], **evidence}
-        moves = [0.0]
+        self.moved = 0.0
         for factor in self.factors:
             if not (told := [name for name in factor.names if name in evidence]):
                 continue
@@ -156,13 +164,14 @@ class ChangedPriors:
             with seeded(0, spec.device):
                 factor.ascend(_FIRST_STEPS if first else _STEPS_A_TURN)
                 priors, self._elbos[factor] = factor.priors(), factor.factor.elbo
+            moves = []
             for name in told:
                 site = factor.sites[name]
-                self._stand_ins[name], moved = site.match(priors[name], _DAMPING)
+                self._stand_ins[name], moved = site.match(priors[name], factor.step)
                 self._elbos[factor] = self._elbos[factor] - site.log_ratio(site.as_prior(self._stand_ins[name]))[0]
                 moves.append(float(moved))
-            moves.append(SETTLED * (factor.factor.remaining / _TOLERANCE) ** 0.5)
-        self.moved = max(moves)
+            factor.record(moves)
+            self.moved = max(self.moved, factor.moved)
         return with_stand_ins(spec, self._stand_ins, normal_priors(spec))
 
     def class_count_prior(self, evidence: Float[Tensor, "option cause"]) -> Float[Tensor, "option cause"]:
@@ -249,7 +258,7 @@ def _values(run: UnconstrainedTrace, names: list[str]) -> dict[str, Tensor]:
 
 def _findings(factor: BlockFactor) -> list[Warning]:
     found: list[Warning] = []
-    if not factor.sites and factor.factor.remaining > _TOLERANCE:
+    if not factor.sites and factor.factor.remaining > factor.tolerance**2:
         found.append(ConvergenceWarning(f"The factor of {', '.join(factor.block.sites)} had not settled."))
     if "csmf" in factor.sites and not factor.factor.q.full:
         found.append(

@@ -65,11 +65,15 @@ class GaussianSite(NamedTuple):
         return ratio.flatten(1).sum(1)
 
     def match(self, prior: Prior, step: float) -> Match:
-        old, by_draw = self._posterior(*self.stand_in), self._posterior(*prior)
+        """Increments that are integrated out are matched given s = 1. Points cannot be, and so are matched overall."""
+        site = self._replace(on=None) if self.on is not None and bool(prior[1].any()) else self
+        old, by_draw = site._posterior(*self.stand_in), site._posterior(*prior)
         mean = by_draw.mean.mean(0)
         variance = (by_draw.variance + (by_draw.mean - mean).square()).mean(0).clamp(min=_LEAST_VARIANCE)
         before, floor = 1 / self.stand_in.variance, _LEAST_PRECISION / (variance + mean * mean)
         gain = step * ((before + 1 / variance - 1 / old.variance).maximum(floor) - before)
+        if site.on is not None:  # a slab that turns on narrows the posterior far more than any prior should
+            gain = gain.clamp(-before / 3, before / 2)
         linear = before * self.stand_in.mean + step * (mean - old.mean) * (1 / old.variance + gain) + gain * old.mean
         moved = ((mean - old.mean).square() / variance.maximum(old.variance)).mean().sqrt()
         return Match(Moments(linear / (before + gain), 1 / (before + gain)), moved)
@@ -135,7 +139,8 @@ class DirichletSite(NamedTuple):
         total = (1 / dispersion - 1).maximum((self.counts / mean).amax(-1, keepdim=True) / (1 - _LEAST_SHARE))
         old = (self.stand_in + self.counts) / (self.stand_in + self.counts).sum(-1, keepdim=True)
         moved = ((mean - old).square() / (mean * dispersion)).mean((1, 2)).max().sqrt()
-        return Match((mean * total.clamp(min=_LEAST_SHARE) - self.counts).maximum(_LEAST_SHARE * mean), moved)
+        matched = (mean * total.clamp(min=_LEAST_SHARE) - self.counts).maximum(_LEAST_SHARE * mean)
+        return Match(self.stand_in.lerp(matched, step), moved)
 
     def _log_mass(self, prior: Prior) -> Float[Tensor, "draw domain stratum"]:
         if len(prior) > 1:
