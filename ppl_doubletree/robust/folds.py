@@ -10,13 +10,14 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from ppl_doubletree.cavi.schedule.stages import Schedule, solve
+from ppl_doubletree.cavi.schedule.stages import FittedBatch, Schedule, solve
 from ppl_doubletree.cavi.state import State
-from ppl_doubletree.cavi.summaries import log_likelihoods, single
+from ppl_doubletree.cavi.summaries import log_likelihoods, single, summarise
 from ppl_doubletree.model.conditional import cause_counts
 from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
+from ppl_doubletree.robust.coding import Coding
 from ppl_doubletree.robust.members import FittedModel, fit_dependence
 from ppl_doubletree.robust.regression import fit_regression
 
@@ -29,12 +30,20 @@ _MOST_RESTARTS = 2
 
 
 class HeldOut(NamedTuple):
-    """One held-out domain or fold, and the deaths that its members were fitted to."""
+    """One held-out domain or fold, and the deaths that its members were fitted to.
+
+    The members score the answers alone, and `terms` is what any likelihood terms add. The rows are positions among the
+    labelled deaths.
+    """
 
     log_likelihood: Float[Tensor, "death cause member"]
     deaths: Observations
     training: Observations
     training_counts: Float[Tensor, "domain stratum cause"]
+    terms: Float[Tensor, "death cause"]
+    fold: int
+    rows: Int[np.ndarray, "death"]
+    training_rows: Int[np.ndarray, "training"]
 
 
 class Others(NamedTuple):
@@ -49,29 +58,36 @@ class Folds:
 
     def __init__(self, labelled: Observations, most: int, seed: int) -> None:
         generator, device = np.random.default_rng([seed, 1]), labelled.cause.device
-        if len(labelled.cause) > most:
-            kept = np.sort(generator.permutation(len(labelled.cause))[:most])
-            labelled = labelled.take(torch.tensor(kept, device=device))
+        self._rows = np.arange(len(labelled.cause))
+        if len(self._rows) > most:
+            self._rows = np.sort(generator.permutation(len(self._rows))[:most])
+            labelled = labelled.take(torch.tensor(self._rows, device=device))
         self._unit, fold, self.by_domain = _partition(to_numpy(labelled.domain), generator)
         masks = [fold == number for number in range(fold.max() + 1)]
         self._masks = masks[: 1 + int(np.searchsorted(np.cumsum([mask.sum() for mask in masks]), _ENOUGH_HELD_OUT))]
         self._labelled = labelled
 
-    def by_classes(self, spec: Spec, schedule: Schedule) -> list[Float[Tensor, "death cause"]]:
-        """Each fold's log-likelihoods under the latent classes."""
+    def by_classes(self, spec: Spec, schedule: Schedule) -> list[Float[Tensor, "death cause 2"]]:
+        """Each fold's log-likelihoods under the latent classes: of the answers, and what any likelihood terms add."""
         size, found = self._labelled.answers.numel(), []
-        rough, labelled = converted((replace(spec, slab_patterns=None), self._labelled), spec.rough_dtype)
+        dtype, together = spec.rough_dtype, max(spec.plan.batch_answers // size, 1)
+        if spec.likelihoods:  # their code has the fit's own precision, and one set of values at a time
+            dtype, together = spec.dtype, 1
+        rough, labelled = converted((replace(spec, slab_patterns=None), self._labelled), dtype)
         settings = replace(schedule.settings, restarts=min(schedule.settings.restarts, _MOST_RESTARTS))
-        quiet, together = Schedule(schedule.options, settings, None), max(spec.plan.batch_answers // size, 1)
+        quiet = Schedule(schedule.options, settings, None)
         for first in range(0, len(self._masks), together):
             self._tell(schedule, first)
             hidden = torch.tensor(np.stack(self._masks[first : first + together]), device=spec.device)
             datasets = [labelled._replace(cause=labelled.cause.masked_fill(mask, -1)) for mask in hidden]
             solution = solve(rough, datasets, quiet.loosened(_CLASS_TOLERANCE))[0]
-            found += [log_likelihoods(single(solution.stage, n), solution.state.member(n)) for n in range(len(hidden))]
+            for number, deaths in enumerate(datasets):
+                whole = log_likelihoods(single(solution.stage, number), solution.state.member(number))
+                terms = _term_evidence(solution, deaths) if spec.likelihoods else torch.zeros_like(whole)
+                found.append(torch.stack([whole - terms, terms], dim=-1))
         return converted(found, spec.dtype)
 
-    def by_others(self, spec: Spec, dependence: Spec | None, schedule: Schedule) -> list[Others]:
+    def by_others(self, spec: Spec, dependence: Spec | None, schedule: Schedule, coding: Coding) -> list[Others]:
         found = []
         for number, mask in enumerate(self._masks):
             self._tell(schedule, number)
@@ -82,18 +98,23 @@ class Folds:
                 state = fit_dependence(dependence, training, quiet)[0]
                 scores[..., 0] = FittedModel.of_dependence(dependence, state).log_likelihood(held)
             if schedule.options.conditional:
-                scores[..., 1] = fit_regression(spec, training).log_likelihood(held)
+                regression = fit_regression(spec, coding.for_regression(training))
+                scores[..., 1] = regression.log_likelihood(coding.for_regression(held))
             found.append(Others(scores, state))
         return found
 
     def units(self, spec: Spec, by_classes: list[Tensor], by_others: list[Others]) -> list[HeldOut]:
         units = []
-        for mask, first, others in zip(self._masks, by_classes, by_others, strict=True):
-            training, scores = self._take(~mask), torch.cat([first[..., None], others.log_likelihood], dim=-1)
+        for fold, (mask, first, others) in enumerate(zip(self._masks, by_classes, by_others, strict=True)):
+            training, scores = self._take(~mask), torch.cat([first[..., :1], others.log_likelihood], dim=-1)
             counts = cause_counts(spec, training)
             for unit in np.unique(self._unit[mask]):
-                rows = torch.tensor(np.flatnonzero(self._unit[mask] == unit), device=spec.device)
-                units.append(HeldOut(scores[rows], self._take(mask & (self._unit == unit)), training, counts))
+                held = mask & (self._unit == unit)
+                within = torch.tensor(np.flatnonzero(held[mask]), device=spec.device)
+                rows = self._rows[held], self._rows[~mask]
+                units.append(
+                    HeldOut(scores[within], self._take(held), training, counts, first[within, :, 1], fold, *rows)
+                )
         return units
 
     def _take(self, mask: Bool[np.ndarray, "death"]) -> Observations:
@@ -103,6 +124,21 @@ class Folds:
         if schedule.progress:
             kind = "domains" if self.by_domain else "deaths"
             schedule.progress(f"Tuning on held-out {kind}: {fold + 1} of {len(self._masks)}")
+
+
+def _term_evidence(solution: FittedBatch, deaths: Observations) -> Float[Tensor, "held cause"]:
+    """Of the deaths that a fit of one fold had no causes for."""
+    stage, held = single(solution.stage, 0), deaths.take(deaths.cause < 0)
+    model = FittedModel.of_classes(
+        stage.spec, summarise(stage, solution.state, solution.runs[-1].classes, deaths, None)
+    )
+    model = model._replace(
+        effects={**model.effects, **{name: (value, value) for name, value in stage.spec.likelihood_values.items()}}
+    )
+    evidence = model.profile.new_empty(len(held.cause), stage.spec.n_causes)
+    for domain in held.domain.unique().tolist():
+        evidence[held.domain == domain] = model.term_evidence(held.take(held.domain == domain), domain)
+    return evidence
 
 
 def _partition(

@@ -4,38 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from ppl_doubletree.cavi.method import not_converged
 from ppl_doubletree.cavi.saved_state import Growth
 from ppl_doubletree.cavi.schedule.stages import Schedule
-from ppl_doubletree.cavi.speed.arrange import canonical_order
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.cavi.speed.subsample import thinned
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.data.metrics import csmf_accuracy, log_loss, top_k_accuracy
 from ppl_doubletree.errors import FitWarning
-from ppl_doubletree.model.conditional import cause_counts
+from ppl_doubletree.model.conditional import cause_counts, mix_offsets
 from ppl_doubletree.model.packing import all_to_numpy, to_numpy, unpack
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.robust import released, shift
-from ppl_doubletree.robust.assign import Calibration, assign
+from ppl_doubletree.robust.assign import Calibration, assign, in_order, members_of
+from ppl_doubletree.robust.coding import Coding
 from ppl_doubletree.robust.folds import FEWEST_HELD_OUT, Folds, HeldOut, Others
-from ppl_doubletree.robust.fractions import posterior, shares
-from ppl_doubletree.robust.members import CLASSES, REGRESSION, FittedModel, dependence_spec, fit_dependence
+from ppl_doubletree.robust.fractions import likelihood, posterior, shares
+from ppl_doubletree.robust.members import CLASSES, REGRESSION, FittedModel, Members, dependence_spec, fit_dependence
+from ppl_doubletree.robust.narrative import Narrative, learn_narrative
 from ppl_doubletree.robust.regression import Regression, fit_regression
 from ppl_doubletree.robust.target import Target
-from ppl_doubletree.robust.tuning import PLAIN, stack
+from ppl_doubletree.robust.tuning import PLAIN, further_weight, stack
 
 _TOLERANCE = 2e-5  # of the dependence's fit; a finer one does not change the accuracy
+_WEIGHT_NAMES = ("latent_class_weight", "dependence_weight", "regression_weight")
+_LOW_TERM_WEIGHT = 0.25
+_WEAK_TERMS = (
+    "The likelihood terms did little for held-out deaths, so their evidence has a weight of only {:.2f}. "
+    "The preset two-stage takes them at their word."
+)
 _UNTUNED = (
     f"With fewer than {2 * FEWEST_HELD_OUT} labelled deaths, none can be held out, so the fit could not be tuned "
     "and its probabilities may be overconfident. More labelled deaths would mend this."
@@ -48,13 +56,15 @@ def calibrate(
     """The summary from `fit_classes`, with new probabilities, and new CSMFs of the domains with unlabelled deaths."""
     if problem.spec.n_causes == 1:
         return fit_classes(schedule.progress)
-    observations, seed = problem.observations, schedule.settings.seed
-    order = torch.tensor(canonical_order(observations), device=problem.spec.device)
-    labelled = observations.take(order[observations.cause[order] >= 0])
-    counts, labelled = cause_counts(problem.spec, labelled), _without_selected(problem.spec, labelled)
-    second, sample, folds = dependence_spec(problem), labelled, Folds(labelled, problem.spec.plan.tuning_deaths, seed)
-    if len(labelled.cause) > (most := problem.spec.plan.dependence_deaths):
-        sample = labelled.take(order.new_tensor(thinned(to_numpy(labelled.cause), most, seed)[0]))
+    observations, seed, coding = problem.observations, schedule.settings.seed, Coding.of(problem)
+    rows = (observations.cause >= 0).nonzero()[:, 0]
+    rows = rows[in_order(problem, rows)]
+    counts, rows = cause_counts(problem.spec, observations), _without_selected(problem.spec, observations, rows)
+    labelled, second = observations.take(rows), dependence_spec(problem)
+    folds, sampled, sample = Folds(labelled, problem.spec.plan.tuning_deaths, seed), np.arange(len(rows)), labelled
+    if len(rows) > (most := problem.spec.plan.dependence_deaths):
+        sampled = thinned(to_numpy(labelled.cause), most, seed)[0]
+        sample = labelled.take(rows.new_tensor(sampled))
 
     def classes(progress: Progress | None) -> tuple[PosteriorSummary, Spec, list[Tensor]]:
         summary = fit_classes(progress)
@@ -63,7 +73,7 @@ def calibrate(
 
     def others(progress: Progress | None) -> tuple[list[Others], State | None, bool]:
         told = schedule._replace(progress=progress)
-        found = folds.by_others(problem.spec, second, told)
+        found = folds.by_others(problem.spec, second, told, coding)
         if second is None:
             return found, None, True
         return found, *fit_dependence(second, sample, told.loosened(_TOLERANCE), found[0].dependence if found else None)
@@ -80,32 +90,41 @@ def calibrate(
     def reference(deaths: Observations) -> shift.Reference:
         """A change of class weights is no shift, where the classes are what the deaths are scored by."""
         if np.argmax(chosen) == CLASSES:
-            return shift.reference(deaths, FittedModel.of_classes(spec, summary).cells(deaths))
-        return shift.reference(deaths, marks(deaths.cause, spec.n_causes, spec.dtype))
+            cells = FittedModel.of_classes(spec, summary).cells(deaths)
+        else:
+            cells = marks(deaths.cause, spec.n_causes, spec.dtype)
+        return shift.reference(coding.for_shift(deaths), cells, coding.question)
 
-    if units:
-        references = {id(unit.training): unit.training for unit in units}
-        by_fold = {key: reference(training) for key, training in references.items()}
-        scores = [_held_out_scores(problem, unit, by_fold[id(unit.training)], weights) for unit in units]
-        record = {
-            "held_out": "domains" if folds.by_domain else "folds",
-            "folds": len(units),
-            **{name: float(np.mean([row[name] for row in scores])) for name in scores[0]},
-            **dict(zip(("latent_class_weight", "dependence_weight", "regression_weight"), chosen, strict=True)),
-        }
-        summary = summary.extended(diagnostics={"calibration": record})
-    else:
-        summary = summary.extended(warnings=[FitWarning(_UNTUNED)])
     calibration = Calibration(
         weights=weights,
         dependence=state,
-        regression=fit_regression(spec, labelled) if chosen[REGRESSION] > 0 else None,
+        regression=fit_regression(spec, coding.for_regression(labelled)) if chosen[REGRESSION] > 0 else None,
         reference=reference(sample),
         labelled=counts,
         prior=shares(counts + spec.csmf_prior),
         offset=counts.new_zeros(spec.n_domains, 2, spec.n_symptoms),
     )
-    return assign(calibration, problem, summary, False)
+    record: dict[str, Any] = dict(zip(_WEIGHT_NAMES, chosen, strict=True))
+    held_out = [unit.log_likelihood @ weights for unit in units]
+    if spec.likelihoods:
+        record["term_weight"] = weight = further_weight(units, held_out, [unit.terms for unit in units], 1.0)
+        held_out = [scores + weight * unit.terms for scores, unit in zip(held_out, units, strict=True)]
+        calibration = calibration._replace(term_weight=weights.new_tensor(weight))
+        summary = summary.extended(warnings=[FitWarning(_WEAK_TERMS.format(weight))] * (weight < _LOW_TERM_WEIGHT))
+    if problem.deaths.narratives is not None:
+        chance = _chance_by_answers(members_of(calibration, problem, summary), sample)
+        learned = learn_narrative(problem, to_numpy(rows), sampled, chance, units, held_out)
+        held_out, calibration = learned.held_out, calibration._replace(narrative=learned.narrative)
+        summary = summary.extended(diagnostics={"narrative": learned.record}, warnings=learned.warnings)
+    if not units:
+        return assign(calibration, problem, summary.extended(warnings=[FitWarning(_UNTUNED)]), False)
+    by_fold = {fold: reference(training) for fold, training in {unit.fold: unit.training for unit in units}.items()}
+    scores = [
+        _held_out_scores(problem, unit, by_fold[unit.fold], its) for unit, its in zip(units, held_out, strict=True)
+    ]
+    means = {name: float(np.mean([row[name] for row in scores])) for name in scores[0]}
+    record = {"held_out": "domains" if folds.by_domain else "folds", "folds": len(units), **means, **record}
+    return assign(calibration, problem, summary.extended(diagnostics={"calibration": record}), False)
 
 
 def recalibrate(
@@ -124,25 +143,38 @@ def recalibrate(
         unpack(saved, "regression", spec, Regression) if bool(weights[REGRESSION] > 0) else None,
         unpack(saved, "reference", spec, shift.Reference),
         *(grow.by_domain(unpack(saved, name, spec)[None])[0] for name in ("labelled", "prior", "offset")),
+        term_weight=unpack(saved, "term_weight", spec) if spec.likelihoods else None,
+        narrative=Narrative.of_saved(saved, layout.domains, problem.layout.domains),
     )
     return assign(calibration, problem, summary, keep_csmf)
 
 
-def _without_selected(spec: Spec, labelled: Observations) -> Observations:
+def _without_selected(spec: Spec, deaths: Observations, rows: Int[Tensor, "labelled"]) -> Int[Tensor, "kept"]:
     """Selected deaths would tie their causes to their site's way of reporting. They teach only what no others can."""
     if spec.selected is None:
-        return labelled
-    random = spec.from_csmf(labelled)
-    rare = torch.bincount(labelled.cause[random], minlength=spec.n_causes) < FEWEST_HELD_OUT
-    return labelled.take(random | rare[labelled.cause])
+        return rows
+    random, cause = spec.from_csmf(deaths)[rows], deaths.cause[rows]
+    rare = torch.bincount(cause[random], minlength=spec.n_causes) < FEWEST_HELD_OUT
+    return rows[random | rare[cause]]
+
+
+def _chance_by_answers(members: Members, labelled: Observations) -> Float[np.ndarray, "death cause"]:
+    """Each labelled death's probabilities, under its own domain's mix of causes."""
+    scores = mix_offsets(labelled, cause_counts(members.classes.spec, labelled))
+    for domain in labelled.domain.unique().tolist():
+        deaths = labelled.take(rows := labelled.domain == domain)
+        scores[rows] += members.log_likelihood(deaths, members.classes.log_likelihood(deaths, domain))
+    return to_numpy(shares(likelihood(scores))).astype(float)
 
 
 def _held_out_scores(
-    problem: Problem, unit: HeldOut, sources: shift.Reference, weights: Float[Tensor, "member"]
+    problem: Problem, unit: HeldOut, sources: shift.Reference, log_likelihood: Float[Tensor, "death cause"]
 ) -> dict[str, float]:
     """How a held-out unit fares as a target, without offsets of its own."""
-    deaths, counts, log_likelihood = unit.deaths, unit.training_counts, unit.log_likelihood @ weights
-    target = Target.of(problem, deaths, shift.measure(sources, deaths).excess, counts)
+    deaths, counts, coding = unit.deaths, unit.training_counts, Coding.of(problem)
+    target = Target.of(
+        problem, deaths, shift.measure(sources, coding.for_shift(deaths), coding.question).excess, counts
+    )
     target = replace(target, sources=counts, labelled=counts[0] * 0, selected=counts[0] * 0)
     found, trust = target.fractions(log_likelihood), target.trust(len(deaths.cause))
     mean, probability, cause = all_to_numpy(

@@ -24,6 +24,7 @@ from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.target import Logits
 from ppl_doubletree.model.terms import ReportingOffsets, SymptomCovariates, terms_of
+from ppl_doubletree.robust.coding import Coding
 from ppl_doubletree.robust.regression import Regression
 
 CLASSES, DEPENDENCE, REGRESSION = range(3)
@@ -65,6 +66,14 @@ class FittedModel(NamedTuple):
             [self.logits(part, domain).offset_by(offset).log_likelihood(part.answers) for part in deaths.split(_ROWS)]
         )
 
+    def term_evidence(self, deaths: Observations, domain: int) -> Float[Tensor, "death cause"]:
+        """What the likelihood terms add to the log-likelihoods, given the answers."""
+        values, found = {name: self.effects[name][0] for name in self.spec.likelihood_axes}, []
+        for part in deaths.split(_ROWS):
+            given_answers = self.logits(part, domain).by_class(part.answers).log_softmax(2)
+            found.append((given_answers + self.spec.likelihood_scores(values, part)).logsumexp(2))
+        return torch.cat(found)
+
     def cells(self, labelled: Observations) -> Float[Tensor, "death cell"]:
         """Each labelled death's share in each cause and class."""
         found = []
@@ -80,8 +89,14 @@ class Members:
     """The members' weighted log-likelihoods. A target's offsets enter through the `lead` fit of the model."""
 
     def __init__(
-        self, weights: list[float], classes: FittedModel, dependence: FittedModel | None, regression: Regression | None
+        self,
+        weights: list[float],
+        classes: FittedModel,
+        dependence: FittedModel | None,
+        regression: Regression | None,
+        coding: Coding,
     ) -> None:
+        self.coding = coding
         self.weights, self.classes, self.dependence, self.regression = weights, classes, dependence, regression
         self.lead = dependence if dependence is not None and max(weights) > weights[CLASSES] else classes
         self.lead_weight = weights[CLASSES] + weights[DEPENDENCE] + _REGRESSION_FOLLOWS * weights[REGRESSION]
@@ -90,9 +105,10 @@ class Members:
         self, deaths: Observations, by_classes: Float[Tensor, "death cause"]
     ) -> Float[Tensor, "death cause"]:
         total = self.weights[CLASSES] * by_classes
-        for member, weight in zip((self.dependence, self.regression), self.weights[DEPENDENCE:], strict=True):
-            if member is not None and weight:
-                total += weight * member.log_likelihood(deaths)
+        if self.dependence is not None and self.weights[DEPENDENCE]:
+            total += self.weights[DEPENDENCE] * self.dependence.log_likelihood(deaths)
+        if self.regression is not None and self.weights[REGRESSION]:
+            total += self.weights[REGRESSION] * self.regression.log_likelihood(self.coding.for_regression(deaths))
         return total
 
     def offset_effect(

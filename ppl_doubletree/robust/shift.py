@@ -6,11 +6,12 @@ the model. What the nearest such mix leaves over is sampling noise, or else a ch
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int8
+from jaxtyping import Float, Int, Int8
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -24,6 +25,8 @@ _RIDGE = 0.01  # on the features' variances, so that one very rare symptom canno
 _BORROWED_DEATHS = 10  # of the sources' noise, beside the target's own
 _STANDARD_ERRORS = 2.0
 _ROWS = 8192
+
+Questions = Int[np.ndarray, "symptom"] | None  # a number that only the levels of one question share
 
 
 class Reference(NamedTuple):
@@ -51,20 +54,20 @@ class Shift(NamedTuple):
     departure: Float[np.ndarray, "symptom"]
 
 
-def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Reference:
+def reference(labelled: Observations, cells: Float[Tensor, "death cell"], question: Questions = None) -> Reference:
     """By least squares on the deaths' memberships of the cells, and on any covariates."""
     centre = _yes_share(labelled, cells.dtype)
     sizes = cells.sum(0)
     cells = cells[:, sizes >= sizes.max().clamp(max=_FEWEST_IN_CELL)]
     sizes, n_cells = cells.sum(0), cells.shape[1]
-    n_features = min(max(len(centre), n_cells + _SPARE_FEATURES), len(centre) * (len(centre) + 1) // 2)
+    pairs = _pairs(len(centre), n_cells + _SPARE_FEATURES, question)
     # A death's share of a cell weighs it, as if the cell were drawn; the memberships are not regressors.
     mixed = cells.T @ labelled.covariates
     design = torch.cat([cells, labelled.covariates], 1)
     gram = torch.cat([torch.cat([sizes.diag(), mixed], 1), labelled.covariates.T @ design])
     moment = asked = squares = cells.new_zeros(())
     for answers, rows in zip(labelled.answers.split(_ROWS), design.split(_ROWS), strict=True):
-        values, present = _features(answers, centre, n_features)
+        values, present = _features(answers, centre, pairs)
         values = values * rows[:, :n_cells].sum(1, keepdim=True)
         moment, asked = moment + rows.T @ values, asked + rows[:, :n_cells].T @ present
         squares = squares + values.T @ values
@@ -73,12 +76,13 @@ def reference(labelled: Observations, cells: Float[Tensor, "death cell"]) -> Ref
     return Reference(centre, sizes, solved[:n_cells], asked / sizes[:, None], solved[n_cells:], covariance)
 
 
-def measure(sources: Reference, target: Observations) -> Shift:
+def measure(sources: Reference, target: Observations, question: Questions = None) -> Shift:
     """The target's deaths are read once. The rest is small, and is done on the host."""
-    n, (n_symptoms, n_features) = len(target.cause), (len(sources.centre), sources.mean.shape[1])
+    n, n_symptoms = len(target.cause), len(sources.centre)
+    pairs = _pairs(n_symptoms, sources.mean.shape[1], question)
     total = present = products = sources.centre.new_zeros(())
     for part in target.split(_ROWS):
-        values, there = _features(part.answers, sources.centre, n_features)
+        values, there = _features(part.answers, sources.centre, pairs)
         values = values - part.covariates @ sources.slope * there
         total, present, products = total + values.sum(0), present + there.sum(0), products + values.T @ values
     read = all_to_numpy([total / n, present / n, products / n, _yes_share(target, total.dtype), *sources])
@@ -120,15 +124,23 @@ def _yes_share(deaths: Observations, dtype: torch.dtype) -> Float[Tensor, "sympt
     return yes / asked.clamp(min=1)
 
 
+def _pairs(n_symptoms: int, n_features: int, question: Questions) -> list[tuple[int, int]]:
+    """The nearest neighbours whose products make up the number of features. Two levels' product is nothing new."""
+    neighbours = ((first + gap, first) for gap in range(1, n_symptoms) for first in range(n_symptoms - gap))
+    apart = (pair for pair in neighbours if question is None or question[pair[0]] != question[pair[1]])
+    return list(islice(apart, max(n_features - n_symptoms, 0)))
+
+
 def _features(
-    answers: Int8[Tensor, "death symptom"], centre: Float[Tensor, "symptom"], count: int
+    answers: Int8[Tensor, "death symptom"], centre: Float[Tensor, "symptom"], pairs: list[tuple[int, int]]
 ) -> tuple[Float[Tensor, "death feature"], Float[Tensor, "death feature"]]:
-    """The centred answers, then products of neighbouring ones; and whether each is there."""
-    values, there = [centred_answers(answers, centre)], [(answers != 0).to(centre.dtype)]
-    while sum(block.shape[1] for block in values) < count:
-        for parts in (values, there):
-            parts.append(parts[0][:, len(parts) :] * parts[0][:, : -len(parts)])
-    return torch.cat(values, 1)[:, :count], torch.cat(there, 1)[:, :count]
+    """The centred answers, then the pairs' products; and whether each is there."""
+    values, there = centred_answers(answers, centre), (answers != 0).to(centre.dtype)
+    if not pairs:
+        return values, there
+    first, second = torch.tensor(pairs, device=answers.device).T
+    values, there = (torch.cat([part, part[:, first] * part[:, second]], 1) for part in (values, there))
+    return values, there
 
 
 def _nearest_mix(

@@ -1,4 +1,4 @@
-"""What the held-out deaths teach: how to weigh the members."""
+"""What the held-out deaths teach: how to weigh the members, and any further evidence."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from scipy.optimize import minimize
-from scipy.special import log_softmax
+from scipy.optimize import brentq, minimize
+from scipy.special import log_softmax, softmax
+from torch import Tensor
 
 from ppl_doubletree.model.packing import all_to_numpy
 from ppl_doubletree.model.spec import marks
@@ -17,6 +18,7 @@ from ppl_doubletree.robust.fractions import smoothed_mix
 
 MARGIN = 0.01  # the gain in log loss that it takes to leave the latent class model as it is
 _UNRIVALLED = 0.85  # the classes' share of the weight
+_WEIGHT_SD = 0.5  # of further evidence's weight, around its usual one
 PLAIN = (1.0, 0.0, 0.0)
 
 
@@ -26,16 +28,40 @@ def stack(units: Sequence[HeldOut]) -> tuple[float, ...]:
     The dependence and the regression are too alike to be told apart, and share a weight. An absent member scores 0.
     The weights add up to at most 1, since no new site is easier than the held-out deaths.
     """
-    scores, priors, causes, seen = [], [], [], []
+    scores = [unit.log_likelihood - unit.log_likelihood.amax(1, keepdim=True) for unit in units]
+    return _best_weights(*_together(units, scores))
+
+
+def further_weight(
+    units: Sequence[HeldOut],
+    so_far: Sequence[Float[Tensor, "_ cause"]],
+    evidence: Sequence[Float[Tensor, "_ cause"]],
+    usual: float,
+) -> float:
+    """The weight, from 0 to 1, of more `evidence` about each unit: the `usual` one, as far as the units cannot tell."""
+    if not units:
+        return usual
+    score, prior, cause = _together(units, [torch.stack(pair, -1) for pair in zip(so_far, evidence, strict=True)])
+    (first, more), true = np.moveaxis(score.astype(float), -1, 0), (np.arange(len(cause)), cause)
+
+    def slope(weight: float) -> float:
+        chance = softmax(first + weight * more + prior, axis=1)
+        return more[true].sum() - (chance * more).sum() - (weight - usual) / _WEIGHT_SD**2
+
+    return 0.0 if slope(0) <= 0 else 1.0 if slope(1) >= 0 else float(brentq(slope, 0, 1))
+
+
+def _together(units: Sequence[HeldOut], scores: Sequence[Tensor]) -> list[np.ndarray]:
+    """The scores, the log of their unit's mix, and the causes, of the deaths whose cause their fold had seen."""
+    priors, causes, seen = [], [], []
     for unit in units:
         cause, n_causes = unit.deaths.cause, unit.log_likelihood.shape[1]
         mix = smoothed_mix(marks(cause, n_causes, unit.log_likelihood.dtype).sum(0))
-        scores.append(unit.log_likelihood - unit.log_likelihood.amax(1, keepdim=True))
         priors.append(mix.log().expand(len(cause), -1))
         causes.append(cause)
         seen.append(unit.training_counts.sum((0, 1))[cause] > 0)
-    *parts, kept = all_to_numpy(map(torch.cat, (scores, priors, causes, seen)))
-    return _best_weights(*(part[kept] for part in parts))
+    *parts, kept = all_to_numpy(map(torch.cat, (list(scores), priors, causes, seen)))
+    return [part[kept] for part in parts]
 
 
 def _best_weights(

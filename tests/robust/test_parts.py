@@ -59,7 +59,7 @@ def units(scales):
     for seed in range(3):
         cause, seen = gaussian_deaths(1500, np.ones(3) / 3, seed)
         members = torch.stack([noise if scale is None else seen * scale for scale in scales], -1)
-        found.append(HeldOut(members, Observations(*[cause] * 5), None, torch.ones(1, 1, 3)))
+        found.append(HeldOut(members, Observations(*[cause] * 5), None, torch.ones(1, 1, 3), None, seed, None, None))
     return found
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from ppl_doubletree.data.deaths import Deaths
+from ppl_doubletree.data.items import by_item
 from ppl_doubletree.data.matching import counted
 from ppl_doubletree.data.metrics import csmf_accuracy, interval_score
 from ppl_doubletree.data.resampling import outbreaks, resample
@@ -76,7 +77,7 @@ def evaluate(
     methods |= {name: name for name in BASELINES if baselines}
     for variant in models:
         variant.check_method(chosen)
-    model.problem(deaths, **settings)  # so that bad input fails here, and not in a worker
+        variant.check_problem(variant.problem(deaths, **settings), chosen)  # so that it fails here, and not in a worker
 
     causes, codes = every_cause(deaths, model.cause_tree)
     splits = [split_of(deaths, codes, name, resamples, reveal, chosen.seed) for name in deaths.domains.categories]
@@ -115,7 +116,8 @@ def split_of(
     generator = np.random.default_rng([seed, *domain.encode()])
     inside = np.asarray(deaths.domains == domain)
     # Draws go by the deaths' contents, so that the order of the rows does not matter.
-    order = np.lexsort([*deaths.answers[inside][:, np.argsort(deaths.symptoms)].T, codes[inside]])
+    texts = [] if deaths.narratives is None else [pd.factorize(deaths.narratives[inside], sort=True)[0]]
+    order = np.lexsort([*texts, *deaths.answers[inside][:, np.argsort(deaths.symptoms)].T, codes[inside]])
     revealed = np.zeros_like(inside)
     revealed[np.flatnonzero(inside)[generator.permutation(order)[: int(reveal * len(order))]]] = True
     count = 0 if reveal else resamples
@@ -157,9 +159,8 @@ def _run(
     """One method's answer for one hidden domain, its scores, and its warnings."""
     if isinstance(method, str):
         known = ~split.hidden
-        chances = baseline_probabilities(
-            method, deaths.answers[known], codes[known], deaths.answers[~known], len(causes)
-        )
+        answers = by_item(deaths.hide(split.hidden).learn_questions()).answers
+        chances = baseline_probabilities(method, answers[known], codes[known], answers[~known], len(causes))
         counts = chances.sum(0) + np.bincount(codes[split.revealed], minlength=len(causes))
         guess = Answer(chances, counts / counts.sum(), *np.full((2, len(causes)), np.nan))
         return guess, scores_of(guess, split, codes, lambda rows: guess._replace(mean=chances[rows].mean(0))), ()
