@@ -27,7 +27,7 @@ def test_every_earlier_answer_is_a_parent():
     deaths = make_deaths(hide=())
     layout = make_model("paper", dependence="all").problem(deaths).layout
     order = np.array(deaths.symptoms)[np.argsort(-(deaths.answers == 1).sum(0), kind="stable")].tolist()
-    assert [list(own) for own in layout.parents] == [order[: order.index(name)] for name in layout.symptoms]
+    assert [list(parents) for parents in layout.parents] == [order[: order.index(name)] for name in layout.symptoms]
 
 
 def test_the_elbo_and_the_information_are_the_closed_forms_and_the_slopes_are_their_derivatives():
@@ -45,10 +45,10 @@ def test_the_elbo_and_the_information_are_the_closed_forms_and_the_slopes_are_th
     step = 1e-6 * random_state(dense.spec, 1, 2).shared_effect_mean
     assert_close((swept.statistics.profiles.shared * step).sum((1, 2)), (deaths_part(step) - deaths_part(-step)) / 2)
 
-    first, second = (Linearised(own.spec, state.member(0), own.chunks) for own in (dense, solved))
+    first, second = (Linearised(stage.spec, state.member(0), stage.chunks) for stage in (dense, solved))
     assert_close(first.profile_information().precision, second.profile_information().precision)
     direction = {"profile": torch.ones(1, *first.shape("profile")).double().cumsum(-1)}
-    held = {name: torch.zeros(1, *second.shape(name)).double() for name in ("shared", "own")}
+    held = {name: torch.zeros(1, *second.shape(name)).double() for name in ("shared", "tree")}
     assert_close(first.missing(direction)["profile"], second.missing(direction | held)["profile"], 1e-8)
 
 

@@ -242,8 +242,12 @@ def test_svi_finds_the_csmfs_from_a_cold_start_and_reports_each_step():
 @pytest.mark.parametrize(
     ("options", "settings", "message"),
     [
-        ({"preset": "two-stage"}, {"method": "nuts"}, "cannot honour the cut"),
-        ({"preset": "two-stage"}, {"method": "svi", "guide": "low-rank"}, "cannot honour the cut"),
+        ({"preset": "two-stage"}, {"method": "nuts"}, "the cut of unlabelled deaths cannot be used"),
+        (
+            {"preset": "two-stage"},
+            {"method": "svi", "guide": "low-rank"},
+            "the cut of unlabelled deaths cannot be used",
+        ),
         (
             {"n_classes": "sparse", "max_classes": 9},
             {"method": "nuts"},
