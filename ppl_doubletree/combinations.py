@@ -43,12 +43,14 @@ NEEDS = {
 }
 
 # Each is told from the options, the settings, `moved` (the names of the settings that are not at their defaults), and
-# what the deaths have: `unlabelled` ones, labels that are `groups` of causes, and `selected` labels.
+# what the deaths have: `narratives`, `unlabelled` ones, labels that are `groups` of causes, and `selected` labels.
 CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     **{f"method={name}": lambda given, name=name: given["method"] == name for name in METHODS},  # type: ignore[misc]
     **{name: lambda given, name=name: given[name] for name in (*_SWITCHES, *_SETTINGS)},  # type: ignore[misc]
     **{name: lambda given, name=name: name in (given["moved"] or ()) for name in READ_BY},  # type: ignore[misc]
     "joint=False": lambda given: given["joint"] is not None and not given["joint"],
+    "conditional=False": lambda given: given["conditional"] is not None and not given["conditional"],
+    "narratives": lambda given: given["narratives"],
     "n_classes=auto": lambda given: given["n_classes"] == "auto",
     "n_classes=sparse": lambda given: given["n_classes"] == "sparse",
     "n_classes by cause": lambda given: isinstance(given["n_classes"], Mapping),
@@ -152,9 +154,10 @@ REFUSALS = (
     ),
     Refusal(("likelihoods",), (EP, GIBBS), 'That method cannot fit likelihood terms. Use "cavi", "svi" or "nuts".'),
     Refusal(
-        ("likelihoods",),
-        TUNING,
-        "Likelihood terms take no part in the tuning of the preset robust. Use the preset two-stage or paper.",
+        ("narratives",),
+        ("conditional=False",),
+        "Only the regression of the preset robust reads a narrative. Use that preset with --method cavi, or leave the "
+        "column out with --ignore COLUMN in place of --text.",
     ),
     Refusal(
         ("likelihoods",),

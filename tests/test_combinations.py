@@ -43,6 +43,8 @@ TERM, NO_LABELS = "a pyro_model that changes a term", "no labelled deaths"
 OPTIONS = {
     **{name: {name: True} for name in (*combinations.TUNING, "joint", "joint_indicators", "reporting_offsets")},
     "joint=False": {"joint": False},
+    "conditional=False": {"conditional": False},
+    "narratives": {},
     "cut": {"cut": True},
     "the cut of unlabelled deaths": {"cut": True},
     "n_classes=auto": {"n_classes": "auto", "max_classes": 2},
@@ -94,6 +96,8 @@ def arguments(choices):
             for name, value in examples.get(choice, {}).items():
                 if merged.setdefault(name, value) != value:
                     return None
+    if "narratives" in choices:
+        found[0].setdefault("conditional", True)
     return found
 
 
@@ -104,6 +108,7 @@ def is_allowed(choices):
         settings = Settings.choose(**{name: value for name, value in given[1].items() if name != "checkpoint"})
         about = {"unlabelled": True, "groups": GROUPS in choices, "checkpoint": "checkpoint" in choices}
         about |= {"changed_term": TERM in choices, "labelled_deaths": NO_LABELS not in choices}
+        about["narratives"] = "narratives" in choices
         dt.DoubleTree(preset="paper", **given[0]).check_method(settings, **about)
     except dt.InputError:
         return False
@@ -119,7 +124,8 @@ def fitted(choices):
     if GROUPS in choices:
         frame.loc[frame.index[:4:2], "cause"] = "ab"
     model = dt.DoubleTree(DOMAINS, CAUSES, preset="paper", **{"labelled": "random"} | options)
-    deaths = model.resolve_labels(dt.Deaths.from_frame(frame, covariates=["age", "sex"]))
+    text = {"told": [f"it was like {cause}" for cause in deaths.causes]} if "narratives" in choices else {}
+    deaths = model.resolve_labels(dt.Deaths.from_frame(frame.assign(**text), covariates=["age", "sex"], text=[*text]))
     return quiet_fit(model, deaths, **BRIEF | BRIEF_BY_METHOD.get(settings.get("method"), {}) | settings), deaths
 
 

@@ -106,7 +106,6 @@ def faulty(**parts):
     ("options", "message"),
     [
         ({"likelihoods": [ByClass]}, "instances of subclasses"),
-        ({"likelihoods": [ByClass()], "preset": "robust"}, "two-stage or paper"),
         ({"likelihoods": [ByClass()], "n_classes": "sparse"}, "as a number"),
         ({"likelihoods": [ByClass(), ByClass()]}, "already has something called 'usual_age'"),
         ({"likelihoods": faulty(columns=("sex",))}, "holds text"),

@@ -141,7 +141,8 @@ class DoubleTree:
         """Refuse a method that cannot honour this model of these deaths."""
         unlabelled, groups = not problem.deaths.labelled.all(), problem.spec.allowed is not None
         labels = {"labelled_deaths": bool(problem.deaths.labelled.any()), "selected": bool(problem.layout.selected)}
-        self.check_method(chosen, unlabelled=unlabelled, groups=groups, **labels)
+        narratives = problem.deaths.narratives is not None
+        self.check_method(chosen, unlabelled=unlabelled, groups=groups, narratives=narratives, **labels)
 
     def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
         """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch."""
@@ -174,6 +175,7 @@ class DoubleTree:
         deaths = self.resolve_labels(deaths)
         options = self.options_for(settings.method, bool(deaths.labelled.any()))
         deaths = coded_for_fit(deaths, [*options.covariates, *options.strata])
+        deaths = deaths if options.conditional else _without_found_narratives(deaths)
         layout = learn_layout(deaths, options, self.domain_tree, self.cause_tree)
         deaths, layout = checked(deaths, layout, options)
         problem = Problem.of(options, layout, deaths, device, dtype, self.likelihoods, settings.plan)
@@ -184,6 +186,14 @@ class DoubleTree:
                 "too many. Leave it out, fix some indicators with slab_indicators, or add --plan sum_indicators=true."
             )
         return problem
+
+
+def _without_found_narratives(deaths: Deaths) -> Deaths:
+    """Those that the user asked for stay, and are refused. A form or an inference finds them unasked."""
+    if deaths.narratives is None or deaths.reading is None or deaths.reading.text_was_named:
+        return deaths
+    text = "The narratives were left out, because only the regression of the preset robust reads them."
+    return replace(deaths, narratives=None, findings=(*deaths.findings, text))
 
 
 def _name(model: Any) -> str:
