@@ -116,6 +116,13 @@ class Block:
             unknowns={name: shape for name, shape in self.unknowns.items() if name not in dropped},
         )
 
+    def joined(self, other: Block) -> Block:
+        """One block for both, as is needed where a likelihood ties them together."""
+        names = ("sites", "changed", "added", "conjugate", "parts", "unknowns")
+        ours, theirs = ([getattr(block, name) for name in names] for block in (self, other))
+        both = (a + b if isinstance(a, tuple) else a | b for a, b in zip(ours, theirs, strict=True))
+        return replace(self, **dict(zip(names, both, strict=True)))
+
     def split(self, point: Float[Tensor, "*batch unknown"]) -> dict[str, Tensor]:
         """Each unknown's share of a point, still unconstrained."""
         shares = point.split([math.prod(shape) for shape in self.unknowns.values()], dim=-1) if self.unknowns else ()

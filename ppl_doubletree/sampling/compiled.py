@@ -8,40 +8,57 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from contextlib import suppress
+from operator import itemgetter
+from typing import Any, TypeVar
 
+import pyro
 import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils._pytree import tree_leaves, tree_map
 
 Outputs = TypeVar("Outputs", bound=tuple[Tensor, ...])
+Arguments = Tensor | tuple[Tensor, ...]
 _RESHAPES = ("expand", "view", "_unsafe_view", "alias", "detach")
 
 
-def compiled(function: Callable[[Tensor], Outputs], example: Tensor, other: Tensor) -> Callable[[Tensor], Outputs]:
+def compiled(function: Callable[..., Outputs], example: Arguments, other: Arguments) -> Callable[..., Outputs]:
     """The operations that `function` runs on `example`, replayed with no gradient.
 
     Where they cannot be recorded, as when the function branches on a value, or give another answer at the point
     `other`, this is the function itself.
     """
+    example, other = ((given,) if isinstance(given, Tensor) else given for given in (example, other))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             script = torch.jit.freeze(torch.jit.trace(_graph(function, example), example, check_trace=False).eval())
 
-            def replay(point: Tensor) -> Outputs:
+            def replay(*arguments: Tensor) -> Outputs:
                 with torch.inference_mode(), torch.jit.optimized_execution(False):
-                    return script(point)
+                    return script(*arguments)
 
-            torch.testing.assert_close(replay(other), function(other))
+            torch.testing.assert_close(replay(*other), function(*other))
         except Exception:  # a researcher's model can stop the recording in any way, and is then just slower
             return function
     return replay
 
 
-def _graph(function: Callable[[Tensor], Outputs], example: Tensor) -> torch.fx.GraphModule:
+def each_of(function: Callable[..., Any], *batches: Any) -> Any:
+    """A researcher's function of each member of a batch: at once if `torch.vmap` can do that, and otherwise in turn."""
+    with pyro.validation_enabled(False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        with suppress(RuntimeError, ValueError):
+            return torch.vmap(function)(*batches)
+        count = len(tree_leaves(batches)[0])
+        found = [function(*tree_map(itemgetter(member), batches)) for member in range(count)]
+        return tree_map(lambda *parts: torch.stack(parts), *found)
+
+
+def _graph(function: Callable[..., Outputs], example: tuple[Tensor, ...]) -> torch.fx.GraphModule:
     """The recorded operations, less the many reshapes that change nothing."""
-    module = make_fx(lambda point: function(point))(example)
+    module = make_fx(lambda *arguments: function(*arguments))(*example)
     for node in module.graph.nodes:
         if getattr(node.target, "_opname", None) in _RESHAPES and "val" in node.args[0].meta:
             before, after = node.args[0].meta["val"], node.meta["val"]

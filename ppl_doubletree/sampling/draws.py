@@ -15,8 +15,10 @@ from torch import Tensor, einsum
 
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.axes import axis_labels, known_axes, result_axes
+from ppl_doubletree.model.changes import parts_by_site
 from ppl_doubletree.model.generative import stick_logits
 from ppl_doubletree.model.packing import to_numpy
+from ppl_doubletree.model.prior_trace import PriorTrace
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.scores import Scores
 from ppl_doubletree.model.spec import Spec
@@ -79,7 +81,7 @@ def align(sampled: Draws, reference: Float[Tensor, "cause klass symptom"]) -> Dr
 def summarise_draws(
     problem: Problem, sampled: Draws, extra: Draws, guess: PosteriorSummary, chains: int
 ) -> PosteriorSummary:
-    """`sampled` has the sites that the deaths depend on, and `extra` any that a changed model adds.
+    """`sampled` has the sites that the deaths depend on, and `extra` any other draws to keep.
 
     The group "posterior" has aligned labels. "as_sampled" has what the likelihood needs to undo that.
     """
@@ -138,6 +140,13 @@ def summarise_draws(
             "as_sampled": _labelled(problem, unaligned, chains),
         },
     )
+
+
+def reported_sites(run: PriorTrace, spec: Spec) -> list[str]:
+    """The sites that a changed model adds, less its factors and its observations."""
+    built_in = parts_by_site(spec) | known_axes()
+    added = {name: site for name, site in run.sites.items() if name not in built_in}
+    return [name for name, site in added.items() if not site["is_observed"] or site["infer"].get("_deterministic")]
 
 
 def _labelled(problem: Problem, draws: Draws, chains: int) -> xr.Dataset:

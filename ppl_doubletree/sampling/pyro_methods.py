@@ -16,6 +16,7 @@ from ppl_doubletree.errors import ConvergenceWarning, InputError
 from ppl_doubletree.model.generative import generative_model
 from ppl_doubletree.model.marginal import check_size, count_parameters
 from ppl_doubletree.model.model_check import check_model, check_sites
+from ppl_doubletree.model.new_sites import named_axes, with_new_sites
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
 from ppl_doubletree.model.problem import Problem
@@ -23,7 +24,7 @@ from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import effects_of
 from ppl_doubletree.sampling import nuts, svi
-from ppl_doubletree.sampling.draws import Draws, summarise_draws
+from ppl_doubletree.sampling.draws import Draws, reported_sites, summarise_draws
 from ppl_doubletree.sampling.whitening import Whitened, cavi_factors
 from ppl_doubletree.settings import Settings
 
@@ -74,15 +75,16 @@ def run_pyro(
         if model is not None:
             check_model(model, spec, observations)
         model = model or generative_model
-        latent = PriorTrace(model, spec, observations).latent
-        added = [name for name in latent if name not in start]
+        prior = PriorTrace(model, spec, observations)
+        latent, added = prior.latent, reported_sites(prior, spec)
         names = ["csmf", "stick_increment", "profile_logit", *effects_of(spec), *spec.likelihood_axes, *added]
         names = list(dict.fromkeys(names + ["slab_rate"] * ("slab_rate" in latent)))
 
         def summarise(draws: Draws, chains: int) -> PosteriorSummary:
-            extra = {name: draws[name] for name in added}
             sampled = {name: draws[name] for name in (*names, "slab", "class_count") if name not in added}
-            return summarise_draws(problem, sampled, extra, guess, chains)
+            summary = summarise_draws(problem, sampled, {}, guess, chains)
+            new = {name: draws[name].unflatten(0, (chains, -1)) for name in added}
+            return with_new_sites(summary, problem, new, named_axes(prior))
 
         def report(step: int, _: Any) -> None:
             if progress and step % _REPORT_EVERY == 0:

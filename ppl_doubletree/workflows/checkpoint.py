@@ -16,7 +16,7 @@ from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.results.atomic import replacing
 from ppl_doubletree.settings import Settings
 
-_FORMAT = "ppl-doubletree Gibbs checkpoint 1"
+_FORMAT = "ppl-doubletree Gibbs checkpoint 2"
 
 
 class CheckpointFile:
@@ -46,12 +46,14 @@ class CheckpointFile:
         except Exception:  # torch has no one error for a file that is not its own
             saved = None
         if not isinstance(saved, dict) or saved.get("format") != _FORMAT:
-            raise InputError(f"{self._path} is not a checkpoint of this sampler. Name a new file, or remove it.")
+            raise InputError(
+                f"{self._path} is not a checkpoint of this version of the sampler. Name a new file, or remove it."
+            )
         if saved["key"] != self._key:
             raise InputError(
                 f"The checkpoint {self._path} is of a run with other deaths, options or settings. Repeat that run "
                 "exactly, but for --draws; or name a new file."
             )
-        if (held := saved["kept"][0].shape[1]) > draws:
+        if saved["kept"] and (held := saved["kept"][0].shape[1]) > draws:
             raise InputError(f"The checkpoint {self._path} has {held} draws a chain. Set --draws to at least that.")
         return saved

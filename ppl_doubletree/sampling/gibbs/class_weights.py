@@ -6,14 +6,15 @@ from collections.abc import Sequence
 
 import torch
 from jaxtyping import Bool, Float, Int
-from torch import Tensor, einsum
+from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.cavi.chunks import Chunk
-from ppl_doubletree.model.diffusion import Quadratic, log_evidence, upward
+from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.sampling.gibbs.deaths import ByClass, ByDeath, class_weights_given, tally
-from ppl_doubletree.sampling.gibbs.gaussians import draw_dense, draw_increments
+from ppl_doubletree.sampling.gibbs.gaussians import Regression, around, draw_dense, draw_increments, log_marginal
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import categorical, dirichlet, logit_evidence, normal, uniform
 
@@ -28,9 +29,8 @@ def jump_leaves(
 
     Given Z, a class that has emptied in a domain is slow to fill again. Also returns each death's class weights.
     """
-    tree, leaves = spec.domain_tree, spec.domain_tree.leaves
-    slab = _prior_indicators(spec, chains.slab)
-    increment = normal(chains.stick_increment) * tree.node_variance(chains.stick_variance).sqrt()[..., None, None]
+    leaves, slab, (mean, variance) = spec.domain_tree.leaves, prior_indicators(spec, chains), chains.stick_prior(spec)
+    increment = mean + normal(chains.stick_increment) * variance.sqrt()
 
     def moved(where: Bool[Tensor, "chain domain cause"]) -> Chains:
         nodes = torch.zeros_like(slab, dtype=torch.bool).index_copy_(1, leaves, where)
@@ -48,25 +48,39 @@ def jump_leaves(
     return chains, class_weights_given(spec, chains, chunks, causes)
 
 
-def draw_class_weights(
-    spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned], free: Int[Tensor, "free"]
-) -> Chains:
-    """`free` lists the nodes whose indicators are unknown."""
-    if spec.n_classes == 1:  # nothing depends on the indicators, so they follow their prior
-        return chains._replace(slab=_prior_indicators(spec, chains.slab))
-    signs = stick_signs(spec.n_classes, chains.csmf) * spec.stick_used[:, None]
+def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Regression:
+    """What the deaths' classes say of the stick logits, and of the covariates' effects on them."""
+    signs = stick_signs(spec.n_classes, chains.csmf) * chains.class_used[:, :, None, 1:]
     if spec.weight_effects:
-        chains, evidence = _draw_weight_effects(spec, chains, chunks, assigned, signs)
-    else:
-        counts = chains.csmf.new_zeros(len(chains.csmf), spec.n_domains, spec.n_causes, spec.n_classes, 1)
-        for chunk, (cause, klass) in zip(chunks, assigned, strict=True):
-            cell = (chunk.domain * spec.n_causes + cause) * spec.n_classes + klass
-            tally(counts.flatten(1), cell, chunk.weight)
-        evidence = logit_evidence((counts * signs).sum(3), (counts * signs.abs()).sum(3), chains.stick_logit(spec))
-    chains = draw_indicators(spec, chains, evidence, free)
-    tree = spec.domain_tree
-    variance = (tree.node_variance(chains.stick_variance)[..., None] * chains.slab)[..., None]
-    return chains._replace(stick_increment=draw_increments(tree, variance, evidence))
+        return _with_covariates(spec, chains, chunks, assigned, signs)
+    counts = chains.csmf.new_zeros(len(chains.csmf), spec.n_domains, spec.n_causes, spec.n_classes, 1)
+    for chunk, (cause, klass) in zip(chunks, assigned, strict=True):
+        tally(counts.flatten(1), (chunk.domain * spec.n_causes + cause) * spec.n_classes + klass, chunk.weight)
+    signed = counts * signs[:, None]
+    leaves = logit_evidence(signed.sum(3), signed.abs().sum(3), chains.stick_logit(spec))
+    return Regression.without_effects(leaves, chains.weight_effect)
+
+
+def draw_weight_effects(spec: Spec, chains: Chains, said: Regression) -> Chains:
+    """Given the domains' stick logits."""
+    prior = 1 / chains.effect_variance[:, WEIGHT, None, None, None].expand_as(chains.weight_effect)
+    linear = said.effect_linear - (said.cross * chains.stick_logit(spec)[..., None]).sum(1)
+    return chains._replace(weight_effect=draw_dense(said.gram + prior.diag_embed(), linear, chains.weight_effect))
+
+
+def draw_class_weights(spec: Spec, chains: Chains, said: Regression, free: Int[Tensor, "free"]) -> Chains:
+    """`free` lists the nodes whose indicators are unknown."""
+    leaves = said.leaves(chains.weight_effect[:, None])
+    chains = draw_indicators(spec, chains, leaves, free)
+    return chains._replace(stick_increment=draw_sticks(spec, chains.stick_prior(spec), chains.slab, leaves))
+
+
+def draw_sticks(
+    spec: Spec, prior: Moments, slab: Float[Tensor, "chain node cause"], leaves: Quadratic
+) -> Float[Tensor, "chain node cause stick"]:
+    """One that is switched off is left at its prior mean, since nothing reads it."""
+    tree, (mean, variance) = spec.domain_tree, (part * slab[..., None] for part in prior)
+    return prior.mean + draw_increments(tree, variance, around(path_sum(tree, mean), leaves))
 
 
 def draw_indicators(spec: Spec, chains: Chains, evidence: Quadratic, free: Int[Tensor, "free"]) -> Chains:
@@ -76,15 +90,19 @@ def draw_indicators(spec: Spec, chains: Chains, evidence: Quadratic, free: Int[T
     tree, slab, size = spec.domain_tree, chains.slab, min(_BLOCK, len(free))
     places = torch.arange(size, device=spec.device)
     bits = ((torch.arange(2**size, device=spec.device) >> places[:, None]) & 1).to(spec.dtype)
-    variance = tree.node_variance(chains.stick_variance)[:, :, None, None]
-    leaves = Quadratic(*(part.permute(0, 1, 3, 2)[:, :, :, None] for part in evidence))
+    # The axes are (chain, node or leaf, stick, pattern, cause).
+    mean, variance, *leaves = (part.mT[:, :, :, None] for part in (*chains.stick_prior(spec), *evidence))
+    log_odds = chains.priors.get("slab_log_odds")
     order = free[torch.randperm(len(free), device=spec.device)]
     for block in order.split(size)[: min(-(-len(free) // _NODES_PER_BLOCK), _MOST_BLOCKS)]:
         patterns = slab[:, :, None].repeat(1, 1, 2**size, 1)
         patterns[:, block] = bits[:, :, None]
-        log_weight = log_evidence(upward(tree, (variance * patterns)[:, :, None], leaves)).sum(1)
-        outcomes = _rate_posterior(spec, patterns)
-        log_weight += outcomes.lgamma().sum((1, 4))
+        prior = Moments(path_sum(tree, mean * patterns[:, :, None]), variance * patterns[:, :, None])
+        log_weight = log_marginal(tree, prior, Quadratic(*leaves)).sum(1)
+        if log_odds is None:
+            log_weight += _rate_posterior(spec, patterns).lgamma().sum((1, 4))
+        else:
+            log_weight += logsigmoid((2 * bits[:, :, None] - 1) * log_odds[:, block, None]).sum(1)
         chosen = categorical(log_weight.softmax(1))
         slab = patterns.gather(2, chosen[:, None].expand(-1, len(tree.length), -1, -1))[:, :, 0]
     return chains._replace(slab=slab)
@@ -95,9 +113,10 @@ def draw_slab_rates(spec: Spec, slab: Float[Tensor, "draw node cause"]) -> Float
     return dirichlet(_rate_posterior(spec, slab[:, :, None])[:, :, 0])[..., 0]
 
 
-def _prior_indicators(spec: Spec, slab: Float[Tensor, "chain node cause"]) -> Float[Tensor, "chain node cause"]:
+def prior_indicators(spec: Spec, chains: Chains) -> Float[Tensor, "chain node cause"]:
     """The rates given these indicators, and then new indicators given the rates alone."""
-    rate = draw_slab_rates(spec, slab)[:, spec.domain_tree.level]
+    slab, log_odds = chains.slab, chains.priors.get("slab_log_odds")
+    rate = draw_slab_rates(spec, slab)[:, spec.domain_tree.level] if log_odds is None else log_odds.sigmoid()
     return torch.where(spec.slab_free[:, None], (uniform(rate) <= rate).to(spec.dtype), slab)
 
 
@@ -110,28 +129,25 @@ def _rate_posterior(
     return torch.stack([on, members.sum(1)[:, None, None] - on], dim=-1) + spec.slab_prior[:, None, None]
 
 
-def _draw_weight_effects(
+def _with_covariates(
     spec: Spec,
     chains: Chains,
     chunks: Sequence[Chunk],
     assigned: Sequence[Assigned],
-    signs: Float[Tensor, "cause klass stick"],
-) -> tuple[Chains, Quadratic]:
-    """With covariates, each death has its own stick logits. Returns the evidence that is left for the domains'."""
+    signs: Float[Tensor, "chain cause klass stick"],
+) -> Regression:
+    """With covariates, each death has its own stick logits."""
     logit, effect = chains.stick_logit(spec), chains.weight_effect
     chain, width = torch.arange(len(logit), device=spec.device)[:, None, None], spec.n_terms + 1
     # By domain, cause and stick: the sums of omega x x' and of kappa x, where x is a 1 and then the covariates.
     sums = logit.new_zeros(*logit.shape, width, width + 1)
     for chunk, (cause, klass) in zip(chunks, assigned, strict=True):
         covariates = chunk.covariates[..., None, : spec.n_terms]
-        signed = signs[cause, klass] * chunk.weight[..., None]
+        signed = signs[chain, cause, klass] * chunk.weight[..., None]
         death_logit = logit[chain, chunk.domain, cause] + (effect[chain, cause] * covariates).sum(-1)
         omega, kappa = logit_evidence(signed, signed.abs(), death_logit)
         design = torch.cat([torch.ones_like(covariates[..., :1]), covariates], dim=-1)
         terms = design[..., None] * torch.cat([design * omega[..., None], kappa[..., None]], dim=-1)[..., None, :]
         sums.index_put_((chain, chunk.domain, cause), terms, accumulate=True)
-    cross, prior = sums[..., 1:, 0], 1 / chains.effect_variance[:, WEIGHT, None, None, None].expand_as(effect)
-    linear = (sums[..., 1:, -1] - cross * logit[..., None]).sum(1)
-    effect = draw_dense(sums[..., 1:, 1:-1].sum(1) + prior.diag_embed(), linear, effect)
-    left = sums[..., 0, -1] - einsum("bgcsp,bcsp->bgcs", cross, effect)
-    return chains._replace(weight_effect=effect), Quadratic(sums[..., 0, 0], left)
+    on_effects = sums[..., 1:, :].sum(1)
+    return Regression(sums[..., 0, 0], sums[..., 0, -1], sums[..., 1:, 0], on_effects[..., 1:-1], on_effects[..., -1])

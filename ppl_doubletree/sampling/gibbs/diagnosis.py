@@ -1,7 +1,8 @@
-"""Whether the chains can be believed: R-hat and ESS, separate modes, and the cut's inner chains."""
+"""Whether the chains can be believed: R-hat and ESS, separate modes, the cut's inner chains, new sites, and K."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,82 @@ from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.sampling import nuts
 
 MODE_GAP, MAX_MEMORY = 2.0, 0.3
-_PROFILES_CHECKED = 300
+MAX_SITE_R_HAT, MIN_ACCEPTANCE = 1.05, 0.3
+MAX_COUNT_GAP, MAX_COUNTS_APART = 0.1, 0.1  # in a probability of K; and the share of the causes that may exceed it
+_PROFILES_CHECKED, _ENTRIES_CHECKED = 300, 100
 _FEWEST_DRAWS = 50  # in a chain, for its own sd and autocorrelation to mean much
 
+Findings = tuple[dict[str, Any], list[Warning]]
 
-def diagnose(posterior: xr.Dataset, targets: list[str], cut: bool) -> tuple[dict[str, Any], list[Warning]]:
+
+def diagnose(
+    posterior: xr.Dataset,
+    targets: list[str],
+    cut: bool,
+    sites: Sequence[str] = (),
+    acceptance: Sequence[float] = (),
+    counts_classes: bool = False,
+) -> Findings:
+    """`sites` are those that a researcher has added, and `acceptance` has each mover's in its worst chain."""
+    found, warnings = _of_csmfs(posterior, targets, cut)
+    for more, told in (
+        _of_movers(posterior, sites, acceptance),
+        _of_class_counts(posterior) if counts_classes else ({}, []),
+    ):
+        found, warnings = found | more, warnings + told
+    return found, warnings
+
+
+def _of_movers(posterior: xr.Dataset, sites: Sequence[str], acceptance: Sequence[float]) -> Findings:
+    found: dict[str, Any] = {"block_acceptance": min(acceptance)} if acceptance else {}
+    warnings, mixed = list[Warning](), {}
+    if min(acceptance, default=1) < MIN_ACCEPTANCE:
+        warnings.append(
+            ConvergenceWarning(
+                f"In one chain, the step of a changed prior or a likelihood term was accepted only "
+                f"{min(acceptance):.0%} of the time, so the draws may miss part of the posterior. Raise --warmup, or "
+                "write the prior as standard normals times their scales."
+            )
+        )
+    for name in dict.fromkeys(sites):
+        values = posterior[name].values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        r_hat, ess = nuts.mixing(values[..., :: max(-(-values.shape[2] // _ENTRIES_CHECKED), 1)])
+        mixed |= {} if r_hat is None else {name: (r_hat, ess)}
+    if mixed:
+        found["site_r_hat"], found["site_ess"] = ({name: pair[n] for name, pair in mixed.items()} for n in (0, 1))
+    if slow := [f"{name} (R-hat {r_hat:.2f})" for name, (r_hat, _) in mixed.items() if r_hat > MAX_SITE_R_HAT]:
+        warnings.append(
+            ConvergenceWarning(
+                f"The chains disagree about {', '.join(slow)}, so those draws are not yet the posterior. Raise "
+                "--warmup and --thin."
+            )
+        )
+    return found, warnings
+
+
+def _of_class_counts(posterior: xr.Dataset) -> Findings:
+    """Every other chain began at the largest K, and the rest at the smallest."""
+    if posterior.sizes["chain"] == 1:
+        text = (
+            "With one chain, nothing shows whether the numbers of classes have forgotten their start. Use --chains 4."
+        )
+        return {}, [ConvergenceWarning(text)]
+    is_count = posterior.class_count.values[..., None] == posterior["class"].values
+    gaps = np.abs(is_count[::2].mean((0, 1)) - is_count[1::2].mean((0, 1))).max(1)
+    apart = [str(cause) for cause in posterior.cause.values[gaps > MAX_COUNT_GAP]]
+    found = {"class_count_agreement": 1 - len(apart) / len(gaps), "class_count_unsettled": apart}
+    if len(apart) <= MAX_COUNTS_APART * len(gaps):
+        return found, []
+    return found, [
+        ConvergenceWarning(
+            f"The chains that began with the most classes and with the fewest differ by more than {MAX_COUNT_GAP} in "
+            f"a probability of K for {len(apart)} of {len(gaps)} causes: {', '.join(apart)}. Those causes' "
+            "probabilities of K are not the posterior's. Raise --warmup and --thin, or lower --max-classes."
+        )
+    ]
+
+
+def _of_csmfs(posterior: xr.Dataset, targets: list[str], cut: bool) -> Findings:
     """NUTS's diagnostics, with those of the profiles on evenly spaced symptoms, and then the sampler's own."""
     stride = -(-posterior.profile_logit[0, 0].size // _PROFILES_CHECKED)
     found, warnings = nuts.diagnose(posterior.isel(symptom=slice(None, None, stride)))

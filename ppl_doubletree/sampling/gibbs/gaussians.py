@@ -1,14 +1,57 @@
-"""Draws from the Gaussian conditionals: along a tree, or with a dense precision."""
+"""The Gaussian conditionals: along a tree, or with a dense precision."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.model.diffusion import Quadratic, path_sum, solve
+from ppl_doubletree.model.diffusion import Moments, Quadratic, log_evidence, path_sum, solve, upward
 from ppl_doubletree.model.spec import TreeTensors
 from ppl_doubletree.sampling.gibbs.variates import FRESH_SHARE, OVERRELAXATION, normal
+
+
+class Regression(NamedTuple):
+    """Given Pólya-Gamma draws, what the deaths say of a tree's leaves x and of the effects e that shift them:
+
+    linear x - precision x^2 / 2 - x (cross . e) + effect_linear . e - e' gram e / 2
+    """
+
+    precision: Float[Tensor, "chain leaf *rest"]
+    linear: Float[Tensor, "chain leaf *rest"]
+    cross: Float[Tensor, "chain leaf *rest effect"]
+    gram: Float[Tensor, "chain *group effect effect"]
+    effect_linear: Float[Tensor, "chain *group effect"]
+
+    @classmethod
+    def without_effects(cls, leaves: Quadratic, effect: Float[Tensor, "chain *group 0"]) -> Regression:
+        return cls(*leaves, leaves.linear[..., None][..., :0], effect[..., None][..., :0], effect)
+
+    def leaves(self, effect: Float[Tensor, "chain #leaf *#rest effect"]) -> Quadratic:
+        """The evidence for the leaves, given the effects."""
+        return Quadratic(self.precision, self.linear - (self.cross * effect).sum(-1) if effect.numel() else self.linear)
+
+    def of_effects(self, effect: Float[Tensor, "chain *group effect"]) -> Float[Tensor, "chain *group effect"]:
+        """The terms that have no leaf in them."""
+        return effect * (self.effect_linear - (self.gram * effect[..., None, :]).sum(-1) / 2)
+
+
+def around(mean: Float[Tensor, "chain leaf *#rest"], leaves: Quadratic) -> Quadratic:
+    """The evidence for the leaves' departures from `mean`."""
+    return Quadratic(leaves.precision, leaves.linear - leaves.precision * mean)
+
+
+def log_marginal(tree: TreeTensors, prior: Moments, leaves: Quadratic) -> Float[Tensor, "chain *rest"]:
+    """The log of the evidence's average, where the leaves have the `prior`'s mean and the increments its variance."""
+    left = around(prior.mean, leaves)
+    return log_evidence(upward(tree, prior.variance, left)) + (prior.mean * (leaves.linear + left.linear)).sum(1) / 2
+
+
+def posterior_leaves(tree: TreeTensors, variance: Float[Tensor, "chain node *#rest"], leaves: Quadratic) -> Tensor:
+    """The leaves' posterior mean, where their prior's is zero."""
+    return path_sum(tree, solve(tree, variance, leaves) * variance)
 
 
 def draw_increments(

@@ -12,21 +12,28 @@ from torch.nn.functional import embedding_bag
 from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.model.diffusion import Quadratic, path_sum
 from ppl_doubletree.model.spec import Spec
-from ppl_doubletree.sampling.gibbs.gaussians import draw_increments, leaf_precision
+from ppl_doubletree.sampling.gibbs.gaussians import Regression, around, draw_increments, leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import FRESH_SHARE, OVERRELAXATION, logit_evidence, uniform
 
 
-def draw_profiles(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Chains:
+def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Regression:
     """Without effects, the deaths of a cause and class share each logit, and so one Pólya-Gamma draw."""
-    first, *others = (_answer_counts(spec, chunk, drawn) for chunk, drawn in zip(chunks, assigned, strict=True))
-    signed, asked = sum(others, first).chunk(2, dim=-1)
-    tree, before = spec.cause_tree, chains.profile_logit
-    precision, linear = logit_evidence(signed, asked, before)
-    variance = tree.node_variance(chains.profile_variance)[:, :, None, None]
-    evidence = Quadratic(precision, linear * (1 - OVERRELAXATION))
-    logit = path_sum(tree, draw_increments(tree, variance, evidence, FRESH_SHARE))
-    return chains._replace(profile_logit=logit.add_(before, alpha=OVERRELAXATION))
+    counts = (_answer_counts(spec, chunk, drawn) for chunk, drawn in zip(chunks, assigned, strict=True))
+    signed, asked = sum(counts, torch.zeros_like(chains.profile_logit).repeat(1, 1, 1, 2)).chunk(2, dim=-1)
+    return Regression.without_effects(logit_evidence(signed, asked, chains.profile_logit), chains.shared_effect)
+
+
+def draw_profiles(spec: Spec, chains: Chains, leaves: Quadratic, earlier: Quadratic | None) -> Chains:
+    """`earlier` is the evidence given the effects that stood beside the present profiles. With it, their departure
+    from its mean is overrelaxed. Without it, as where a move has integrated them out, they are drawn afresh."""
+    tree, (mean, variance) = spec.cause_tree, chains.profile_prior(spec)
+    left = around(mean, leaves)
+    if earlier is None:
+        return chains._replace(profile_logit=mean + path_sum(tree, draw_increments(tree, variance, left)))
+    left.linear.sub_(around(mean, earlier).linear, alpha=OVERRELAXATION)
+    logit = path_sum(tree, draw_increments(tree, variance, left, FRESH_SHARE))
+    return chains._replace(profile_logit=logit.add_(chains.profile_logit - mean, alpha=OVERRELAXATION).add_(mean))
 
 
 def _answer_counts(spec: Spec, chunk: Chunk, assigned: Assigned) -> Float[Tensor, "chain cause klass 2*symptom"]:

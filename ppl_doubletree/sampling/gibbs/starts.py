@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.class_weights import slab_probability
 from ppl_doubletree.cavi.updates.profiles import profile_logits
+from ppl_doubletree.model.changes import LIKELIHOODS
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.sampling.draws import class_order
 from ppl_doubletree.sampling.gibbs.gaussians import leaf_precision
+from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.state import Chains
 from ppl_doubletree.sampling.gibbs.variates import dirichlet, normal
 
@@ -31,9 +33,12 @@ def at_cavi(spec: Spec, state: State, count: int) -> Chains:
         stick_variance=state.stick_tau,
         profile_variance=state.profile_tau,
         effect_variance=state.effect_tau,
+        class_count=spec.class_count[None],
         swapped=torch.zeros_like(state.csmf[:, 0, 0], dtype=torch.bool),
+        sites={name: value[None] for bound in spec.likelihoods for name, value in (bound.values or {}).items()},
+        priors={},
     )
-    return Chains(*(field.expand(count, *field.shape[1:]).clone() for field in chains))
+    return chains.map(lambda field: field.expand(count, *field.shape[1:]).clone())
 
 
 def scattered(spec: Spec, chains: Chains) -> Chains:
@@ -41,8 +46,8 @@ def scattered(spec: Spec, chains: Chains) -> Chains:
 
     A class starts a random step from the mean of its cause's logits, and the CSMFs are uniform on the simplex.
     """
-    used = spec.class_used[..., None]
-    pooled = (chains.profile_logit * used).sum(2, keepdim=True) / used.sum(1, keepdim=True)
+    used = chains.class_used[..., None]
+    pooled = (chains.profile_logit * used).sum(2, keepdim=True) / used.sum(2, keepdim=True)
     free = torch.rand_like(chains.slab).round()
     return chains._replace(
         csmf=dirichlet(torch.ones_like(chains.csmf)),
@@ -61,13 +66,13 @@ def oriented(spec: Spec, chains: Chains) -> Chains:
     A cause that has found its classes in another order is in a poor mode, which the swap seldom leaves: its rare
     symptoms have followed its relatives', and so oppose the swap. Probabilities give those symptoms little say.
     """
-    used = spec.class_used[..., None]
+    used = chains.class_used[..., None]
     profile = chains.profile_logit.sigmoid() * used
-    contrast = (profile - profile.sum(2, keepdim=True) / used.sum(1, keepdim=True)) * used
+    contrast = (profile - profile.sum(2, keepdim=True) / used.sum(2, keepdim=True)) * used
     ties = -leaf_precision(spec.cause_tree, chains.profile_variance)
     ties.diagonal(0, 1, 2).zero_()
     relatives = (ties @ contrast.flatten(2)).view_as(contrast).flatten(0, 1)
-    order = class_order(contrast.flatten(0, 1)[None], spec.class_count.repeat(len(contrast))[None], relatives)
+    order = class_order(contrast.flatten(0, 1)[None], chains.class_count.flatten()[None], relatives)
     order = order.view(*contrast.shape[:3], 1)
     kept = (order[..., 0] == torch.arange(spec.n_classes, device=spec.device)).all(2)
     return chains._replace(
@@ -76,14 +81,27 @@ def oriented(spec: Spec, chains: Chains) -> Chains:
     )
 
 
-def settled(spec: Spec, chains: Chains, step: Callable[[Chains], Chains], steps: int) -> Chains:
-    """Scattered chains, after they have found classes of their own in `steps` steps on the labelled deaths.
+def settled(kernel: Kernel, start: Chains, steps: int) -> Chains:
+    """Scattered chains, after they have found classes of their own in `steps` steps of the labelled deaths' `kernel`.
 
-    Unlabelled deaths would otherwise seize a class that is still empty.
+    Unlabelled deaths would otherwise seize a class that is still empty. The first chain keeps its `start`, unless K
+    is sampled: then the chains begin at the largest K and at the smallest in turn, and stay there for half the steps.
     """
-    chains = scattered(spec, chains)
+    spec, chains = kernel.spec, scattered(kernel.spec, start)
+
+    def with_first(others: Chains) -> Chains:
+        return start.map(lambda first, rest: torch.cat([first[:1], rest[1:]]), others)
+
+    if spec.class_count_prior is not None:
+        possible = spec.class_count_prior.nonzero()[:, 0] + 1
+        ends = possible[[-1, 0]].repeat(len(chains.csmf))[: len(chains.csmf), None]
+        chains = chains._replace(class_count=ends.expand_as(chains.class_count).clone())
+    elif kernel.movers:  # they follow every chain, so none can be put back afterwards
+        chains = with_first(chains)
+    can_orient = spec.n_classes > 1 and "profile_logit" not in kernel.held and LIKELIHOODS not in kernel.changed
+    early = replace(kernel, counts_classes=False)
     for count in range(1, steps + 1):
-        chains = step(chains)
-        if spec.n_classes > 1 and count % _ORIENT_EVERY == 0:
+        chains = (early if 2 * count <= steps else kernel).step(chains)
+        if can_orient and count % _ORIENT_EVERY == 0:
             chains = oriented(spec, chains)
-    return chains
+    return chains if kernel.movers or spec.class_count_prior is not None else with_first(chains)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ppl_doubletree.model.diffusion import clade_sum, path_sum
 from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
-from ppl_doubletree.sampling.gibbs.effects import effect_lengths
+from ppl_doubletree.sampling.gibbs.effects import coefficients, effect_lengths
 from ppl_doubletree.sampling.gibbs.gaussians import leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Chains
 from ppl_doubletree.sampling.gibbs.variates import normal
@@ -25,7 +25,7 @@ def draw_answer_variances(spec: Spec, chains: Chains, prior: Sequence[float]) ->
     increments += variance * clade_sum(tree, pull)
     profile = _by_level(tree, increments, torch.ones_like(increments), prior)
 
-    effects = torch.cat([chains.tree_effect.transpose(1, 2).flatten(2), chains.shared_effect], dim=-1)
+    effects = coefficients(chains)
     runs, variances = effect_lengths(spec, chains), chains.effect_variance.clone()
     for (kind, lengths), part in zip(runs, effects.split([len(lengths) for _, lengths in runs], dim=-1), strict=True):
         if len(lengths):

@@ -49,7 +49,7 @@ def test_the_indicators_follow_their_posterior_with_the_increments_and_rates_int
             for c, p in zip(centre.T, precision.T, strict=True)
         )
         groups = slab[levels == "region"], slab[levels == "other"]
-        return fit + sum(special.betaln(0.7 + own.sum(), 2 + (1 - own).sum()) for own in groups)
+        return fit + sum(special.betaln(0.7 + on.sum(), 2 + (1 - on).sum()) for on in groups)
 
     exact = special.softmax([log_weight(slab) for slab in patterns]) @ patterns
     chains = at_cavi(spec, blank_state(spec, 1), count)
@@ -76,7 +76,7 @@ def test_the_cut_and_the_joint_posterior_match_numerical_integration(preset):
     mean, square, profile = (np.average(x, weights=weight) for x in (share, share**2, a))
 
     model = dt.DoubleTree(preset=preset, n_classes=1, profile_variance=2.0)
-    fit = quiet_fit(model, deaths, method="gibbs", chains=200, warmup=21, draws=15, thin=2, inner_steps=5)
+    fit = quiet_fit(model, deaths, method="gibbs", chains=600, warmup=45, draws=15, thin=2, inner_steps=5)
     row = fit.csmf().query("domain == 'target' and cause == 'a'").iloc[0]
     assert_close([row["mean"], row.sd, fit.tables.profile[0, 0, 0]], [mean, (square - mean**2) ** 0.5, profile], 0.015)
 
@@ -110,13 +110,13 @@ def test_an_iteration_stays_on_the_device_and_never_waits_for_it(variant):
     kernel.step(chains)  # which makes the table of the Pólya-Gamma series on the host, once
     with OnlyMeta():
         after = kernel.follow(chains, kernel.step(chains), 1)
-    assert [(own.is_meta, own.shape) for own in after] == [(True, own.shape) for own in chains]
+    assert [(part.is_meta, part.shape) for part in after[:-2]] == [(True, part.shape) for part in chains[:-2]]
 
 
 def test_fully_labelled_deaths_and_the_sparse_prior():
     fit = quiet_fit(make_model("two-stage", n_classes="sparse", max_classes=2), make_deaths(hide=()), **BRIEF)
-    assert any("holds each cause's number of classes" in text for text in fit.warnings)
-    assert set(np.unique(fit.tables.class_count_probability)) <= {0, 1} and not len(fit.probabilities())
+    assert_close(fit.tables.class_count_probability.sum("class"), np.ones(3), 1e-6)
+    assert "class_count_agreement" in fit.diagnostics and not len(fit.probabilities())
 
 
 @pytest.mark.parametrize("preset", ["paper", "two-stage"])
@@ -159,8 +159,7 @@ def test_a_checkpoint_of_something_else_is_refused_and_left_alone(tmp_path):
     ("model", "settings", "words"),
     [
         (make_model("robust"), {}, "not a posterior"),
-        (make_model("paper"), {"model": dt.generative_model}, "built-in model alone"),
-        (make_model("paper", reporting_offsets=True), {}, "4,000 deaths x 200 symptoms x 12 coefficients"),
+        (make_model("paper"), {"draws": 10**7}, "fewer draws"),
         (make_model("paper"), {"variance_prior": 2}, "shape, scale"),
         (make_model("paper"), {"method": "nuts", "variance_prior": (2, 1)}, "setting of the Gibbs sampler"),
         (make_model("paper"), {"method": "cavi", "checkpoint": "run.pt"}, "Gibbs"),
@@ -188,7 +187,7 @@ def test_separate_modes_and_short_inner_chains_are_reported(shift, memory, cut, 
     )
     with warnings.catch_warnings(action="error"):
         found, told = diagnose(posterior, ["g"], cut)
-    assert [bool(re.search(words, str(own))) for own in told] == [True] * bool(words) and found["converged"] == (
+    assert [bool(re.search(words, str(text))) for text in told] == [True] * bool(words) and found["converged"] == (
         not shift
     )
     assert found["chain_distance"] == pytest.approx(shift, abs=0.003)

@@ -1,0 +1,58 @@
+"""The posterior of each cause's number of classes."""
+
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import special
+
+import ppl_doubletree as dt
+from ppl_doubletree.sampling.gibbs.diagnosis import _of_class_counts
+from tests.helpers import assert_close, deaths_of, make_deaths, quiet_fit
+
+PRIOR = np.array([0.6, 0.3, 0.1])
+
+
+def test_it_matches_integration_over_the_prior():
+    """Two causes and three symptoms. The first cause's answers go together, and the second's do not."""
+    patterns = np.array(list(itertools.product((0, 1), repeat=3)))
+    counts = np.array([[5, 1, 1, 0, 0, 1, 0, 4], [1, 3, 0, 2, 1, 3, 1, 1]])
+    rng, size = np.random.default_rng(0), 150_000
+    yes = special.expit(rng.normal(0, 1, (size, 1, 3, 3)) + rng.normal(0, 1, (size, 2, 3, 3)))
+    by_class = np.exp(np.log(yes) @ patterns.T + np.log1p(-yes) @ (1 - patterns.T))
+    first, second = special.expit(rng.normal(0, 1.5, (2, size, 2, 1)))
+    one, two, three = by_class.transpose(2, 0, 1, 3)
+    mixtures = np.stack([one, first * one + (1 - first) * two])
+    mixtures = np.concatenate([mixtures, [first * one + (1 - first) * (second * two + (1 - second) * three)]])
+    weight = np.exp((np.log(mixtures) * counts).sum(-1)) * PRIOR[:, None, None]
+    joint = weight[..., 0] @ weight[..., 1].T
+    exact = np.stack([joint.sum(1), joint.sum(0)]) / joint.sum()
+    assert abs(exact - PRIOR).max() > 0.3
+
+    deaths = deaths_of(np.tile(patterns, (2, 1)).repeat(counts.ravel(), 0), ["g"] * 24, "a" * 12 + "b" * 12)
+    options = {"class_count_prior": PRIOR.tolist(), "profile_variance": 1.0, "stick_variance": 2.25}
+    model = dt.DoubleTree(n_classes="sparse", pooling="complete", preset="paper", **options)
+    fit = quiet_fit(model, deaths, method="gibbs", chains=100, warmup=45, draws=60, thin=1, max_sweeps=3)
+    assert_close(fit.tables.class_count_probability, exact, 0.04)
+
+
+@pytest.mark.parametrize("preset", ["paper", "two-stage"])
+def test_chains_from_both_ends_find_the_true_numbers_among_many_symptoms(preset):
+    deaths = make_deaths(360, 40, classes=(1, 2, 3), signal=1.2, domains=("d0", "d1", "d2"))
+    model = dt.DoubleTree(n_classes="sparse", preset=preset, profile_variance={"root": 0.1, "other": 1.5})
+    settings = {"chains": 2, "warmup": 150, "draws": 20, "thin": 1, "inner_steps": 2, "max_sweeps": 3, "restarts": 1}
+    fit = quiet_fit(model, deaths, method="gibbs", **settings)
+    for chain in fit.groups["posterior"].class_count.values:
+        assert np.median(chain, axis=0).tolist() == [1, 2, 3]
+    assert_close(fit.predict(deaths.take(~deaths.labelled), keep_csmf=True).probabilities(), fit.probabilities(), 1e-4)
+
+
+@pytest.mark.parametrize(("stuck", "warned"), [(1, False), (2, True)])
+def test_chains_that_keep_their_start_are_reported(stuck, warned):
+    counts = np.random.default_rng(0).integers(1, 3, (4, 1000, 10))
+    counts[::2, :, :stuck] = 3
+    coords = {"cause": list("abcdefghij"), "class": [1, 2, 3]}
+    found, told = _of_class_counts(xr.Dataset({"class_count": (("chain", "draw", "cause"), counts)}, coords))
+    assert found == {"class_count_agreement": 1 - stuck / 10, "class_count_unsettled": ["a", "b"][:stuck]}
+    assert ["2 of 10 causes: a, b" in str(warning) for warning in told] == [True] * warned
