@@ -67,6 +67,8 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "profile_variance": lambda given: given["profile_variance"],
     "no labelled deaths": lambda given: given["labelled_deaths"] is False,
     "a pyro_model that changes a term": lambda given: given["changed_term"],
+    "a pyro_model that rebuilds an effect": lambda given: given["rebuilt_effect"],
+    "a pyro_model that ties the cut's stages": lambda given: given["tied_stages"],
     "labels that are groups of causes": lambda given: given["groups"],
     "selected labels": lambda given: given["selected"] or given["labelled"] == "selected",
 }
@@ -123,8 +125,8 @@ REFUSALS = (
     ),
     Refusal(
         ("pyro_model",),
-        _but(CAVI, SVI, NUTS),
-        'That method has closed forms for the built-in model alone. Use method="cavi", "svi" or "nuts".',
+        _but(CAVI, GIBBS, SVI, NUTS),
+        'That method has closed forms for the built-in model alone. Use method="cavi" or "gibbs".',
     ),
     Refusal(
         ("pyro_model", "profile_prior"),
@@ -138,8 +140,25 @@ REFUSALS = (
         "outside it. Change the prior in the term's own method priors, or use a sampler.",
     ),
     Refusal(
+        ("a pyro_model that rebuilds an effect",),
+        (GIBBS,),
+        "Gibbs takes covariate_effect and reporting_offset as sums of their increments. Give those the prior, or "
+        "condition them on your new sites; or use NUTS.",
+    ),
+    Refusal(
+        ("a pyro_model that ties the cut's stages",),
+        (GIBBS,),
+        "The cut learns the CSMFs and class weights after all else, so no new site can belong to both. Give each its "
+        "own, or use the preset paper.",
+    ),
+    Refusal(
+        ("pyro_model",),
+        ("variance_prior",),
+        "The function reads fixed variances from spec.variances. Give them priors inside it.",
+    ),
+    Refusal(
         ("profile_prior",),
-        (REFERENCE, EP, GIBBS),
+        (REFERENCE, EP),
         "That method has the cause tree's prior on the profiles alone. Use --method cavi.",
     ),
     Refusal(
@@ -152,7 +171,7 @@ REFUSALS = (
         ("n_classes=auto", "n_classes=sparse", "covariates", "dependence", "reporting_offsets", "likelihoods"),
         "That is learned from labelled deaths. Leave it out, or add some.",
     ),
-    Refusal(("likelihoods",), (EP, GIBBS), 'That method cannot fit likelihood terms. Use "cavi", "svi" or "nuts".'),
+    Refusal(("likelihoods",), (EP,), 'That method cannot fit likelihood terms. Use "cavi" or "gibbs".'),
     Refusal(
         ("narratives",),
         ("conditional=False",),

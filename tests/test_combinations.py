@@ -7,6 +7,7 @@ from itertools import combinations as pairs_of
 from pathlib import Path
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import pytest
 
@@ -16,6 +17,7 @@ from ppl_doubletree import combinations
 from ppl_doubletree.combinations import CHOICES, METHODS, READ_BY, REFUSALS
 from ppl_doubletree.options import Options
 from ppl_doubletree.settings import Settings
+from tests.changed_models import one_scale
 from tests.helpers import assert_close, make_deaths, quiet_fit
 
 DOMAINS = dt.Tree.star(["d0", "d1"])
@@ -36,6 +38,12 @@ def changed_term(spec, observations):
     return dt.generative_model(spec, observations, priors={"unanswered": dist.Beta(spec.csmf_prior.new_ones(()), 2)})
 
 
+def rebuilt_offsets(spec, observations):
+    offsets = pyro.sample("by_domain", dist.Normal(spec.csmf_prior.new_zeros(2, spec.n_symptoms), 1).to_event())
+    return pyro.poutine.condition(dt.generative_model, {"reporting_offset": offsets})(spec, observations)
+
+
+REBUILT, TIED = "a pyro_model that rebuilds an effect", "a pyro_model that ties the cut's stages"
 TABLE = {"a": {"s0000": "A", "s0001": 0.9}, "b": {"s0000": "B", "s0001": 0.5}, "c": {"s0000": "A+", "s0002": 0.1}}
 TERM, NO_LABELS = "a pyro_model that changes a term", "no labelled deaths"
 
@@ -67,6 +75,8 @@ OPTIONS = {
     "pyro_model under SVI": {"pyro_model": changed_model},
     "likelihoods": {"likelihoods": [Missingness()]},
     TERM: {"pyro_model": changed_term, "likelihoods": [Missingness()]},
+    REBUILT: {"pyro_model": rebuilt_offsets, "reporting_offsets": True},
+    TIED: {"pyro_model": one_scale, "cut": True},
     "profile_prior": {"profile_prior": TABLE},
     NO_LABELS: {"profile_prior": TABLE},
     "profile_variance": {"profile_variance": 1.5},
@@ -107,7 +117,8 @@ def is_allowed(choices):
     try:
         settings = Settings.choose(**{name: value for name, value in given[1].items() if name != "checkpoint"})
         about = {"unlabelled": True, "groups": GROUPS in choices, "checkpoint": "checkpoint" in choices}
-        about |= {"changed_term": TERM in choices, "labelled_deaths": NO_LABELS not in choices}
+        about |= {"changed_term": bool({TERM, REBUILT} & {*choices}), "labelled_deaths": NO_LABELS not in choices}
+        about |= {"rebuilt_effect": REBUILT in choices, "tied_stages": TIED in choices}
         about["narratives"] = "narratives" in choices
         dt.DoubleTree(preset="paper", **given[0]).check_method(settings, **about)
     except dt.InputError:

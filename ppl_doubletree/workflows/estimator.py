@@ -135,7 +135,7 @@ class DoubleTree:
     def check_method(self, chosen: Settings, **about_deaths: bool) -> None:
         """Refuse a method that cannot honour this model, by the table in `combinations`."""
         options = self.options_for(chosen.method, about_deaths.get("labelled_deaths", True))
-        combinations.check(vars(options) | vars(chosen) | about_deaths)
+        combinations.check(vars(options) | vars(chosen) | {"moved": chosen.moved} | about_deaths)
 
     def check_problem(self, problem: Problem, chosen: Settings) -> None:
         """Refuse a method that cannot honour this model of these deaths."""

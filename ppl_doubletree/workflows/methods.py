@@ -61,7 +61,7 @@ def run_method(
     )
     problem = problem.as_fitted(cavi.summary.variances, cavi.summary.profile.shape[1])
     if settings.method == "gibbs":
-        return run_gibbs(problem, settings, cavi, progress, saved)
+        return run_gibbs(problem, settings, cavi, progress, saved, model)
     return run_pyro(problem, settings, cavi, model, progress)
 
 
