@@ -28,6 +28,7 @@ from ppl_doubletree.model.packing import unpack, with_saved_stand_ins
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.model.table_misfit import with_table_misfit
 from ppl_doubletree.workflows.fit import Fit
 
 _SETTLING_PASSES = 10
@@ -35,6 +36,12 @@ _SETTLING_PASSES = 10
 
 def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
     """With the profiles, effects and variances fixed, the new deaths replace the unlabelled ones of their domains."""
+    summary = _second_stage(fit, problem, keep_csmf, progress)
+    tested = "table_misfit" in fit.diagnostics and not keep_csmf
+    return with_table_misfit(problem, fit.settings, summary) if tested else summary
+
+
+def _second_stage(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
     by_ep = fit.settings.method == "ep"
     problem = replace(problem, spec=for_ep(problem.spec, problem, fit.settings)) if by_ep else problem
     saved, grow = fit.groups["state"], Growth(fit.layout, problem)
