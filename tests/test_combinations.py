@@ -242,6 +242,11 @@ def test_an_option_that_lacks_what_it_needs_gets_a_note(name):
     assert notes(name, combinations.NEEDS[name][0]) == []
 
 
+@pytest.mark.parametrize("method", ["cavi", "ep", "gibbs"])
+def test_with_no_labelled_deaths_the_default_has_the_cut(method):
+    assert dt.DoubleTree(profile_prior=TABLE).options_for(method, labelled_deaths=False).cut
+
+
 def test_a_prior_on_k_fits_under_the_default_preset():
     fit = quiet_fit(dt.DoubleTree(n_classes="sparse", class_count_prior=[0.5, 0.3, 0.2]), make_deaths(), max_sweeps=5)
     assert "calibration" in fit.diagnostics and fit.class_counts().shape == (3, 3)

@@ -12,6 +12,7 @@ from tests.helpers import assert_close, deaths_of, quiet_fit
 TRUTH = np.array([1.5, -1.5, 0.0])
 SETTINGS = {
     "cavi": {},
+    "ep": {},
     "gibbs": {"chains": 2, "warmup": 30, "draws": 60, "thin": 1},
     "svi": {"steps": 150, "draws": 100},
     "nuts": {"chains": 1, "warmup": 30, "draws": 40, "max_tree_depth": 4},
@@ -56,7 +57,8 @@ def deaths():
 
 
 @pytest.mark.parametrize(
-    ("method", "preset"), [*((method, "paper") for method in SETTINGS), ("svi", "two-stage"), ("cavi", "robust")]
+    ("method", "preset"),
+    [*((method, "paper") for method in SETTINGS), ("ep", "two-stage"), ("svi", "two-stage"), ("cavi", "robust")],
 )
 def test_it_is_fitted_saved_exported_and_predicted_with(method, preset, deaths, tmp_path):
     model = dt.DoubleTree(

@@ -79,6 +79,8 @@ class DoubleTree:
         """The options that a fit by `method` would use."""
         untuned = self.likelihoods or self.pyro_model or self._chosen.get("profile_prior")
         default = "paper" if method != "cavi" else "two-stage" if untuned else DEFAULT_PRESET
+        if not labelled_deaths and method in ("ep", "gibbs"):  # without the cut, nothing holds the profiles in place
+            default = "two-stage"
         names = {
             "n_classes": 1 if self._chosen["n_classes"] is None and not labelled_deaths else self._chosen["n_classes"],
             "pyro_model": self.pyro_model and _name(self.pyro_model),
