@@ -106,7 +106,7 @@ def main():
     study = Study(__doc__, replicates=100)
     draws = 20 if study.quick else 2000
     [reference] = study.map(by_nuts, [(draws,)], lasting=not study.quick)
-    rows = study.map(against, [(*reference, method, draws) for method in ("gibbs", "cavi")])
+    rows = study.map(against, [(*reference, method, draws) for method in ("gibbs", "ep", "cavi")])
     study.save("categorical_posterior", pd.DataFrame(rows))
     tasks = [(preset, seeds) for preset in ("two-stage", "robust") for seeds in study.seed_batches(20)]
     groups = pd.concat(study.map(cover, tasks)).groupby("preset", sort=False)

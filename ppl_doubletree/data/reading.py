@@ -83,8 +83,9 @@ class ReadingRecord:
             notes.append(f"An empty answer is {self.blank} in the new deaths, and was {fitted.blank} in the fit's.")
         if added := _not_among(self.decisive, fitted.flags):
             notes.append(f"The new deaths were read with {added}, and the fit's deaths were not.")
-        before = {entry.column: entry for entry in fitted.codebook}
-        if recoded := [entry.column for entry in self.codebook if _recoded(entry, before.get(entry.column, entry))]:
+        now = {entry.column: Entry(entry.column, YES_NO) for entry in fitted.codebook}
+        now |= {entry.column: entry for entry in self.codebook}
+        if recoded := [entry.column for entry in fitted.codebook if _recoded(now[entry.column], entry)]:
             notes.append(
                 f"Warning: The codes or the units of {listing(recoded)} were read otherwise than in the fit. If the "
                 "files are coded alike, drop the flags that say otherwise or, in Python, read the new deaths with "

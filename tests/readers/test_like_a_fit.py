@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
 from ppl_doubletree import InputError, Tree
@@ -32,6 +33,14 @@ def test_codes_are_remembered_and_their_lack_is_a_warning(read, options, answers
     for deaths in (read(new, like=fit), read(new, like=fit, **options), read(new, **options)):
         assert deaths.answers.tolist() == answers and not warnings_on(fit, deaths)
     assert flag in warnings_on(fit, read(new))
+
+
+def test_a_codebooks_codes_and_units_are_remembered_too(read):
+    rows = {"column": ["f", "ill"], "kind": ["yes/no", "ordinal"], "choices": ["0=yes|1=no", ""], "unit": ["", "u"]}
+    fit = fit_of(read("f,ill,u / 1,2,weeks / 0,3,days", codebook=pd.DataFrame(rows)))
+    same = read("f,ill,u / 1,2,weeks", like=fit)
+    assert same.answers[0, 0] == 0 and same.responses.ill[0] == 14 and not warnings_on(fit, same)
+    assert "'f', 'ill' were read otherwise" in warnings_on(fit, read("f,ill / 1,2", ordinal="ill"))
 
 
 def test_given_codes_replace_the_fits(read):
