@@ -37,12 +37,22 @@ def item_titles(questions: Sequence[Question]) -> dict[str, str]:
     }
 
 
-def column_names(questions: Sequence[Question], labelled: bool = False) -> dict[str, str]:
+def column_titles(questions: Sequence[Question]) -> dict[str, str]:
+    """For each column, the title of the item that is a yes in it."""
+    titles = item_titles(questions)
+    return {
+        column: titles[item]
+        for question in questions
+        for column, item in zip(question.columns, item_names(question), strict=False)
+    }
+
+
+def column_names(questions: Sequence[Question]) -> dict[str, str]:
     """What each column means, for what cannot be said of a level, such as an effect on the column's logit."""
     return {
         column: f"{item}, against later levels" if question.exclusive and column != question.columns[0] else item
         for question in questions
-        for column, item in zip(question.columns, item_names(question, labelled), strict=False)
+        for column, item in zip(question.columns, item_names(question), strict=False)
     }
 
 

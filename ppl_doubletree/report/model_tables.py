@@ -17,7 +17,8 @@ class Captioned(NamedTuple):
 
 
 def words(fit: FitRecord) -> Captioned | None:
-    if not (seen := fit.diagnostics.get("narrative")):
+    """None if the narratives have no part in the fit, of which a warning then tells."""
+    if not (seen := fit.diagnostics.get("narrative")) or not seen["weight"]:
         return None
     rows = [
         [cause, ", ".join(common)]
@@ -29,8 +30,6 @@ def words(fit: FitRecord) -> Captioned | None:
         f"{counted(seen['deaths'], 'labelled death')}. It keeps no sentence, and no word that fewer than "
         f"{_FEWEST_USERS} deaths use. A word may be cut to its first letters."
     )
-    if not seen["weight"]:
-        caption += " The narratives did not help on held-out deaths, so they have no part in the results."
     return Captioned(caption, Table(["Cause", "Words, the strongest first"], rows, labels=2))
 
 

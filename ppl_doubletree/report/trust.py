@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ppl_doubletree.data.items import column_names
+from ppl_doubletree.data.items import column_titles
 from ppl_doubletree.data.matching import counted, listing
-from ppl_doubletree.results.display import Leading, interval_caveat, percent, table_worth
+from ppl_doubletree.results.display import Leading, interval_caveat, leave_one_out_score, percent, table_worth
 from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, methods, scored
 from ppl_doubletree.results.record import FitRecord
 
@@ -19,13 +19,12 @@ _NOMINAL_COVERAGE, _POOR_COVERAGE = 0.95, 0.9
 
 def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
     if not fit.targets:
-        return [interval_caveat(fit), "To assign causes to other deaths, give this fit to ppl-doubletree predict."]
+        use = "To assign causes to other deaths, give this fit to ppl-doubletree predict."
+        return [interval_caveat(fit), *_left_out(fit), use]
     found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
-    shifts, names = fit.diagnostics.get("shift", {}), column_names(fit.layout.questions, labelled=True)
+    shifts, names = fit.diagnostics.get("shift", {}), column_titles(fit.layout.questions)
     found += [_shift(site.domain, shifts[site.domain], names) for site in leading if site.domain in shifts]
-    settings = fit.settings
-    if (settings.method in ("cavi", "reference") and not settings.correct_intervals) or settings.method == "svi":
-        found.append("These are a variational approximation's own intervals, which tend to be too narrow in any case.")
+    found += _method(fit)
     counts = fit.tables.labelled_count.sum("domain").to_series()
     named = dict.fromkeys(cause for site in leading for cause in site.table.cause.head(5))
     if counts.any() and (thin := [cause for cause in named if counts[cause] < _FEW_DEATHS]):
@@ -44,6 +43,33 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
         "confidence, not a measured accuracy. Use single assignments for statistics, never as a diagnosis."
     )
     return found
+
+
+def _method(fit: FitRecord) -> list[str]:
+    """What the way of fitting adds to the doubt, or says about it."""
+    method, seen, found = fit.settings.method, fit.diagnostics, []
+    if method == "reference":
+        found.append("This fit follows the paper's Algorithm 1 as printed, a mean-field approximation.")
+    if method == "ep":
+        sweeps = counted(sum(seen["stage_sweeps"]), "sweep")
+        found.append(
+            "This fit is by expectation propagation, which approximates the exact posterior. It has no bound that must "
+            "rise, so it is judged by how far a sweep still moves the deaths' probabilities. "
+            + (f"It settled in {sweeps}" if seen["converged"] else f"It had not settled after {sweeps}")
+            + f", with a last move of {seen['last_change']:.1g} on average."
+        )
+    if method == "svi" or not (fit.settings.draws_samples or fit.settings.correct_intervals):
+        found.append("These are the approximation's own intervals, which tend to be too narrow in any case.")
+    return found + _left_out(fit)
+
+
+def _left_out(fit: FitRecord) -> list[str]:
+    if not (score := leave_one_out_score(fit)):
+        return []
+    return [
+        f"{score} That is how well the model predicts each death without it. Higher is better, and it compares "
+        "numbers of classes and trees on the same deaths. It does not measure accuracy at another site."
+    ]
 
 
 def _calibration(fit: FitRecord) -> list[str]:

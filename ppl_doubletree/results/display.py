@@ -73,6 +73,15 @@ def table_worth(fit: FitRecord) -> str:
     return f"a table of physicians' probabilities, worth {fit.options.profile_prior_worth:,.10g} deaths a cause"
 
 
+def leave_one_out_score(fit: FitRecord) -> str:
+    """In a sentence; empty if the method gives none."""
+    if "leave_one_out" not in fit.groups:
+        return ""
+    density = fit.groups["leave_one_out"].log_density.values
+    error = density.std() * len(density) ** 0.5
+    return f"The leave-one-out log density is {density.sum():,.1f}, with a standard error of {error:,.1f}."
+
+
 def kept_csmf(fit: FitRecord) -> bool:
     """Whether the fit scored new deaths without estimating their fractions."""
     return bool(fit.diagnostics.get("predicted")) and any("under the saved CSMFs" in note for note in fit.notes)
@@ -136,7 +145,7 @@ def first_rows(table: pd.DataFrame, most: int = _CAUSES) -> list[tuple[str, str,
 def _remarks(fit: FitRecord, domains: list[str]) -> list[str]:
     hidden = len(domains) - _DOMAINS
     more = [f"Not shown: {counted(hidden, 'smaller domain')}. The CSMF table has them all."] if hidden > 0 else []
-    return [*more, *[KEPT_CSMF] * kept_csmf(fit), interval_caveat(fit)]
+    return [*more, *[KEPT_CSMF] * kept_csmf(fit), interval_caveat(fit), *filter(None, [leave_one_out_score(fit)])]
 
 
 def printable(text: str) -> str:

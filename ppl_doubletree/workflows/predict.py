@@ -50,6 +50,8 @@ def predict(
         raise InputError("There are no deaths to assign causes to.")
     deaths = with_groups(fit.layout.code(deaths), fit.layout.cause_tree)
     deaths, found = _match_symptoms(fit, _without_labels(deaths))
+    if deaths.narratives is not None and "narrative" not in fit.diagnostics:
+        found.append(FitWarning("The fit learned from no narratives, so those of the new deaths were left out."))
     layout = replace(fit.layout, domain_tree=_grown_tree(fit.layout.domain_tree, deaths, attach))
     from_draws = fit.settings.draws_samples
     keep_csmf |= from_draws

@@ -242,7 +242,7 @@ def test_a_stratum_with_no_deaths_has_no_estimate():
         assert ((table.n_deaths == 0) == table[["mean", "sd", "lower", "upper"]].isna().T).all(axis=None)
 
 
-@pytest.mark.parametrize(("preset", "method"), [("robust", "cavi"), ("two-stage", "cavi"), ("two-stage", "gibbs")])
+@pytest.mark.parametrize(("preset", "method"), [("robust", "cavi"), ("two-stage", "ep"), ("two-stage", "gibbs")])
 def test_a_cause_that_no_death_of_a_stratum_can_have_gets_exactly_0(preset, method):
     deaths = read("men_stratum_ruled_out", covariates="sex")
     model = dt.DoubleTree(preset=preset, strata="sex", rule_out="Maternal:sex=male")
