@@ -20,6 +20,7 @@ from ppl_doubletree.model.packing import all_to_numpy, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.model.table_misfit import rests_on_table, with_table_misfit
 from ppl_doubletree.model.terms import loadings
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.findings import (
@@ -37,6 +38,7 @@ from ppl_doubletree.workflows.populations import cell_sums, for_whole_domains, l
 def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
     """Any method's summary as a Fit, with the whole domains' CSMFs and the checks' findings."""
     reference, sums = reference_of(problem, summary), labelled_sums(problem)
+    summary = with_table_misfit(problem, settings, summary) if rests_on_table(problem) else summary
     summary = for_whole_domains(problem, with_exact_zeros(problem, summary), sums, [*range(len(sums))], settings.seed)
     reference["labelled"] = (("domain", "own_stratum", "cause", "power"), sums)
     if problem.options.rule_out:
