@@ -108,12 +108,14 @@ def class_counts(fit: FitRecord, causes: str | Iterable[str] | None = None) -> F
     if fit.options.n_classes != "sparse":
         return Sheet().finish(title, 'This fit holds the numbers fixed. With n_classes="sparse" they are unknown.')
     table = fit.class_counts().iloc[chosen]
-    grid = Grid(list(table.index), [f"K = {count}" for count in table.columns])
+    unsettled = fit.diagnostics.get("class_count_unsettled") or ()
+    grid = Grid([f"{cause} *" if cause in unsettled else cause for cause in table.index], [f"K = {count}" for count in table.columns])
     grid.shade(table.to_numpy(), Normalize(0, 1), "Probability", "{:.2f}".format)
     if causes is None:
         grid.rule_groups(fit.layout.cause_tree)
-    exact = fit.settings.method in ("gibbs", "nuts")
-    return grid.sheet.finish(title, "" if exact else "These are approximate. The Gibbs sampler gives the exact ones.")
+    if fit.settings.method not in ("gibbs", "nuts"):
+        return grid.sheet.finish(title, "These are approximate. The Gibbs sampler gives the exact ones.")
+    return grid.sheet.finish(title, "* The chains disagree on this cause, so its row is not settled." * bool(unsettled))
 
 
 def dissimilarity(fit: FitRecord, target: str | None = None) -> Figure:

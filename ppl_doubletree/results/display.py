@@ -91,6 +91,8 @@ def interval_caveat(fit: FitRecord) -> str:
     """What the intervals leave out, in a sentence."""
     if not fit.targets:
         return "Every death has a known cause, so the intervals show sampling error alone."
+    if "table_misfit" in fit.diagnostics:
+        return "The intervals allow for the table's stated error, and for any misfit of it that these deaths show."
     if not fit.tables.labelled_count.any():
         return "The intervals assume that the table is as good as its stated worth, which no labelled death has tested."
     if fit.options.transfer_error and "shift" in fit.diagnostics:

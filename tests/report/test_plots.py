@@ -162,4 +162,6 @@ def test_the_posterior_of_k_is_drawn_only_where_k_is_unknown():
     figure = dt.plots.class_counts(fit)
     assert_drawn_whole(figure)
     np.testing.assert_allclose(cells(figure), fit.class_counts())
+    sampled = replace(fit, settings=replace(fit.settings, method="gibbs"), diagnostics={"class_count_unsettled": ["b"]})
+    assert list(cells(dt.plots.class_counts(sampled)).index) == ["a", "b *"]
     assert not dt.plots.class_counts(small_fits.usual()).axes
