@@ -109,7 +109,10 @@ def class_counts(fit: FitRecord, causes: str | Iterable[str] | None = None) -> F
         return Sheet().finish(title, 'This fit holds the numbers fixed. With n_classes="sparse" they are unknown.')
     table = fit.class_counts().iloc[chosen]
     unsettled = fit.diagnostics.get("class_count_unsettled") or ()
-    grid = Grid([f"{cause} *" if cause in unsettled else cause for cause in table.index], [f"K = {count}" for count in table.columns])
+    grid = Grid(
+        [f"{cause} *" if cause in unsettled else cause for cause in table.index],
+        [f"K = {count}" for count in table.columns],
+    )
     grid.shade(table.to_numpy(), Normalize(0, 1), "Probability", "{:.2f}".format)
     if causes is None:
         grid.rule_groups(fit.layout.cause_tree)

@@ -28,7 +28,7 @@ def words(fit: FitRecord) -> Captioned | None:
     caption = (
         f"The fit learned {counted(seen['vocabulary'], 'word')} from the narratives of "
         f"{counted(seen['deaths'], 'labelled death')}. It keeps no sentence, and no word that fewer than "
-        f"{_FEWEST_USERS} deaths use. A word may be cut to its first letters."
+        f"{_FEWEST_USERS} deaths use."
     )
     return Captioned(caption, Table(["Cause", "Words, the strongest first"], rows, labels=2))
 

@@ -22,7 +22,8 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
         use = "To assign causes to other deaths, give this fit to ppl-doubletree predict."
         return [interval_caveat(fit), *_left_out(fit), use]
     found = _calibration(fit) if "calibration" in fit.diagnostics else _no_calibration(fit)
-    shifts, names = fit.diagnostics.get("shift", {}), column_titles(fit.layout.questions)
+    shifts = fit.diagnostics.get("shift", {})
+    names = {column: f'"{title}"' for column, title in column_titles(fit.layout.questions).items()}
     found += [_shift(site.domain, shifts[site.domain], names) for site in leading if site.domain in shifts]
     found += _method(fit)
     counts = fit.tables.labelled_count.sum("domain").to_series()
@@ -109,7 +110,7 @@ def _shift(domain: str, seen: Mapping[str, Any], names: Mapping[str, str]) -> st
         f"Reporting in {domain}: its answers differ from the labelled sites' in a way that no change of causes "
         f"explains, by {seen['ratio']:,.1f} times what chance would give."
         + (discounted if round(seen["worth"]) < seen["deaths"] else "")
-        + f" The symptoms that differ most are {', '.join(differing)}. Check that they were asked and coded alike."
+        + f" The symptoms that differ most are {'; '.join(differing)}. Check that they were asked and coded alike."
     )
 
 
