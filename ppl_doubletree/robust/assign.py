@@ -80,14 +80,15 @@ def assign(calibration: Calibration, problem: Problem, summary: PosteriorSummary
         if not keep_csmf:
             shift = measure(calibration.reference, members.coding.for_shift(deaths), members.coding.question)
             target = Target.of(problem, deaths, shift.excess, calibration.labelled)
-            offset[domain] = _learned_offsets(members, target, deaths, scores)
             response[domain] = 1 - target.trust(len(rows)).shrinkage
             shifts[problem.layout.domains[domain]] = _record(shift, target, problem.layout.symptoms)
-        scores += members.offset_effect(deaths, domain, offset[domain, 0])
         if narrative is not None and texts is not None:
             chances = None if target is None else partial(_chances, target, scores)
             written = scores.new_tensor(narrative.evidence(texts[to_numpy(places[rows])], domain, chances))
             scores, beside = scores + written, beside + written
+        if target is not None:
+            offset[domain] = _learned_offsets(members, target, deaths, scores)
+        scores += members.offset_effect(deaths, domain, offset[domain, 0])
         if target is not None:
             refined = _with_profiles(members, target, deaths, beside, offset[domain, 0], summary)
             found = target.fractions(scores if refined is None else refined)

@@ -25,9 +25,10 @@ from ppl_doubletree.robust.tuning import further_weight
 from ppl_doubletree.robust.word_regression import WordRegression, Writing
 
 _USUAL_WEIGHT = 0.5  # before any held-out deaths are seen, since a narrative repeats much of the answers
-_BORROWED_DEATHS = 20  # of the sources', beside a site's own narratives
+_BORROWED_DEATHS = 5  # of the sources', beside a site's own narratives
 _INTERCEPT_ROUNDS, _OFFSET_ROUNDS = 20, 4
-_CHECKED, _FEWEST_READ = 200, 0.2  # narratives, and the share of them below which their language is in doubt
+_FEWEST_CHECKED, _MOST_CHECKED = 20, 200  # narratives of a domain, for their language
+_FEWEST_READ = 0.2  # the share of them with a known word, below which it is in doubt
 _NO_WORDS = (
     f"The narratives add nothing: no word that {FEWEST_DEATHS} or more labelled deaths use tells the causes apart. "
     "More labelled deaths with narratives would mend this."
@@ -72,7 +73,7 @@ class Sources(NamedTuple):
         if not len(scores):
             return self.intercept - self.centre
         spread = len(scores) * scores.var(0).sum() / max(self.variance, 1e-12)
-        scale = min((spread + _BORROWED_DEATHS) / (len(scores) + _BORROWED_DEATHS), 1)
+        scale = min((spread + _BORROWED_DEATHS) / (len(scores) + _BORROWED_DEATHS), 1) ** 0.5
         return scale * self.intercept - self._centre(scores, chance)
 
     def _centre(
@@ -191,10 +192,10 @@ def unread_warnings(narrative: Narrative | None, deaths: Deaths) -> list[Warning
     for name in deaths.domains[~deaths.labelled].unique():
         rows = np.flatnonzero((deaths.domains == name) & ~deaths.labelled)
         written = [] if deaths.narratives is None else sorted(text for text in deaths.narratives[rows] if text)
-        read = narrative.read(written[:: len(written) // _CHECKED + 1])[1]
+        read = narrative.read(written[:: len(written) // _MOST_CHECKED + 1])[1]
         if not written:
             found.append(FitWarning(f"The deaths in {name!r} have no narratives, so their answers alone were used."))
-        elif len(read) >= _BORROWED_DEATHS and read.mean() < _FEWEST_READ:
+        elif len(read) >= _FEWEST_CHECKED and read.mean() < _FEWEST_READ:
             found.append(
                 FitWarning(
                     f"Only {read.mean():.0%} of the narratives in {name!r} have any word that the fit learned, so "

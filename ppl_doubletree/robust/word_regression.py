@@ -15,7 +15,7 @@ from ppl_doubletree.data.words import FEWEST_DEATHS
 
 _FALSE_DISCOVERIES = 0.05  # the share of the words kept that the causes may in truth use alike
 _EXTRA_USES = 20  # so that a rare word is not the strongest by chance
-_PRIOR_SD = 2.0  # of the coefficients
+_PRIOR_SD = 1.5  # of the coefficients
 _WORDS_SHOWN, _STANDARD_ERRORS = 10, 3.0  # for a cause; and by which its deaths must use them more than others
 
 
