@@ -1,8 +1,9 @@
-"""Each cause's number of classes (K), under a prior of its own. There are two moves.
+"""Each cause's number of classes (K), under a prior of its own. There are three moves.
 
 A class that is not in use has a profile from the prior, which seldom fits more than a few deaths. So `draw_counts`,
 which keeps the profiles, only adds and removes classes that are nearly empty. `split_or_merge` deals a cause's deaths
-out afresh, and integrates its profiles and sticks out of the Metropolis test.
+out afresh, and integrates its profiles and sticks out of the Metropolis test. The cause tree ties each class to the
+class of the same number in other causes, so `_swap_in_clade` renumbers relatives together.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ _CAUSES_PER_TRY = 12  # an iteration tries to split or merge one cause in so man
 _ROUNDS = 8  # of the soft clustering that deals the deaths out
 _PARTICLES = 8  # for each profile's logit
 _POOLED_DEATHS = 3.0  # the worth of the cause's overall class weights in each domain's
+_LEAST_SHARE = 1e-6  # smaller ones count as none, since products of subnormal numbers are very slow
 _STRAYS = 0.3  # deaths that are dealt out at random, so that no way back is all but impossible
 
 Shares = Float[Tensor, "chain klass death"]
@@ -76,6 +78,7 @@ def split_or_merge(
         before = klass.gather(1, places)
         chains, after = _jump(spec, chains, chosen, members, before)
         klass = klass.scatter(1, places, torch.where(weight > 0, after, before))
+    chains, klass = _swap_in_clade(spec, chains, rows, cause, klass)
     parts = klass.split([drawn.klass[0].numel() for drawn in assigned], dim=1)
     return chains, [old._replace(klass=new.view(old.klass.shape)) for old, new in zip(assigned, parts, strict=True)]
 
@@ -100,7 +103,7 @@ def _jump(
     proposed = (count + torch.randint_like(count, -1, 2)).clamp(1, spec.n_classes)
     last = torch.maximum(count, proposed) - 1
     other = _below(last + 1, spec.dtype)
-    swap = torch.where(slots == last, other, torch.where(slots == other, last, slots))
+    swap = _swap(slots, last, other)
     cavity, reordered = _cavity(spec, chains, cause), proposed == count
 
     def shares(classes: Tensor) -> Shares:
@@ -122,8 +125,9 @@ def _jump(
     # Both states are weighed as one batch, the present one first.
     both, counts = torch.stack([shares(klass), shares(dealt)]), torch.stack([count, proposed])
     logit, of_profiles = _weigh_profiles(cavity, both @ members.outcomes, chains.profile_logit[:, cause])
-    increment, of_sticks = _weigh_sticks(spec, chains, cause, both @ members.domain, slots[1:] < counts)
-    accepted = uniform(log_ratio).log_() <= log_ratio + (of_profiles + of_sticks).diff(dim=0)[0]
+    sizes, used = (both @ members.domain)[:, :, None], (slots[1:] < counts)[:, :, None]
+    increment, of_sticks = _weigh_sticks(spec, chains, slice(cause, cause + 1), sizes, used)
+    accepted = uniform(log_ratio).log_() <= log_ratio + (of_profiles + of_sticks[..., 0]).diff(dim=0)[0]
 
     changed = accepted[:, None] & (torch.arange(spec.n_causes, device=spec.device) == cause)
     return chains._replace(
@@ -132,6 +136,43 @@ def _jump(
         class_count=torch.where(changed, proposed, chains.class_count),
         swapped=chains.swapped ^ (changed & ~(reordered & (other == last))),
     ), torch.where(accepted[:, None], dealt, klass)
+
+
+def _swap_in_clade(
+    spec: Spec, chains: Chains, rows: Rows, cause: Int[Tensor, "chain death"], klass: Int[Tensor, "chain death"]
+) -> tuple[Chains, Int[Tensor, "chain death"]]:
+    """Two random classes change places, in every cause below a random inner node that uses both."""
+    tree, like, slots = spec.cause_tree, chains.class_count[:, :1], torch.arange(spec.n_classes, device=spec.device)
+    first = torch.randint_like(like, spec.n_classes)
+    second = (first + torch.randint_like(like, 1, spec.n_classes)) % spec.n_classes
+    inner = torch.ones_like(tree.length).index_fill(0, tree.leaves, 0).index_fill(0, tree.by_depth[:1], 1)
+    node = categorical(inner[:, None].expand(-1, len(like)))[0]
+    chosen = (tree.ancestry.T[node] > 0) & (chains.class_count > torch.maximum(first, second))
+    order = torch.where(chosen[..., None], _swap(slots, first, second)[:, None], slots)
+
+    sizes = chains.csmf.new_zeros(*order.shape, spec.n_domains)
+    tally(sizes.flatten(1), (cause * spec.n_classes + klass) * spec.n_domains + rows.domain, rows.weight)
+    sizes = torch.stack([sizes, sizes.take_along_dim(order[..., None], dim=2)])
+    increment, of_sticks = _weigh_sticks(spec, chains, slice(None), sizes, chains.class_used[None, ..., 1:])
+    logit = chains.profile_logit.take_along_dim(order[..., None], dim=2)
+
+    # The log prior of the profiles in use is quadratic, so its change is the move times its slope at the midpoint.
+    (mean, variance), middle = chains.profile_prior(spec), (chains.profile_logit + logit) / 2
+    precision, residual = chains.class_used[..., None] / variance[:, tree.leaves], middle - mean
+    parents = posterior_leaves(tree, variance.index_fill(1, tree.leaves, 0), Quadratic(precision, precision * residual))
+    of_profiles = (precision * (parents - residual) * (logit - chains.profile_logit)).sum((1, 2, 3))
+    log_ratio = of_profiles + (of_sticks.diff(dim=0)[0] * chosen).sum(1)
+    changed = chosen & (uniform(log_ratio).log_() <= log_ratio)[:, None]
+    renumbered = order.flatten(1).gather(1, cause * spec.n_classes + klass)
+    return chains._replace(
+        profile_logit=torch.where(changed[..., None, None], logit, chains.profile_logit),
+        stick_increment=torch.where(changed[:, None, :, None], increment, chains.stick_increment),
+        swapped=chains.swapped ^ changed,
+    ), torch.where(changed.gather(1, cause), renumbered, klass)
+
+
+def _swap(slots: Int[Tensor, "klass"], first: Int[Tensor, "chain 1"], second: Tensor) -> Int[Tensor, "chain klass"]:
+    return torch.where(slots == first, second, torch.where(slots == second, first, slots))
 
 
 def _below(count: Int[Tensor, "chain 1"], dtype: torch.dtype) -> Int[Tensor, "chain 1"]:
@@ -161,18 +202,19 @@ def _as_beta(cavity: Moments) -> Float[Tensor, "chain klass 2*symptom"]:
 
 def _deal(members: _Members, cavity: Moments, shares: Shares, used: Bool[Tensor, "chain klass"]) -> Shares:
     """Soft clustering from a start. Each death is scored without its own pull, which would hold it where it began."""
-    prior, unused = _as_beta(cavity).unflatten(2, (2, -1)), used.to(shares.dtype).log()[..., None]
-    prior_total, size = prior.sum(2, keepdim=True), members.weight.sum(2, keepdim=True) + 1
-    taken_out = torch.arange(2, dtype=shares.dtype, device=shares.device).view(2, 1, 1, 1, 1)
+    prior, unused = _as_beta(cavity).unflatten(2, (2, -1))[:, None], used.to(shares.dtype).log()[..., None]
+    prior_total, size = prior.sum(3, keepdim=True), members.weight.sum(2, keepdim=True) + 1
+    taken_out = torch.arange(2, dtype=shares.dtype, device=shares.device).view(2, 1, 1, 1)
+    by_death = members.outcomes.mT.contiguous()
     for turn in range(_ROUNDS):
         counts = (shares @ members.outcomes).view_as(prior)
-        total = (counts.sum(2, keepdim=True) - taken_out).clamp_(min=0) + prior_total
-        log_rate = ((counts - taken_out).clamp_(min=0) + prior).div_(total).log_().flatten(3)
-        scores = torch.lerp(*(log_rate @ members.outcomes.mT), shares) + unused
+        total = (counts.sum(3, keepdim=True) - taken_out).clamp_(min=0) + prior_total
+        log_rate = ((counts - taken_out).clamp_(min=0) + prior).div_(total).log_().flatten(3).flatten(1, 2)
+        scores = torch.lerp(*(log_rate @ by_death).chunk(2, dim=1), shares) + unused
         if turn:
             overall = (shares.sum(2, keepdim=True) + 0.5) * (_POOLED_DEATHS / size)
             scores += ((shares @ members.domain @ members.domain.mT - shares).clamp_(min=0) + overall).log_()
-        shares = scores.softmax(1) * members.weight
+        shares = torch.threshold_(scores.softmax(1), _LEAST_SHARE, 0.0) * members.weight
     at_random = used[..., None].to(shares.dtype) / used.sum(1)[:, None, None]
     return torch.lerp(scores.softmax(1), at_random, _STRAYS / size)
 
@@ -209,17 +251,23 @@ def _weigh_profiles(
 
 
 def _weigh_sticks(
-    spec: Spec, chains: Chains, cause: int, sizes: Float[Tensor, "2 chain klass domain"], used: Tensor
-) -> tuple[Float[Tensor, "chain node 1 stick"], Float[Tensor, "2 chain"]]:
+    spec: Spec,
+    chains: Chains,
+    causes: slice,
+    sizes: Float[Tensor, "2 chain cause klass domain"],
+    used: Bool[Tensor, "#2 chain cause stick"],
+) -> tuple[Float[Tensor, "chain node cause stick"], Float[Tensor, "2 chain cause"]]:
     """Increments for the second state, from a Gaussian near their conditional, and each state's importance weight."""
-    tree, signs, slab = spec.domain_tree, stick_signs(spec.n_classes, sizes), chains.slab[:, :, cause, None]
-    # The two states take the place of the causes: (chain, domain or node, state, stick).
-    signed, asked = ((sizes.mT @ part * used[:, :, None]).permute(1, 2, 0, 3) for part in (signs, signs.abs()))
-    prior = Moments(*(part.expand(-1, -1, spec.n_causes, -1)[:, :, cause, None] for part in chains.stick_prior(spec)))
+    tree, signs = spec.domain_tree, stick_signs(spec.n_classes, sizes)
+    # From here the axes are (chain, domain or node, state, cause, stick).
+    signed, asked = ((sizes.mT @ part * used[..., None, :]).permute(1, 3, 0, 2, 4) for part in (signs, signs.abs()))
+    slab, present = chains.slab[:, :, None, causes], chains.stick_increment[:, :, None, causes]
+    prior = Moments(*(part.expand_as(chains.stick_increment)[:, :, None, causes] for part in chains.stick_prior(spec)))
     mean, variance = path_sum(tree, prior.mean * slab[..., None]), prior.variance * slab[..., None]
     tangent = _tangent(signed, asked, ((asked + signed + 1) / (asked - signed + 1)).log())
     tangent = _tangent(signed, asked, mean + posterior_leaves(tree, variance, around(mean, tangent)))
     drawn = draw_sticks(spec, prior, slab, tangent)[:, :, 1:]
-    logit = path_sum(tree, torch.cat([chains.stick_increment[:, :, cause, None], drawn], dim=2) * slab[..., None])
+    logit = path_sum(tree, torch.cat([present, drawn], dim=2) * slab[..., None])
     excess = each_answer(logit, signed, asked=asked) - logit * (tangent.linear - tangent.precision * logit / 2)
-    return drawn, (log_marginal(tree, Moments(mean, variance), tangent) + excess.sum(1)).sum(2).T
+    log_weight = log_marginal(tree, Moments(mean, variance), tangent) + excess.sum(1)
+    return drawn[:, :, 0], log_weight.sum(3).transpose(0, 1)

@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from jaxtyping import Int
+from torch import Tensor
 
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.class_weights import slab_probability
 from ppl_doubletree.cavi.updates.profiles import profile_logits
 from ppl_doubletree.model.changes import LIKELIHOODS
 from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.draws import class_order
 from ppl_doubletree.sampling.gibbs.gaussians import leaf_precision
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
@@ -73,10 +76,24 @@ def oriented(spec: Spec, chains: Chains) -> Chains:
     ties.diagonal(0, 1, 2).zero_()
     relatives = (ties @ contrast.flatten(2)).view_as(contrast).flatten(0, 1)
     order = class_order(contrast.flatten(0, 1)[None], chains.class_count.flatten()[None], relatives)
-    order = order.view(*contrast.shape[:3], 1)
-    kept = (order[..., 0] == torch.arange(spec.n_classes, device=spec.device)).all(2)
+    return _renumbered(spec, chains, order.view(contrast.shape[:3]))
+
+
+def by_size(spec: Spec, chains: Chains) -> Chains:
+    """Each cause's classes, renumbered from the largest to the smallest. For the warm-up only, where K is sampled.
+
+    A cause uses its first K classes. If a whole clade has its real ones last, none of its causes can drop the others.
+    """
+    log_weight = log_class_weights(chains.stick_logit(spec), chains.class_used[:, None])
+    sizes = (log_weight.exp() * chains.csmf.mean(2)[..., None]).sum(1).masked_fill(~chains.class_used, -1)
+    order = sizes.argsort(dim=2, descending=True, stable=True)
+    return _renumbered(spec, chains, order)
+
+
+def _renumbered(spec: Spec, chains: Chains, order: Int[Tensor, "chain cause klass"]) -> Chains:
+    kept = (order == torch.arange(spec.n_classes, device=spec.device)).all(2)
     return chains._replace(
-        profile_logit=chains.profile_logit.take_along_dim(order, dim=2),
+        profile_logit=chains.profile_logit.take_along_dim(order[..., None], dim=2),
         stick_increment=chains.stick_increment * kept[:, None, :, None],
     )
 
@@ -102,6 +119,6 @@ def settled(kernel: Kernel, start: Chains, steps: int) -> Chains:
     early = replace(kernel, counts_classes=False)
     for count in range(1, steps + 1):
         chains = (early if 2 * count <= steps else kernel).step(chains)
-        if can_orient and count % _ORIENT_EVERY == 0:
-            chains = oriented(spec, chains)
+        if can_orient and count % _ORIENT_EVERY == 0 and not (kernel.counts_classes and 2 * count > steps):
+            chains = (by_size if kernel.counts_classes else oriented)(spec, chains)
     return chains if kernel.movers or spec.class_count_prior is not None else with_first(chains)
