@@ -27,7 +27,6 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 from ppl_doubletree import combinations
 from ppl_doubletree.model.axes import site_shape
 from ppl_doubletree.model.changes import (
-    CLASS_WEIGHTS,
     CSMFS,
     EFFECTS,
     LIKELIHOODS,
@@ -82,6 +81,9 @@ class Mover:
         self._integrated = set(block.conjugate) - set(block.sites)
         summed = {"profile_logit"} if "profile_increment" in self._integrated else set()
         self.held = set(block.sites) - {"slab", "extra_classes", *summed}  # the sites whose values it sets
+        self.reads_answers = bool(block.parts & {PROFILES, EFFECTS})
+        on_sticks = {"stick_increment", "weight_effect"} & (self.held | self._integrated)
+        self.reads_sticks = block.spec.n_classes > 1 and bool(on_sticks)
         self.tuning: Tuning = "scale and step"
         point = uniform(chains.csmf.new_empty(len(chains.csmf), block.size)) - 0.5
         if known := {name: values[0] for name, values in chains.sites.items() if name in block.unknowns}:
@@ -164,13 +166,15 @@ class Mover:
 
     def _present(self, chains: Chains) -> dict[str, Tensor]:
         """What the block's likelihood takes from the rest of the chains."""
-        spec, parts, found = self.block.spec, self.block.parts, {"slab": chains.slab, "class_count": chains.class_count}
-        if parts & {PROFILES, EFFECTS}:
-            found["profile_mean"], found["profile_variance"] = chains.profile_prior(spec)
+        spec, found = self.block.spec, {"slab": chains.slab, "class_count": chains.class_count}
+        if self.reads_answers:
             found["coefficients"] = effects.coefficients(chains)
-        if CLASS_WEIGHTS in parts:
-            found["stick_mean"], found["stick_variance"] = chains.stick_prior(spec)
+            if "profile_logit" not in self.block.sites:
+                found["profile_mean"], found["profile_variance"] = chains.profile_prior(spec)
+        if self.reads_sticks:
             found["weight_effect"] = chains.weight_effect
+            if "stick_increment" not in self.held | self._integrated:
+                found["stick_mean"], found["stick_variance"] = chains.stick_prior(spec)
         return found
 
     def _with_gradient(self, point: Point, known: Named) -> tuple[Float[Tensor, "chain"], Point]:
@@ -194,13 +198,13 @@ class Mover:
             terms.append(logsigmoid((2 * known["slab"] - 1) * priors["slab_log_odds"]) * spec.slab_free[:, None])
         if "class_count_log_prob" in priors:
             terms.append(priors["class_count_log_prob"].gather(2, known["class_count"][..., None] - 1))
-        if spec.n_classes > 1 and ("stick_mean" in priors or "weight_effect" in values):
+        if self.reads_sticks:
             effect = values.get("weight_effect", known["weight_effect"])
             said, tree = _regression(known, "sticks"), spec.domain_tree
             mean, variance = (known["slab"][..., None] * part for part in moments(known, "stick"))
             prior = Moments(path_sum(tree, mean), variance)
             terms += [said.of_effects(effect), log_marginal(tree, prior, said.leaves(effect[:, None]))]
-        if parts & {PROFILES, EFFECTS}:
+        if self.reads_answers:
             effect = effects.placed(spec, known["coefficients"], values)
             said, prior = _regression(known, "answers"), moments(known, "profile")
             terms += [said.of_effects(effect), log_marginal(spec.cause_tree, prior, said.leaves(effect[:, None, None]))]

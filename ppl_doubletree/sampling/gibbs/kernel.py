@@ -152,9 +152,9 @@ class Kernel:
             chains = effects.draw_effects(spec, chains, answers, self.held)
         for mover in (mover for mover in self.movers if mover.block.parts != {CSMFS}):
             parts, evidence = mover.block.parts, {"cause_counts": counts}
-            if sticks and CLASS_WEIGHTS in parts:
+            if sticks and mover.reads_sticks:
                 evidence |= named("sticks", sticks)
-            if answers and parts & {PROFILES, EFFECTS}:
+            if answers and mover.reads_answers:
                 evidence |= named("answers", answers)
             if LIKELIHOODS in parts:
                 cell = in_rows([cause * spec.n_classes + klass for cause, klass in assigned])
