@@ -39,7 +39,7 @@ def test_the_joint_density_is_that_of_a_program_with_categorical_sites(seed):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning")
 def test_intervals_cover():
-    found = cover("two-stage", range(40))
+    found = cover("two-stage", range(100))
     assert found.coverage.mean() > 0.95 - 3 * found.coverage.sem() > 0.85 and found.width.mean() < 0.4
 
 
