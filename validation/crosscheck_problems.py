@@ -58,9 +58,9 @@ EXTENSIONS = {
 DESIGNS = BASE | EXTENSIONS
 
 
-def draw(name):
-    """The deaths of a problem, with the targets' causes hidden. Its seed is its place in the list."""
-    design, seed = DESIGNS[name], list(DESIGNS).index(name)
+def draw(name, replicate=0):
+    """The deaths of a problem, with the targets' causes hidden. The first seed is its place in the list."""
+    design, seed = DESIGNS[name], list(DESIGNS).index(name) + 100 * replicate
     rng, domains = np.random.default_rng(seed), design.tree.leaves
     classes = max(design.classes.values()) if isinstance(design.classes, dict) else design.classes
     high = rng.random((3, classes, design.symptoms)) < 0.5

@@ -45,8 +45,8 @@ def all_designs(quick):
     return simulated[: len(RUNS)] + real + simulated[len(RUNS) :]
 
 
-def simulated_like_phmrc(classes, quick):
-    """Deaths for each of `HIDDEN`, drawn from one fit of PHMRC: as many in each site, with as many answers missing."""
+def tables_like_phmrc(classes, quick):
+    """A table of deaths for each of `HIDDEN`, drawn from one fit of PHMRC: as many in each site, with as many answers missing."""
     deaths, domain_tree, cause_tree = designs.phmrc(quick)
     model = dt.DoubleTree(domain_tree, cause_tree, classes, preset="paper")
     fitted = model.fit(deaths, correct_intervals=False, **computing(quick)).tables
@@ -60,7 +60,7 @@ def simulated_like_phmrc(classes, quick):
             missing=float(np.mean(deaths.answers == MISSING)),
             truth={"csmf": fitted.csmf_mean[:, 0], "profile": fitted.profile, "class_weight": fitted.class_weight},
             n_classes=classes,
-        ).deaths
+        ).deaths.to_frame()
         for seed, site in enumerate(HIDDEN)
     }
 
@@ -68,9 +68,12 @@ def simulated_like_phmrc(classes, quick):
 def deaths_of(study, chosen):
     """Each design's deaths, with every label still shown."""
     counts = sorted({design.classes for design in chosen})
-    drawn = study.map(simulated_like_phmrc, [(count, study.quick) for count in counts], lasting=True)
+    drawn = study.map(tables_like_phmrc, [(count, study.quick) for count in counts], lasting=True)
     real = designs.phmrc(study.quick)[0]
-    return [real if design.real else drawn[counts.index(design.classes)][design.site] for design in chosen]
+    return [
+        real if design.real else dt.Deaths.from_frame(drawn[counts.index(design.classes)][design.site])
+        for design in chosen
+    ]
 
 
 def model_of(design, **options):
@@ -79,19 +82,60 @@ def model_of(design, **options):
 
 def yardstick(design, deaths):
     lengths = REAL_RUNS[design.classes] if design.real else RUNS[design.preset, design.classes]
-    began, hidden = time.process_time(), deaths.hide(design.site)
-    fit = model_of(design).fit(hidden, method="gibbs", **QUICK if design.quick else lengths, **computing(design.quick))
+    return sampled(
+        model_of(design), deaths.hide(design.site), (QUICK if design.quick else lengths) | computing(design.quick)
+    )
+
+
+def sampled(model, deaths, settings):
+    """What is kept of a Gibbs run."""
+    began = time.process_time()
+    fit = model.fit(deaths, method="gibbs", **settings)
     seconds = time.process_time() - began
-    r_hat, ess = mixing(fit.groups["posterior"].csmf.sel(domain=design.site).values)[:2]
+    r_hat, ess = mixing(fit.groups["posterior"].csmf.sel(domain=fit.targets).values)[:2]
     return {
         "seconds": seconds,
         "r_hat": r_hat,
         "ess": ess,
         "pooled": gaps.results_of(fit)._asdict(),
-        "chains": [chain._asdict() for chain in gaps.results_by_chain(fit, hidden)],
+        "chains": [chain._asdict() for chain in gaps.results_by_chain(fit, deaths)],
         "variances": variances_of(fit),
         "diagnostics": fit.diagnostics,
     }
+
+
+def distances(fast, exact):
+    """Between two sets of results. With several targets, the CSMF's total variation is the worst one's."""
+    gap, ratio = (
+        np.abs(np.asarray(fast["csmf"]) - np.asarray(exact["csmf"])),
+        np.asarray(fast["sd"]) / np.asarray(exact["sd"]),
+    )
+    found = {
+        "csmf_distance": gap.sum(1).max() / 2,
+        "largest_gap": gap.max(),
+        "death_distance": np.abs(fast["probability"] - exact["probability"]).sum(1).mean() / 2,
+        "sds_within_a_quarter": np.mean(np.abs(ratio - 1) <= 0.25),
+        "sd_ratio": np.median(ratio),
+    }
+    return found | ({"slab_gap": np.abs(fast["slab"] - exact["slab"]).mean()} if exact["slab"].size else {})
+
+
+def timed(model, deaths, **settings):
+    """A fast method's results, and its cost."""
+    began = time.process_time()
+    fit = model.fit(deaths, **settings)
+    about = {"seconds": time.process_time() - began, "converged": fit.diagnostics["converged"]}
+    return gaps.results_of(fit)._asdict(), about, fit
+
+
+def between_chains(gibbs):
+    """One half of the chains against the other. The pooled chains' own error is about half of this."""
+    middle = len(gibbs["chains"]) // 2
+    first, second = (
+        {name: np.mean([np.asarray(chain[name]) for chain in half], axis=0) for name in half[0]}
+        for half in (gibbs["chains"][:middle], gibbs["chains"][middle:])
+    )
+    return distances(first, second) | {name: gibbs[name] for name in ("seconds", "r_hat", "ess")}
 
 
 def yardsticks(study):
