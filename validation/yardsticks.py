@@ -46,7 +46,7 @@ def all_designs(quick):
 
 
 def tables_like_phmrc(classes, quick):
-    """A table of deaths for each of `HIDDEN`, drawn from one fit of PHMRC: as many in each site, with as many answers missing."""
+    """For each of `HIDDEN`, deaths drawn from one fit of PHMRC: as many in each site, with as many answers missing."""
     deaths, domain_tree, cause_tree = designs.phmrc(quick)
     model = dt.DoubleTree(domain_tree, cause_tree, classes, preset="paper")
     fitted = model.fit(deaths, correct_intervals=False, **computing(quick)).tables

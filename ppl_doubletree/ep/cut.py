@@ -13,13 +13,12 @@ from ppl_doubletree.cavi.intervals.linear_response import dirichlet_covariance
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.updates.assignments import assign_jointly, with_limits, with_terms
 from ppl_doubletree.ep.answers import AnswerRows
+from ppl_doubletree.ep.loop import LOOK_EVERY
 from ppl_doubletree.ep.parameters import Parameters
 from ppl_doubletree.ep.weights import StickRows
 from ppl_doubletree.model.spec import Observations, Spec
 
 ByCause = Float[Tensor, "draw cause death"]
-
-_LOOK_EVERY = 4
 
 
 class Mixture(NamedTuple):
@@ -56,7 +55,7 @@ def collapsed(
     for count in range(1, most + 1):
         before, counts = counts, share.sum(2, keepdim=True)
         share = _normalised(torch.sub(counts + known[:, None], share, out=share).mul_(likelihood))
-        if count % _LOOK_EVERY == 0 or count == most:
+        if count % LOOK_EVERY == 0 or count == most:
             change = float((counts - before).abs().sum(1).mean()) / (2 * likelihood.shape[2])
             if change <= tolerance:
                 break

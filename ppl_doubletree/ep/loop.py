@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +17,7 @@ from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.ep.parameters import means_and_variances
 from ppl_doubletree.ep.posterior import profile_sites
 from ppl_doubletree.ep.sweep import Beliefs, sweep
+from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.settings import Settings
@@ -23,7 +25,7 @@ from ppl_doubletree.settings import Settings
 if TYPE_CHECKING:
     from ppl_doubletree.cavi.updates.changed_priors import ChangedPriors
 
-STEP, MOMENTUM = 0.5, 0.5
+_STEP, _MOMENTUM = 0.5, 0.5
 LOOK_EVERY = 4  # sweeps. The host waits for the device only when it looks
 _PATIENCE, _SHORTEST_STEP = 10, 1 / 32  # looks without a new least change, after which the step is halved
 
@@ -49,34 +51,43 @@ def working_dtype(spec: Spec, schedule: Schedule) -> torch.dtype:
 
 
 def settle(task: str, stage: Stage, beliefs: Beliefs, schedule: Schedule) -> Settling:
-    """Sweep until the change is within the `limit`. A run that circles takes shorter steps."""
+    """Sweep until the change is within the `limit`.
+
+    A run that circles takes shorter steps. So does one whose numbers overflow, from where it last looked.
+    """
     settings, report, changes = schedule.settings, schedule.reporter(task), schedule.changes
     working, beliefs = converted((stage, beliefs), working_dtype(stage.spec, schedule))
-    before, step, momentum, least, waited = beliefs, STEP, MOMENTUM, torch.inf, 0
+    step, momentum, least, waited = _STEP, _MOMENTUM * settings.accelerate, math.inf, 0
+    before, sound = beliefs, None
     for count in range(1, settings.max_sweeps + 1):
         earlier, before = before.shares, beliefs
         beliefs, gap = sweep(working, beliefs, earlier, step, momentum)
         if count % LOOK_EVERY and count < settings.max_sweeps:
             continue
-        change = float(gap.maximum(_moved(working.spec, before.state, beliefs.state) * STEP / step))
+        change = float(gap.maximum(_moved(working.spec, before.state, beliefs.state) * _STEP / step))
         if report:
             report(count)
-        if changes:
+        if not math.isfinite(change):
+            if sound is None:
+                raise InputError(f"{task} overflowed at once. Use --dtype float64, or --method gibbs.")
+            before = beliefs = sound
+            change, waited = 1.0, _PATIENCE
+        elif changes:
             stage, beliefs = _with_new_stand_ins(changes, stage, beliefs)
             working, change = stage, change if changes.settled else max(change, changes.moved)
         if change <= limit(settings):
             break
-        least, waited = min(least, change), 0 if change < least else waited + 1
-        if waited == _PATIENCE:
+        sound, least, waited = beliefs, min(least, change), 0 if change < least else waited + 1
+        if waited >= _PATIENCE:
             step, momentum, least, waited = max(step / 2, _SHORTEST_STEP), momentum / 2, change, 0
     return Settling(stage, converted(beliefs, stage.spec.dtype), count, change)
 
 
 def _moved(spec: Spec, before: State, after: State) -> Float[Tensor, ""]:
-    """The mean change in a probability, for the kind of parameter that changed most."""
-    old, new = (means_and_variances(spec, state)[0] for state in (before, after))
+    """The mean change in a probability, for the kind of parameter that changed most. NaN if any is not finite."""
+    old, (new, variances) = means_and_variances(spec, before)[0], means_and_variances(spec, after)
     changes = [(a.sigmoid() - b.sigmoid()).abs().sum() / max(a.numel(), 1) for a, b in zip(old, new, strict=True)]
-    return torch.stack(changes).max()
+    return torch.stack(changes).max() + 0 * sum(part.sum() for part in (*new, *variances))
 
 
 def _with_new_stand_ins(changes: ChangedPriors, stage: Stage, beliefs: Beliefs) -> tuple[Stage, Beliefs]:

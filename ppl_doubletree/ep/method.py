@@ -5,19 +5,25 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import in_input_order
 from ppl_doubletree.cavi.method import CaviFit
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.cores import Progress
+from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.assignments import assignments
-from ppl_doubletree.cavi.updates.sweep import Stage
+from ppl_doubletree.cavi.updates.sweep import Background, Stage
+from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.ep.loop import Settling, settle
+from ppl_doubletree.ep.parameters import means_and_variances
 from ppl_doubletree.ep.posterior import observed
 from ppl_doubletree.ep.second_stage import second_stage
-from ppl_doubletree.ep.summaries import Learned, judged, left_out_densities, summary_of, with_densities
+from ppl_doubletree.ep.summaries import Learned, judged, log_densities, summary_of, with_densities
 from ppl_doubletree.ep.sweep import Beliefs, said_by
+from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.problem import Problem, planned
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
@@ -38,32 +44,56 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
     held_back = (deaths.cause < 0) & problem.options.cut
     learning, targets = deaths.take(~held_back), deaths.take(held_back)
 
-    stage = Stage(spec, make_chunks(spec, [learning]))
-    shares = [assigned.responsibility for assigned in assignments(spec, cavi.state, stage.chunks, joint=True)]
-    first = last = settle("EP: learning profiles", stage, Beliefs(cavi.state, shares), schedule)
-    learned = _learned(first)
-
-    # The cavities leave a death in the shared effects, which flatters the deaths by the effects' effective number.
-    densities = spec.csmf_prior.new_zeros(len(deaths.cause))
-    densities[~held_back] = left_out_densities(first) - learned.spread.shared_parameters() / len(learning.cause)
+    densities, first, last = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None, None
+    if len(learning.cause):
+        first = _first_stage(spec, cavi.state, learning, schedule)
+        learned, densities[~held_back] = _learned(first), log_densities(first)
+        # The cavities leave each death in the shared effects, which flatters the deaths by those effects' number.
+        densities[~held_back, 0] -= learned.spread.shared_parameters() / len(learning.cause)
+    else:
+        learned = _from_the_prior(spec, cavi.state)
     if len(targets.cause):
         summary, last = second_stage(learned, targets, schedule)
-        densities[held_back] = left_out_densities(last)
-    else:
+        densities[held_back] = log_densities(last)
+    elif first:
         summary = _one_stage(learned, first, deaths, schedule)
 
-    by_class = [chunk.pool(share.sum(-1)) for chunk, share in zip(stage.chunks, first.beliefs.shares, strict=True)]
     summary = replace(
         with_densities(summary, densities),
-        class_deaths=torch.cat(by_class).sum(0),
+        class_deaths=_class_deaths(first) if first else cavi.summary.class_deaths,
         class_count_probability=cavi.summary.class_count_probability,
         effects=cavi.summary.effects | summary.effects,
     )
     if "new_sites" in cavi.summary.groups:
         names = {"new_sites": cavi.summary.diagnostics["new_sites"]}
         summary = summary.extended(groups={"new_sites": cavi.summary.groups["new_sites"]}, diagnostics=names)
-    summary = judged(summary, first.sweeps, first.change, settings)
-    return cavi.changes.reported(problem, summary, last.stage.spec) if cavi.changes else summary
+    summary = judged(summary, first.sweeps, first.change, settings) if first else summary
+    return (
+        cavi.changes.reported(problem, summary, last.stage.spec if last else learned.spec) if cavi.changes else summary
+    )
+
+
+def _first_stage(spec: Spec, state: State, deaths: Observations, schedule: Schedule) -> Settling:
+    stage = Stage(spec, make_chunks(spec, [deaths]))
+    shares = [assigned.responsibility for assigned in assignments(spec, state, stage.chunks, joint=True)]
+    return settle("EP: learning profiles", stage, Beliefs(state, shares), schedule)
+
+
+def _from_the_prior(spec: Spec, state: State) -> Learned:
+    """Under the cut with no labelled death, where CAVI's profiles are the prior's and there are no effects."""
+    mean, _ = means_and_variances(spec, state)
+    profile, stick = torch.zeros_like(mean.profile), torch.zeros_like(mean.stick)
+    shared, by_cause = mean.shared_effect, mean.cause_effect
+    sites = EffectQuadratic(
+        profile, profile, profile[..., None][..., :0], shared.diag_embed(), shared, by_cause.diag_embed(), by_cause
+    )
+    nothing = Background(torch.zeros_like(state.csmf), Quadratic(stick, stick))
+    return Learned(spec, state, sites, nothing, nothing)
+
+
+def _class_deaths(run: Settling) -> Float[Tensor, "cause klass"]:
+    pairs = zip(run.stage.chunks, run.beliefs.shares, strict=True)
+    return torch.cat([chunk.pool(share.sum(-1)) for chunk, share in pairs]).sum(0)
 
 
 def _learned(run: Settling) -> Learned:

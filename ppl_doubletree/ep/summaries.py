@@ -72,16 +72,21 @@ def summary_of(
     )
 
 
-def left_out_densities(run: Settling) -> Float[Tensor, "death"]:
-    """Each death's log density under its cavity, in input order (Opper and Winther 2000)."""
+def log_densities(run: Settling) -> Float[Tensor, "death 2"]:
+    """Each death's log density under its cavity (Opper and Winther 2000), then under the posterior, in input order."""
     stage, (state, shares, *_) = run.stage, run.beliefs
-    cavities = (Cavity(stage, state, chunk, share) for chunk, share in zip(stage.chunks, shares, strict=True))
-    return in_input_order(stage.chunks, [cavity.scores.logsumexp((2, 3))[:, :, None] for cavity in cavities], 0)[:, 0]
+    found = [
+        torch.stack([Cavity(stage, state, chunk, part).scores.logsumexp((2, 3)) for part in (share, share * 0)], dim=2)
+        for chunk, share in zip(stage.chunks, shares, strict=True)
+    ]
+    return in_input_order(stage.chunks, found, 0)
 
 
-def with_densities(summary: PosteriorSummary, densities: Float[Tensor, "death"]) -> PosteriorSummary:
-    found = xr.Dataset({"log_density": ("fitted_death", to_numpy(densities).astype(float))})
-    return summary.extended(groups={"leave_one_out": found})
+def with_densities(summary: PosteriorSummary, densities: Float[Tensor, "death 2"]) -> PosteriorSummary:
+    left_out, fitted = to_numpy(densities).astype(float).T
+    found = xr.Dataset({"log_density": ("fitted_death", left_out), "fitted_log_density": ("fitted_death", fitted)})
+    score = {"elpd_loo": float(left_out.sum()), "elpd_loo_se": float(left_out.std() * len(left_out) ** 0.5)}
+    return summary.extended(groups={"leave_one_out": found}, diagnostics=score)
 
 
 def judged(summary: PosteriorSummary, sweeps: int, change: float, settings: Settings) -> PosteriorSummary:
@@ -91,9 +96,9 @@ def judged(summary: PosteriorSummary, sweeps: int, change: float, settings: Sett
     if change > limit(settings):
         found.append(
             ConvergenceWarning(
-                f"EP had not settled after {settings.max_sweeps} sweeps: the last one still moved the probabilities by "
-                f"{change:.1g} on average, and the limit is {limit(settings):.1g}. Raise --max-sweeps. If that does "
-                "not help, fit fewer classes, or use --method gibbs."
+                f"EP had not settled after {settings.max_sweeps} sweeps, so the results may be off: a sweep still "
+                f"moves the probabilities by {change:.1g} on average, and the limit is {limit(settings):.1g}. Raise "
+                "--max-sweeps. If that does not help, fit fewer classes, or use --method gibbs."
             )
         )
     stages = [sweeps, *summary.diagnostics.get("stage_sweeps", ())]

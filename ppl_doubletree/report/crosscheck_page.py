@@ -40,6 +40,7 @@ def crosscheck_report(check: Comparison, verdicts: pd.DataFrame, rules: Mapping[
         uncut=any(fit.options.cut for fit in check.fits.values()) and not fast.options.cut and bool(fast.targets),
         reduced=any(note.startswith("Reduced") for note in check.notes),
         verdicts=verdicts.to_dict("records"),
+        with_ep="ep_trusted" in verdicts,
         rules={result: rules[result] for result in verdicts.result},
         statement=sampler_statement(exact),
         diagnostics=exact.diagnostics,

@@ -14,7 +14,7 @@ from ppl_doubletree.report.sheet import FAINT, FONT, GREY, INK, PALETTE, Sheet, 
 from ppl_doubletree.results.comparison import SAMPLERS, Comparison, sampler_statement, total_variation
 
 _WIDTH, _GAP, _LOWER_HEIGHT = 3.0, 0.75, 2.3
-_MARKERS = "osD^vP"
+_MARKERS = "osD^vP<"
 _MOST_ROWS = 20
 _AGREEMENT = 0.15  # the shaded band of sd ratios
 
@@ -24,7 +24,7 @@ def draw(check: Comparison) -> Figure:
     reference, sampler = check.reference, SAMPLERS[check.fits[check.reference].settings.method]
     table, others = check.table, [name for name in check.fits if name != reference]
     styles: dict[str, dict[str, Any]] = {
-        name: {"color": PALETTE[n], "marker": _MARKERS[n]} for n, name in enumerate(others)
+        name: {"color": PALETTE[n % len(PALETTE)], "marker": _MARKERS[n]} for n, name in enumerate(others)
     }
     styles = {reference: {"color": INK, "marker": "X"}, **styles}
 
@@ -79,7 +79,8 @@ def draw(check: Comparison) -> Figure:
     methods = dict.fromkeys(
         fit.settings.method.upper() for fit in check.fits.values() if fit.settings.method not in SAMPLERS
     )
-    return sheet.finish(f"{' and '.join(methods)} beside {sampler}", " ".join(remarks))
+    *others, last = methods
+    return sheet.finish(f"{', '.join(others)}{' and ' * bool(others)}{last} beside {sampler}", " ".join(remarks))
 
 
 def _panel(sheet: Sheet, column: int, top: float, height: float, title: str, across: str) -> Axes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from scipy.special import betaincinv, expit, ndtr
 
 from ppl_doubletree.data.limits import check_memory
+from ppl_doubletree.errors import InputError
 
 if TYPE_CHECKING:
     from ppl_doubletree.results.record import FitRecord
@@ -40,6 +42,30 @@ def datasets(
     empty = [dim for dim, size in posterior.sizes.items() if not size]
     groups["posterior"] = posterior.drop_dims(empty).assign_attrs(inference_library="ppl-doubletree")
     return groups
+
+
+def leave_one_out(fit: FitRecord) -> Any:
+    """See `Fit.loo`."""
+    if "leave_one_out" not in fit.groups:
+        raise InputError(
+            'Only a fit by method="ep" has leave-one-out densities of its own, and a prediction has none. For another '
+            "method, use arviz.loo(fit.to_arviz(deaths))."
+        )
+    import arviz
+
+    found = fit.groups["leave_one_out"].rename(fitted_death="death")
+    density, count = found.log_density.assign_coords(death=np.arange(found.sizes["death"])), found.sizes["death"]
+    elpd, error = float(density.sum()), float(density.std()) * count**0.5
+    parameters = float(found.fitted_log_density.sum()) - elpd
+    # No draws were made, so there are no importance weights, and no Pareto k.
+    rest = {"n_samples": 0, "n_data_points": count, "warning": not fit.diagnostics["converged"]}
+    if arviz.__version__.startswith("0."):
+        fields = {"elpd_loo": elpd, "se": error, "p_loo": parameters, **rest, "loo_i": density, "scale": "log"}
+        return arviz.ELPDData(data=list(fields.values()), index=list(fields))
+    from arviz_stats import utils
+
+    kind = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+    return kind(elpd=elpd, se=error, p=parameters, **rest, scale="log", good_k=None, elpd_i=density)
 
 
 def variational_draws(fit: FitRecord) -> xr.Dataset:
@@ -82,7 +108,7 @@ def variational_draws(fit: FitRecord) -> xr.Dataset:
         effects["covariate_effect"] += down(layout.cause_tree.ancestry[:, 1:], gaussian("tree_effect"))
     draws |= {name: (tables[f"{name}_mean"].dims, effect) for name, effect in effects.items() if effect.size}
     for name in (str(name).removesuffix("_sd") for name in tables if str(name).endswith("_sd")):
-        if (point := tables[f"{name}_mean"]).size and tables[f"{name}_sd"].isnull().all():  # a likelihood term's
+        if (point := tables[f"{name}_mean"]).size and tables[f"{name}_sd"].isnull().all():  # an older fit's term
             draws[name] = point.dims, np.broadcast_to(point.values, (count, *point.shape))
 
     posterior = xr.Dataset(
@@ -92,7 +118,12 @@ def variational_draws(fit: FitRecord) -> xr.Dataset:
         },
         coords={"chain": np.arange(_CHAINS), "draw": np.arange(per_chain)},
     )
-    return posterior.assign_coords({dim: tables[dim].values for dim in posterior.dims if dim in tables.coords})
+    posterior = posterior.assign_coords({dim: tables[dim].values for dim in posterior.dims if dim in tables.coords})
+    if "new_sites" not in fit.groups:
+        return posterior
+    saved = fit.groups["new_sites"].isel(chain=0, drop=True).drop_vars("draw")  # they may be fewer, and so recur
+    place = xr.DataArray(np.arange(count).reshape(_CHAINS, -1) % saved.sizes["draw"], dims=("chain", "draw"))
+    return posterior.assign(saved.rename(draw="saved").isel(saved=place).data_vars)
 
 
 def _class_weights(
@@ -111,7 +142,11 @@ def _csmf_draws(
     means, covariances = tables.csmf_mean.values.astype(float), tables.csmf_covariance.values.astype(float)
     draws = np.ones((count, *means.shape))
     for domain, stratum in np.ndindex(means.shape[:2]) if means.shape[2] > 1 else ():
-        draws[:, domain, stratum] = _fractions(means[domain, stratum], covariances[domain, stratum], count, generator)
+        mean, possible = means[domain, stratum], means[domain, stratum] > 0  # rules may leave a cause no death
+        draws[:, domain, stratum] = possible
+        if possible.sum() > 1:
+            covariance = covariances[domain, stratum][np.ix_(possible, possible)]
+            draws[:, domain, stratum, possible] = _fractions(mean[possible], covariance, count, generator)
     return draws
 
 

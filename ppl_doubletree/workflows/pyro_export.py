@@ -22,8 +22,6 @@ from ppl_doubletree.results.arviz_export import variational_draws
 from ppl_doubletree.sampling.draws import Draws, pointwise_log_likelihood, read_draws
 from ppl_doubletree.workflows.fit import Fit
 
-_REPLICATES = 100  # over all chains
-
 
 def to_pyro(fit: Fit, deaths: Deaths) -> tuple[Spec, Observations, dict[str, Tensor]]:
     """See `Fit.to_pyro`."""
@@ -42,7 +40,7 @@ def death_groups(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> dict[str, x
     if not isinstance(deaths, Deaths):
         raise InputError("deaths must be the Deaths that were fitted, or be left out.")
     shape = posterior.sizes["chain"], posterior.sizes["draw"], len(deaths)
-    check_memory(16.0 * np.prod(shape), "Leave out the deaths, or fit with fewer draws.")
+    check_memory(32.0 * np.prod(shape), "Leave out the deaths, or fit with fewer draws.")
     problem = _problem(fit, deaths)
     domain, cause = problem.observations.domain.numpy(), problem.observations.cause.numpy()
     counts = np.column_stack([fit.tables.labelled_count.values, fit.tables.unlabelled_count.values])
@@ -55,16 +53,13 @@ def death_groups(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> dict[str, x
     draws = read_draws(problem, posterior, fit.groups.get("as_sampled"))
     table = pointwise_log_likelihood(problem, draws).numpy().reshape(shape)
     coords = {"chain": posterior.chain, "draw": posterior.draw, "death": deaths.ids}
-    kept = list(range(0, shape[1], -(-shape[0] * shape[1] // _REPLICATES)))
-    with seeded(fit.settings.seed, problem.spec.device):
-        replicates = [
-            [_replicate(problem, draws, chain * shape[1] + draw) for draw in kept] for chain in range(shape[0])
-        ]
-    predictive = xr.combine_nested(replicates, ["chain", "draw"])
+    with seeded(fit.settings.seed, problem.spec.device):  # one for every draw, as az.loo_pit needs
+        replicates = zip(*(_replicate(problem, draws, number) for number in range(shape[0] * shape[1])), strict=True)
+        predictive = _labelled(problem, *(torch.stack(each).unflatten(0, shape[:2]) for each in replicates))
     return {
         "log_likelihood": xr.Dataset({"deaths": (("chain", "draw", "death"), table)}, coords=coords),
-        "observed_data": _statistics(problem, problem.observations.answers),
-        "posterior_predictive": predictive.assign_coords(chain=posterior.chain, draw=posterior.draw[kept]),
+        "observed_data": _labelled(problem, *_statistics(problem, problem.observations.answers)),
+        "posterior_predictive": predictive.assign_coords(chain=posterior.chain, draw=posterior.draw),
     }
 
 
@@ -81,7 +76,7 @@ def _by_site(problem: Problem, draws: Draws) -> Draws:
     return sites if problem.spec.class_count_prior is None else sites | {"extra_classes": draws["class_count"] - 1}
 
 
-def _replicate(problem: Problem, draws: Draws, number: int) -> xr.Dataset:
+def _replicate(problem: Problem, draws: Draws, number: int) -> tuple[Tensor, Tensor]:
     """New answers to the questions that were answered, for the known causes and for new unknown ones."""
     given = {name: values[number] for name, values in _by_site(problem, draws).items()}
     given["cause_observed"] = problem.observations.cause.clamp(min=0)
@@ -89,18 +84,23 @@ def _replicate(problem: Problem, draws: Draws, number: int) -> xr.Dataset:
     return _statistics(problem, model(problem.spec, problem.observations).answers)
 
 
-def _statistics(problem: Problem, answers: Int8[Tensor, "death symptom"]) -> xr.Dataset:
+def _statistics(problem: Problem, answers: Int8[Tensor, "death symptom"]) -> tuple[Tensor, Tensor]:
     """Each death's number of yeses shows unmodelled dependence, and each domain's shares a shift in reporting."""
     domains, place = problem.observations.domain.unique(return_inverse=True)
     yes, asked = (
         torch.zeros(len(domains), answers.shape[1], dtype=torch.float64).index_add_(0, place, marked.double())
         for marked in (answers > 0, answers != 0)
     )
-    names = [problem.layout.domains[domain] for domain in domains.tolist()]
+    return (answers > 0).sum(1), yes / asked.clamp(min=1)
+
+
+def _labelled(problem: Problem, yes_count: Tensor, yes_share: Tensor) -> xr.Dataset:
+    drawn = ("chain", "draw")[: yes_count.dim() - 1]
+    names = [problem.layout.domains[domain] for domain in problem.observations.domain.unique().tolist()]
     return xr.Dataset(
         {
-            "yes_count": ("death", (answers > 0).sum(1).numpy()),
-            "yes_share": (("domain", "symptom"), (yes / asked.clamp(min=1)).numpy()),
+            "yes_count": ((*drawn, "death"), yes_count.numpy()),
+            "yes_share": ((*drawn, "domain", "symptom"), yes_share.numpy()),
         },
         coords={"death": problem.deaths.ids, "domain": names, "symptom": list(problem.layout.symptoms)},
     )

@@ -6,7 +6,7 @@ import xarray as xr
 
 import ppl_doubletree as dt
 from ppl_doubletree.model.marginal import count_parameters, size
-from ppl_doubletree.workflows.crosscheck.plan import plan
+from ppl_doubletree.workflows.crosscheck.lineup import line_up
 from ppl_doubletree.workflows.crosscheck.reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
 from ppl_doubletree.workflows.crosscheck.verdicts import judge, results_by_chain, results_of
 from tests.helpers import CAUSE_TREE, DOMAIN_TREE, assert_close, make_deaths, make_model
@@ -20,8 +20,8 @@ def check():
 
 
 def test_the_methods_share_their_hyperparameters_and_the_cut_stands_apart(check):
-    assert list(check.fits) == ["cavi", "svi mean-field", "nuts", "cavi two-stage", "gibbs two-stage"]
-    assert [fit.options.cut for fit in check.fits.values()] == [False, False, False, True, True]
+    assert list(check.fits) == ["cavi", "svi mean-field", "nuts", "cavi two-stage", "gibbs two-stage", "ep two-stage"]
+    assert [fit.options.cut for fit in check.fits.values()] == [False, False, False, True, True, True]
     assert check.reference == "nuts" and check.judged == ("cavi two-stage", "gibbs two-stage")
     assert set(check.verdicts().trusted) == {"cannot tell"}  # one short chain is no reference
     for name in ("svi mean-field", "nuts"):
@@ -34,9 +34,9 @@ def test_the_methods_share_their_hyperparameters_and_the_cut_stands_apart(check)
 def test_the_table_holds_the_fits_own_figures(check):
     table = check.table.set_index(["method", "quantity"]).sort_index(kind="stable").value
     cavi, nuts = check.fits["cavi"], check.fits["nuts"]
-    own, raw, exact = (csmf.query("domain == 'd0'") for csmf in (cavi.csmf(), cavi.csmf(raw=True), nuts.csmf()))
-    assert_close(table["cavi", "csmf_difference"], own["mean"] - exact["mean"])
-    assert_close(table["cavi", "sd_ratio"], own.sd / exact.sd)
+    fast, raw, exact = (csmf.query("domain == 'd0'") for csmf in (cavi.csmf(), cavi.csmf(raw=True), nuts.csmf()))
+    assert_close(table["cavi", "csmf_difference"], fast["mean"] - exact["mean"])
+    assert_close(table["cavi", "sd_ratio"], fast.sd / exact.sd)
     assert_close(table["cavi", "raw_sd_ratio"], raw.sd / exact.sd)
     distance = (cavi.probabilities() - nuts.probabilities()).clip(lower=0).sum(axis=1)
     summary = check.summary().loc["cavi"]
@@ -48,7 +48,7 @@ def test_the_table_holds_the_fits_own_figures(check):
 def test_the_figure_has_its_four_panels(check, tmp_path):
     figure = check.figure()
     figure.savefig(tmp_path / "check.png")
-    assert [len(axes.lines) for axes in figure.axes] == [5, 7, 4, 5]
+    assert [len(axes.lines) for axes in figure.axes] == [6, 8, 5, 6]
 
 
 def test_a_small_problem_is_not_reduced():
@@ -88,7 +88,7 @@ def test_a_large_problem_is_reduced_and_each_step_is_stated():
         "2,000 labelled",
         "500 unlabelled",
     )
-    assert all(own in note for own, note in zip(words, case.notes, strict=True))
+    assert all(each in note for each, note in zip(words, case.notes, strict=True))
     with pytest.raises(dt.InputError, match="combinations"):
         dt.crosscheck(dt.DoubleTree(data.domain_tree, causes, preset="paper"), deaths, reduce=False, reference="nuts")
 
@@ -129,9 +129,10 @@ def test_a_large_problem_is_reduced_and_each_step_is_stated():
     ],
 )
 def test_the_reference_is_nuts_where_it_is_quick_and_gibbs_on_the_whole_data_otherwise(size, options, how, runs, whole):
-    deaths, given = make_deaths(*size), {name: own for name, own in how.items() if name != "reduce"}
-    found = plan(dt.DoubleTree(DOMAIN_TREE, CAUSE_TREE, **options), deaths, how.get("reduce"), None, given)
-    assert list(found.runs) == runs and (len(found.deaths) == len(deaths)) == whole
+    deaths, given = make_deaths(*size), {name: each for name, each in how.items() if name != "reduce"}
+    found = line_up(dt.DoubleTree(DOMAIN_TREE, CAUSE_TREE, **options), deaths, how.get("reduce"), None, given)
+    assert list(found.runs) == [*runs, "ep two-stage" if "gibbs two-stage" in runs else "ep"]
+    assert (len(found.deaths) == len(deaths)) == whole
     assert any("Gibbs cannot" in note for note in found.notes) == ("reporting_offsets" in options)
 
 
@@ -139,9 +140,9 @@ def test_causes_that_cannot_be_merged_for_nuts_go_to_gibbs():
     deaths = make_deaths(300, causes="abcdefgh")
     deaths = deaths.take((deaths.causes != "a") | (deaths.covariates.sex == "f").to_numpy())
     model = dt.DoubleTree(DOMAIN_TREE, preset="paper", rule_out=["a:sex=m"])
-    assert plan(model, deaths, None, None, {}).reference == "gibbs"
+    assert line_up(model, deaths, None, None, {}).reference == "gibbs"
     with pytest.raises(dt.InputError, match="cannot be merged"):
-        plan(model, deaths, True, None, {})
+        line_up(model, deaths, True, None, {})
 
 
 @pytest.fixture(scope="module")
@@ -153,20 +154,22 @@ def by_gibbs():
 
 def test_a_good_fit_is_trusted_and_the_page_says_so(by_gibbs):
     verdicts, page = by_gibbs.verdicts(), by_gibbs.report("ppl-doubletree crosscheck")
-    assert by_gibbs.reference == "gibbs" and list(by_gibbs.summary().index) == ["cavi", "gibbs"]
-    assert len(verdicts) == 4 and set(verdicts.trusted) == {"yes"}  # one class has no weights and no slabs
+    assert by_gibbs.reference == "gibbs" and list(by_gibbs.summary().index) == ["cavi", "gibbs", "ep"]
+    assert len(verdicts) == 4 and {*verdicts.trusted, *verdicts.ep_trusted} == {
+        "yes"
+    }  # one class has no weights and no slabs
     assert page.count(">Yes<") == 4 and "&lt;b&gt;read" in page and "<b>read" not in page
-    assert "Cause fractions: yes" in str(by_gibbs)
+    assert str(by_gibbs).count("Cause fractions: yes") == 2 and page.count("<strong>Yes.") == 4
     gibbs = by_gibbs.fits["gibbs"]
     chains = results_by_chain(gibbs, by_gibbs.deaths)
     for name, tolerance in (("csmf", 1e-5), ("profile", 1e-5), ("probability", 1e-4)):
         assert_close(
-            np.mean([getattr(own, name) for own in chains], axis=0), getattr(results_of(gibbs), name), tolerance
+            np.mean([getattr(each, name) for each in chains], axis=0), getattr(results_of(gibbs), name), tolerance
         )
 
 
 def test_a_verdict_stands_only_if_every_unconverged_chain_would_give_it(by_gibbs):
-    cavi, gibbs = by_gibbs.fits.values()
+    cavi, gibbs, _ = by_gibbs.fits.values()
     move = xr.DataArray([0.05, -0.05, 0], dims="cause")
 
     def verdict(fit_moves, chain_moves, converged):

@@ -1,4 +1,4 @@
-"""CAVI and SVI beside an exact sampler, with the same deaths and hyperparameters."""
+"""CAVI, EP and SVI beside an exact sampler, with the same deaths and hyperparameters."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.results.comparison import SAMPLERS, Comparison, compare, sampler_statement
-from ppl_doubletree.workflows.crosscheck.plan import plan
+from ppl_doubletree.workflows.crosscheck.lineup import line_up
 from ppl_doubletree.workflows.crosscheck.verdicts import CHECKS, judge
 from ppl_doubletree.workflows.estimator import DoubleTree
 from ppl_doubletree.workflows.fit import Fit
@@ -28,12 +28,16 @@ class CrossCheck(Comparison[Fit]):
     """A `Comparison` of fits, with the verdicts that follow from it, its figure and its page."""
 
     def verdicts(self) -> pd.DataFrame:
-        """For each kind of `result`, whether the approximation can be `trusted` for it, and the `evidence`."""
+        """For each kind of `result`, whether the approximation can be `trusted` for it, and the `evidence`.
+
+        The columns that begin with `ep_` say the same of EP.
+        """
         return self._verdicts.copy()
 
     @cached_property
     def _verdicts(self) -> pd.DataFrame:
-        return judge(self.fits[self.pair[0]], self.fits[self.pair[1]], self.deaths)
+        by_ep = next((fit for fit in self.fits.values() if fit.settings.method == "ep"), None)
+        return judge(self.fits[self.pair[0]], self.fits[self.pair[1]], self.deaths, by_ep)
 
     def figure(self) -> Figure:
         from ppl_doubletree.report.crosscheck_plot import draw
@@ -48,6 +52,8 @@ class CrossCheck(Comparison[Fit]):
 
     def __repr__(self) -> str:
         found = {text: name for name, fit in reversed(self.fits.items()) for text in fit.warnings}
+        by_ep = self._verdicts.itertuples() if "ep_trusted" in self._verdicts else ()
+        about_ep = [f"  {row.result}: {row.ep_trusted}. {row.ep_evidence}" for row in by_ep]
         return "\n".join(
             [
                 *self.notes,
@@ -55,6 +61,7 @@ class CrossCheck(Comparison[Fit]):
                 sampler_statement(self.fits[self.reference]),
                 "Does '{}' agree with '{}'?".format(*self.pair),
                 *(f"  {row.result}: {row.trusted}. {row.evidence}" for row in self._verdicts.itertuples()),
+                *(["Does EP?", *about_ep] if about_ep else []),
                 *(f"Warning ({name}): {text}" for text, name in found.items()),
             ]
         )
@@ -69,7 +76,7 @@ def crosscheck(
     progress: Progress | None = None,
     **settings: Any,
 ) -> CrossCheck:
-    """Fit by CAVI and by an exact sampler, and compare. `settings` are those of `DoubleTree.fit`.
+    """Fit by CAVI, by EP and by an exact sampler, and compare. `settings` are those of `DoubleTree.fit`.
 
     The `reference` is "nuts" for a problem that it can sample in minutes, and otherwise "gibbs", on all the deaths.
     `reduce=True` shrinks a large problem for NUTS instead, as happens where Gibbs cannot fit the model. `reduce=False`
@@ -79,12 +86,17 @@ def crosscheck(
     if not isinstance(model, DoubleTree):
         raise InputError(f"model must be a DoubleTree, such as DoubleTree(domain_tree, cause_tree), not {model!r}.")
     deaths = model.resolve_labels(deaths)
-    chosen = plan(model, deaths, reduce, reference, {k: v for k, v in settings.items() if v is not None})
+    chosen = line_up(model, deaths, reduce, reference, {k: v for k, v in settings.items() if v is not None})
     fits, seconds, notes = dict[str, Fit](), {}, list(chosen.notes)
-    for name, (estimator, how, start) in chosen.runs.items():
-        began = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            fits[name] = estimator.fit(chosen.deaths, start=fits.get(start), progress=_prefixed(progress, name), **how)
+    for name, (estimator, how, start, optional) in chosen.runs.items():
+        began, report = time.perf_counter(), _prefixed(progress, name)
+        try:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                fits[name] = estimator.fit(chosen.deaths, start=fits.get(start), progress=report, **how)
+        except InputError as refusal:
+            if not optional:
+                raise
+            notes.append(f"'{name}' is left out. {refusal}")
         seconds[name] = time.perf_counter() - began
     if not fits[chosen.reference].diagnostics["converged"]:
         notes.append(
@@ -93,7 +105,8 @@ def crosscheck(
         )
         warnings.warn(FitWarning(notes[-1]), stacklevel=2)
     table = compare(fits, seconds, chosen.reference)
-    return CrossCheck(table, fits, chosen.deaths, tuple(notes), chosen.reference, chosen.judged)
+    judged = chosen.judged if chosen.judged[0] in fits else None
+    return CrossCheck(table, fits, chosen.deaths, tuple(notes), chosen.reference, judged)
 
 
 def _prefixed(progress: Progress | None, name: str) -> Progress | None:

@@ -170,11 +170,19 @@ CHECKS = {
 }
 
 
-def judge(fit: Fit, exact: Fit, deaths: Deaths) -> pd.DataFrame:
+def judge(fit: Fit, exact: Fit, deaths: Deaths, by_ep: Fit | None = None) -> pd.DataFrame:
     """Where the chains have not converged, a verdict stands only if each of them alone would give it too."""
-    fast, pooled, sizes = results_of(fit), results_of(exact), exact.groups["posterior"].sizes
+    pooled, sizes = results_of(exact), exact.groups["posterior"].sizes
     settled, comparable = exact.diagnostics["converged"], sizes["chain"] > 1 and sizes["draw"] >= _FEWEST_DRAWS
     chains = results_by_chain(exact, deaths) if comparable and not settled else []
+    table = _verdicts(results_of(fit), pooled, chains, settled)
+    if by_ep is None:
+        return table
+    more = _verdicts(results_of(by_ep), pooled, chains, settled).set_index("result").drop(columns="limit")
+    return table.join(more.add_prefix("ep_"), on="result")
+
+
+def _verdicts(fast: Results, pooled: Results, chains: list[Results], settled: bool) -> pd.DataFrame:
     rows = []
     for result, (measure, limit, _) in CHECKS.items():
         if (gap := measure(fast, pooled)) is None:
