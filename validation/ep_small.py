@@ -27,7 +27,7 @@ def small_yardstick(name, replicate, quick):
 
 
 def compared(name, replicate, quick, gibbs):
-    rows = [{"method": "gibbs, half against half"} | yardsticks.between_chains(gibbs)]
+    rows = [{"method": yardsticks.HALVES} | yardsticks.between_chains(gibbs)]
     for label, (method, options) in METHODS.items():
         model = model_of(name, **options, **gibbs["variances"])
         results, about, _ = yardsticks.timed(model, draw(name, replicate), method=method, **computing(quick))

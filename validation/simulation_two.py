@@ -15,14 +15,21 @@ from validation.study import Study, dot_plot, panels
 METHODS = [*(("two-stage", pooling) for pooling in PHMRC_POOLINGS), ("paper", "adaptive"), ("robust", "adaptive")]
 
 
-def replicate(quick, design, seed):
-    deaths, sites, causes = phmrc(quick)
+def with_a_target(deaths, sites, causes, design, seed):
+    """The deaths and their two trees once the target is drawn, and the mix of causes that it was drawn with."""
     generator = np.random.default_rng([seed, 5])
     shares = generator.beta(1, generator.choice([5, 20], len(causes.leaves)))
     moved = generator.random(len(deaths)) < (0.2 if design == "IIa" else shares[deaths.causes.codes])
     deaths = replace(deaths, domains=pd.Categorical(np.where(moved, "target", deaths.domains)))
     # Every site is then equally far from the target.
     tree = dt.Tree.from_edges([*sites.edges, (sites.nodes[0], "target")], {"Bohol": 2, "Mexico": 2})
+    counts = pd.Series(deaths.causes).value_counts(sort=False)
+    mix = (counts * (0.2 if design == "IIa" else shares[: len(counts)])).reindex(causes.leaves, fill_value=0)
+    return deaths, tree, causes, (mix / mix.sum()).to_numpy()
+
+
+def replicate(quick, design, seed):
+    deaths, tree, causes, _ = with_a_target(*phmrc(quick), design, seed)
     rows = []
     for preset, pooling in METHODS[: 2 if quick else None]:
         model = dt.DoubleTree(tree, causes, preset=preset, **PHMRC_POOLINGS[pooling])

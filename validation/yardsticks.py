@@ -27,6 +27,7 @@ RUNS = {
     ("two-stage", 3): {"warmup": 390, "draws": 200, "thin": 3, "inner_steps": 8},
 }
 REAL_RUNS = {1: {"warmup": 90, "draws": 400, "thin": 1}, 2: {"warmup": 600, "draws": 400, "thin": 4}}
+HALVES = "Gibbs, half its chains against the rest"
 
 
 class Design(NamedTuple):
@@ -126,6 +127,16 @@ def timed(model, deaths, **settings):
     fit = model.fit(deaths, **settings)
     about = {"seconds": time.process_time() - began, "converged": fit.diagnostics["converged"]}
     return gaps.results_of(fit)._asdict(), about, fit
+
+
+def rarest_quarter(fit):
+    """Marks the causes with the fewest labelled deaths."""
+    order = np.argsort(fit.tables.labelled_count.sum("domain").values, kind="stable")
+    return np.isin(np.arange(len(order)), order[: -(-len(order) // 4)])
+
+
+def said_starved(fit):
+    return any("starve" in warning for warning in fit.warnings)
 
 
 def between_chains(gibbs):
