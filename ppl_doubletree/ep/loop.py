@@ -74,7 +74,7 @@ def settle(task: str, stage: Stage, beliefs: Beliefs, schedule: Schedule) -> Set
             change, waited = 1.0, _PATIENCE
         elif changes:
             stage, beliefs = _with_new_stand_ins(changes, stage, beliefs)
-            working, change = stage, change if changes.settled else max(change, changes.moved)
+            working, change = stage, change if changes.settled else max(change, 2 * limit(settings))
         if change <= limit(settings):
             break
         sound, least, waited = beliefs, min(least, change), 0 if change < least else waited + 1

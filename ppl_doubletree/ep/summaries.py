@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 import xarray as xr
 from jaxtyping import Float
 from torch import Tensor

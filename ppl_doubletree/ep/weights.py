@@ -34,7 +34,7 @@ class StickEvidence(NamedTuple):
 
 def log_fractions(spec: Spec, state: State, chunk: Chunk, share: ByClass) -> ByClass:
     """log (d + n - r) / (the same, summed over the causes), with the CSMF integrated out (Asuncion et al. 2009)."""
-    counted = spec.from_csmf(chunk)[:, :, None, None]
+    counted = (spec.from_csmf(chunk) & (chunk.rows >= 0))[:, :, None, None]  # padding looks up zeros
 
     def look_up(table: Float[Tensor, "batch domain stratum cause"]) -> ByClass:
         return chunk.look_up(table.flatten(1, 2).mT[:, :, None])
@@ -68,7 +68,8 @@ class StickRows:
 
     def _total(self, logit: ByStick) -> ByClass:
         yes, no = logistic.log_chances(logit)
-        return self._yes @ yes + self._no @ no + self._chunk.pick(self._spec.log_class_used[..., None])
+        unused = self._spec.log_class_used.view(1, self._spec.n_causes, -1, 1)
+        return self._yes @ yes + self._no @ no + self._chunk.pick(unused)
 
 
 class StickSites(StickRows):

@@ -9,7 +9,7 @@ from typing import Any
 
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.results import storage
-from ppl_doubletree.results.arviz_export import convert, datasets
+from ppl_doubletree.results.arviz_export import convert, datasets, leave_one_out
 from ppl_doubletree.results.display import as_html, as_text
 from ppl_doubletree.results.record import FitRecord
 
@@ -46,6 +46,10 @@ class Fit(FitRecord):
         from ppl_doubletree.workflows.pyro_export import death_groups
 
         return convert(datasets(self, lambda posterior: death_groups(self, deaths, posterior)))
+
+    def loo(self) -> Any:
+        """An EP fit's leave-one-out densities, as `arviz.loo` would return them and as `arviz.compare` takes them."""
+        return leave_one_out(self)
 
     def to_pyro(self, deaths: Deaths) -> tuple[Any, Any, dict[str, Any]]:
         """`spec` with the fitted variances, the deaths' `observations`, and draws by site for Pyro's `Predictive`."""
