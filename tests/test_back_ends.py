@@ -29,6 +29,8 @@ CASES = {
     "paper": ("paper", {}, {}),
     "everything": ("two-stage", VARIANTS["everything"], {}),
     "shared bounds": ("two-stage", {"dependence": 1}, {}),
+    "ep": ("paper", {}, {"method": "ep"}),
+    "ep under the cut": ("two-stage", VARIANTS["everything"], {"method": "ep"}),
     "gibbs": ("two-stage", {}, {"method": "gibbs", "thin": 1, "inner_steps": 1, "variance_prior": (2, 1), **DRAWN}),
     "gibbs with effects": ("paper", EFFECTS, {"method": "gibbs", "thin": 1, **DRAWN}),
     "nuts": ("paper", SMALL, {"method": "nuts", "max_tree_depth": 1, **DRAWN}),
