@@ -12,6 +12,7 @@ import numpy as np
 import ppl_doubletree as dt
 from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.sampling.nuts import mixing
+from ppl_doubletree.workflows import starving
 from ppl_doubletree.workflows.crosscheck import verdicts as gaps
 from validation import designs
 from validation.gibbs_phmrc import QUICK, computing, variances_of
@@ -131,8 +132,7 @@ def timed(model, deaths, **settings):
 
 def rarest_quarter(fit):
     """Marks the causes with the fewest labelled deaths."""
-    order = np.argsort(fit.tables.labelled_count.sum("domain").values, kind="stable")
-    return np.isin(np.arange(len(order)), order[: -(-len(order) // 4)])
+    return starving.rarest_quarter(fit.tables.labelled_count.sum("domain").values)
 
 
 def said_starved(fit):

@@ -23,11 +23,17 @@ from ppl_doubletree.ep.posterior import observed
 from ppl_doubletree.ep.second_stage import second_stage
 from ppl_doubletree.ep.summaries import Learned, judged, log_densities, summary_of, with_densities
 from ppl_doubletree.ep.sweep import Beliefs, said_by
+from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.problem import Problem, planned
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.settings import Settings
+
+_HELD_COUNTS = (
+    "EP holds each cause's number of classes at CAVI's choice, and reports CAVI's probabilities of those numbers, "
+    "which are too sure. --method gibbs samples them."
+)
 
 
 def for_ep(spec: Spec, problem: Problem, settings: Settings) -> Spec:
@@ -67,6 +73,8 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
     if "new_sites" in cavi.summary.groups:
         names = {"new_sites": cavi.summary.diagnostics["new_sites"]}
         summary = summary.extended(groups={"new_sites": cavi.summary.groups["new_sites"]}, diagnostics=names)
+    if problem.spec.class_count_prior is not None:
+        summary = summary.extended(warnings=[FitWarning(_HELD_COUNTS)])
     summary = judged(summary, first.sweeps, first.change, settings) if first else summary
     return (
         cavi.changes.reported(problem, summary, last.stage.spec if last else learned.spec) if cavi.changes else summary

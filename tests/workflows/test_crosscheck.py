@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import ppl_doubletree as dt
+from ppl_doubletree import combinations
 from ppl_doubletree.model.marginal import count_parameters, size
 from ppl_doubletree.workflows.crosscheck.lineup import line_up
 from ppl_doubletree.workflows.crosscheck.reduction import MOST_COMBINATIONS, MOST_PARAMETERS, Case, reduced
@@ -122,9 +123,9 @@ def test_a_large_problem_is_reduced_and_each_step_is_stated():
         (
             (4000, 200),
             {"preset": "paper", "reporting_offsets": True},
-            {"guide": "low-rank"},
-            ["cavi", "svi low-rank", "nuts"],
-            False,
+            {},
+            ["cavi", "gibbs"],
+            True,
         ),
     ],
 )
@@ -133,7 +134,13 @@ def test_the_reference_is_nuts_where_it_is_quick_and_gibbs_on_the_whole_data_oth
     found = line_up(dt.DoubleTree(DOMAIN_TREE, CAUSE_TREE, **options), deaths, how.get("reduce"), None, given)
     assert list(found.runs) == [*runs, "ep two-stage" if "gibbs two-stage" in runs else "ep"]
     assert (len(found.deaths) == len(deaths)) == whole
-    assert any("Gibbs cannot" in note for note in found.notes) == ("reporting_offsets" in options)
+
+
+def test_a_large_problem_that_gibbs_refuses_is_reduced_for_nuts(monkeypatch):
+    refusal = combinations.Refusal(("reporting_offsets",), (combinations.GIBBS,), "Not here.")
+    monkeypatch.setattr(combinations, "REFUSALS", [refusal])
+    found = line_up(make_model("paper", reporting_offsets=True), make_deaths(2400, 5), None, None, {})
+    assert found.reference == "nuts" and len(found.deaths) < 2400 and "Gibbs cannot" in found.notes[0]
 
 
 def test_causes_that_cannot_be_merged_for_nuts_go_to_gibbs():
