@@ -125,7 +125,7 @@ REFUSALS = (
     ),
     Refusal(
         ("pyro_model",),
-        _but(CAVI, GIBBS, SVI, NUTS),
+        (REFERENCE,),
         'That method has closed forms for the built-in model alone. Use method="cavi" or "gibbs".',
     ),
     Refusal(
@@ -158,7 +158,7 @@ REFUSALS = (
     ),
     Refusal(
         ("profile_prior",),
-        (REFERENCE, EP),
+        (REFERENCE,),
         "That method has the cause tree's prior on the profiles alone. Use --method cavi.",
     ),
     Refusal(
@@ -171,7 +171,6 @@ REFUSALS = (
         ("n_classes=auto", "n_classes=sparse", "covariates", "dependence", "reporting_offsets", "likelihoods"),
         "That is learned from labelled deaths. Leave it out, or add some.",
     ),
-    Refusal(("likelihoods",), (EP,), 'That method cannot fit likelihood terms. Use "cavi" or "gibbs".'),
     Refusal(
         ("narratives",),
         ("conditional=False",),
