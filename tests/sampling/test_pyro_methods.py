@@ -195,7 +195,7 @@ def test_a_fits_draws_feed_predictive_and_the_posterior_predictive_plot(method, 
 
     data = fit.to_arviz(deaths)
     drawn, seen = data.posterior_predictive.yes_share, data.observed_data.yes_share
-    assert drawn.sizes["chain"] * drawn.sizes["draw"] == 100
+    assert drawn.sizes["chain"] * drawn.sizes["draw"] == (400 if method == "nuts" else 100)
     assert drawn.std(("chain", "draw")).min() > 0.01 and np.abs(drawn.mean(("chain", "draw")) - seen).max() < 0.15
     assert data.observed_data.yes_count.values.tolist() == (deaths.answers == 1).sum(1).tolist()
     assert len(np.ravel(arviz.plot_ppc(data, num_pp_samples=3))) == 2
