@@ -18,7 +18,7 @@ INPUTS = {
     "and the narrative": ("narrative",),
     "and all three": ("age", "sex", "narrative"),
 }
-RESAMPLES = 6
+RESAMPLES = {"symptoms": 6, "and all three": 6}
 
 
 def adults(quick, columns):
@@ -53,9 +53,11 @@ def evaluated(quick, columns, resamples):
 def main():
     study = Study(__doc__)
     names = list(INPUTS)[-1 if study.quick else 0 :]
-    runs = study.map(evaluated, [(study.quick, INPUTS[name], 0 if study.quick else RESAMPLES) for name in names])
+    tasks = [(study.quick, INPUTS[name], 0 if study.quick else RESAMPLES.get(name, 0)) for name in names]
+    runs = study.map(evaluated, tasks)
     by_site = pd.concat(runs, keys=names, names=["inputs", None]).reset_index("inputs")
-    study.save("narratives", by_site.groupby("inputs", sort=False).mean(numeric_only=True).reset_index())
+    means = by_site.groupby("inputs", sort=False).mean(numeric_only=True)
+    study.save("narratives", means.drop(columns="interval_score").reset_index())  # it differs with the redraws
     study.save("narratives_by_site", by_site[["inputs", "domain", "csmf_accuracy", "top1", "log_loss"]])
 
 

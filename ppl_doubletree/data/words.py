@@ -1,4 +1,4 @@
-"""The words of narratives, in any script. Nothing here depends on a language: there are no stems or stop words.
+"""The words of narratives, in any script. There are no stems or stop words, so any language will do.
 
 Only a word that many deaths use, and that is not a name, can enter a vocabulary. No other word has any effect on a fit.
 """
@@ -24,7 +24,8 @@ _PIECES = {
 _UNSPACED = {size: re.compile(f"[{letters}]+") for size, letters in _PIECES.items()}
 _ADDRESS = re.compile(r"(?:(?<![\w.+-])[\w.+-]+@|https?://|www\.)[!-~]+", re.ASCII)
 _TITLE = 3  # the most letters of a title, such as "Dr.", whose full stop ends no sentence
-_MOST_CAPITALS = 0.2  # of the words within sentences. With more, as in German, a capital does not mark a name
+_PHRASE = 4  # the most words of a text, such as "Snake bite", whose first capital says nothing
+_GERMAN = frozenset({"und", "hatte", "nicht", "wurde", "eine", "einen", "nach", "seit"})  # its nouns all have capitals
 
 
 class _Characters(dict[int, str]):
@@ -64,25 +65,23 @@ def words_in(text: str) -> set[str]:
 def common_words(narratives: Iterable[str], private: Collection[str] = ()) -> list[str]:
     """The words that enough narratives use, sorted. Left out are names, the words of `private`, and any with a digit.
 
-    A name is a word that has a capital within a sentence at least as often as it is written in small letters.
+    A name has a capital within sentences at least as often as it has none, or it opens sentences and never has none.
     """
-    used: Counter[str] = Counter()
-    within: Counter[str] = Counter()
-    small: Counter[str] = Counter()
+    used, small, within, opening = (Counter[str]() for _ in range(4))
     for tokens in map(_tokens, narratives):
         used.update({token.casefold() for token in tokens})
-        small.update(token.casefold() for token in tokens if token.islower())
-        within.update(
-            token.casefold()
-            for earlier, last, token in zip(["", *tokens], tokens, tokens[1:], strict=False)
-            if token.istitle() and (last != "." or (earlier.istitle() and len(earlier) <= _TITLE))
-        )
-    barred = {".", *words_in(" ".join(private))}
-    common = [word for word, deaths in used.items() if deaths >= FEWEST_DEATHS and word not in barred]
-    names = {word for word in common if within[word] >= max(small[word], 1)}
-    if sum(within[word] for word in names) > _MOST_CAPITALS * (small.total() + within.total()):
-        names = set()
-    return sorted(word for word in common if word not in names and not any(map(str.isdigit, word)))
+        small.update(lower := [token.casefold() for token in tokens if token.islower()])
+        if not lower or not _GERMAN.isdisjoint(lower):
+            continue
+        is_phrase = len(tokens) - tokens.count(".") <= _PHRASE
+        for earlier, last, token in zip(["", "", *tokens], [".", *tokens], tokens, strict=False):
+            if token.istitle():
+                opens = last == "." and not (earlier.istitle() and len(earlier) <= _TITLE)
+                (opening if opens else within)[token.casefold()] += not (opens and is_phrase)
+    names = {word for word in within + opening if within[word] >= small[word]}
+    barred = {".", *names, *words_in(" ".join(private))}
+    common = (word for word, deaths in used.items() if deaths >= FEWEST_DEATHS and word not in barred)
+    return sorted(word for word in common if not any(map(str.isdigit, word)))
 
 
 def uses(narratives: Iterable[str], vocabulary: Sequence[str]) -> csr_array:

@@ -25,11 +25,14 @@ def test_a_word_needs_ten_deaths_however_often_one_uses_it():
 
 
 def test_names_and_identifiers_are_left_out():
-    text = (
-        "Malaria struck and we took Asha to Dr. Rao with card k17 in moshi for an HIV test. Then she had a bad night."
-    )
+    text = "Juma said that they took Asha to Dr. Rao with card k17 in moshi for an HIV test. That was all."
     found = set(common_words([text] * 10, private={"moshi"}))
-    assert words_in(text) - found == {"asha", "dr", "rao", "k17", "moshi"}
+    assert words_in(text) - found == {"juma", "asha", "dr", "rao", "k17", "moshi"}
+
+
+@pytest.mark.parametrize("text", ["Snake bite.", "He Was Bitten By A Snake", "BITTEN BY A SNAKE"])
+def test_a_phrases_first_capital_or_one_on_every_word_marks_no_name(text):
+    assert "snake" in common_words([text] * 10)
 
 
 def test_a_word_that_is_mostly_in_small_letters_is_no_name():

@@ -137,3 +137,17 @@ def test_within_one_site_a_words_excess_is_pearsons():
     table = [np.bincount(cause[used[:, 0] == value]) for value in (0, 1)]
     pearson = excess[0] ** 2 / variance[0] @ (1 - np.bincount(cause) / 300)
     assert pearson == pytest.approx(chi2_contingency(table).statistic)
+
+
+@pytest.mark.parametrize(
+    "has_one", [np.zeros_like(HIDDEN), HIDDEN, np.arange(len(TRUE)) == 1], ids=["none", "target", "one"]
+)
+def test_too_few_labelled_narratives_are_a_warning(has_one):
+    deaths = with_texts(DEATHS, lambda row, text: text * int(has_one[row])).take(np.arange(36))
+    fit = quiet_fit(MODEL, deaths.hide("d0"), max_sweeps=3, **QUICK)
+    assert fit.diagnostics["narrative"]["vocabulary"] == 0 and any("add nothing" in text for text in fit.warnings)
+
+
+def test_another_preset_refuses_them():
+    with pytest.raises(dt.InputError, match="narratives cannot be used"):
+        make_model("two-stage").fit(DEATHS.hide("d0"))
