@@ -33,7 +33,10 @@ _SYMPTOMS_NAMED = 10
 
 
 class Calibration(NamedTuple):
-    """What is saved. `prior` is over causes, for one more death. `offset` is a target's own: its mean and variance."""
+    """What is saved. `prior` is over causes, for one more death. `offset` is a target's own: its mean and variance.
+
+    `term_weight` is that of the likelihood terms' evidence, if there are any.
+    """
 
     weights: Float[Tensor, "member"]
     dependence: State | None

@@ -137,12 +137,17 @@ def recalibrate(
     weights, state = unpack(saved, "weights", spec), None
     if second is not None:
         state = Growth(layout, replace(problem, spec=second)).state(second, unpack(saved, "dependence", spec, State))
+    labelled, prior, offset = (
+        grow.by_domain(unpack(saved, name, spec)[None])[0] for name in ("labelled", "prior", "offset")
+    )
     calibration = Calibration(
         weights,
         state,
         unpack(saved, "regression", spec, Regression) if bool(weights[REGRESSION] > 0) else None,
         unpack(saved, "reference", spec, shift.Reference),
-        *(grow.by_domain(unpack(saved, name, spec)[None])[0] for name in ("labelled", "prior", "offset")),
+        labelled,
+        prior,
+        offset,
         term_weight=unpack(saved, "term_weight", spec) if spec.likelihoods else None,
         narrative=Narrative.of_saved(saved, layout.domains, problem.layout.domains),
     )

@@ -1,7 +1,7 @@
 """What a narrative adds to a death's log-likelihoods: a regression on its words, less its site's way of writing.
 
 A death with none of the regression's words gets 0 for every cause, so having a narrative is no evidence of anything.
-The words are sparse, and all of this runs on the host. `docs/robust.md` gives the steps.
+The words are sparse, and all of this runs on the host. `docs/narratives.md` gives the steps.
 """
 
 from __future__ import annotations
@@ -120,9 +120,11 @@ class Narrative(NamedTuple):
         """A domain that has been attached since has no offset until its deaths are assigned."""
         if "narrative.words" not in saved:
             return None
-        regression, sources = (
-            kind(*(saved[f"narrative.{name}"].values for name in kind._fields)) for kind in (WordRegression, Sources)
-        )
+
+        def record(kind: Any) -> Any:
+            return kind(*(saved[f"narrative.{name}"].values for name in kind._fields))
+
+        regression, sources = record(WordRegression), record(Sources)
         known = dict(zip(old_domains, saved["narrative.offset"].values, strict=True))
         offset = np.stack([known.get(name, sources.intercept - sources.centre) for name in domains])
         return cls(tuple(map(str, saved["narrative.words"].values)), regression, sources, offset)
