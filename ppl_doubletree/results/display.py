@@ -77,9 +77,8 @@ def leave_one_out_score(fit: FitRecord) -> str:
     """In a sentence; empty if the method gives none."""
     if "leave_one_out" not in fit.groups:
         return ""
-    density = fit.groups["leave_one_out"].log_density.values
-    error = density.std() * len(density) ** 0.5
-    return f"The leave-one-out log density is {density.sum():,.1f}, with a standard error of {error:,.1f}."
+    total, error = fit.diagnostics["elpd_loo"], fit.diagnostics["elpd_loo_se"]
+    return f"The leave-one-out log density is {total:,.1f}, with a standard error of {error:,.1f}."
 
 
 def kept_csmf(fit: FitRecord) -> bool:

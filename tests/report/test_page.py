@@ -11,6 +11,7 @@ import xarray as xr
 import ppl_doubletree as dt
 from ppl_doubletree.report import page, trust
 from ppl_doubletree.report.embed import Picture
+from tests.helpers import quiet_fit
 from tests.report import small_fits
 from tests.report.small_fits import CAUSES, TARGET
 
@@ -158,3 +159,17 @@ def test_new_sites_are_shown_with_their_uncertainty(no_figures):
     assert row.tolist() == pytest.approx([27.5, steps.std(), 27.1, 27.9])
     text = Page(page.fit_report(fit)).text
     assert "0.025 to 0.975" in text and "lift: the first 40 of 50 entries" in text
+
+
+def test_the_page_says_how_ep_settled_and_what_the_reference_leaves_out(no_figures):
+    deaths, model = small_fits.deaths().hide(TARGET), dt.DoubleTree(preset="paper", n_classes=1)
+    by_ep, by_reference = (quiet_fit(model, deaths, method=method, restarts=1) for method in ("ep", "reference"))
+    score = f"log density is {float(by_ep.groups['leave_one_out'].log_density.sum()):,.1f}"
+    text = Page(page.fit_report(by_ep)).text
+    assert "It settled in" in text and score in text and "too narrow" not in text
+    assert score in repr(by_ep)
+    unsettled = replace(by_ep, diagnostics=by_ep.diagnostics | {"converged": False})
+    assert "It had not settled" in page.fit_report(unsettled)
+    assert "leave-one-out" not in page.fit_report(by_ep.predict(deaths.take(~deaths.labelled)))
+    text = Page(page.fit_report(by_reference)).text
+    assert "Algorithm 1" in text and "too narrow" in text
