@@ -17,6 +17,7 @@ from ppl_doubletree.data.interviews import without_all_no
 from ppl_doubletree.data.rules import Rule
 from ppl_doubletree.report.page import fit_report
 from tests.checks.test_cases import CASES, fitted, read
+from tests.cli.test_commands import run  # noqa: F401
 from tests.helpers import assert_close, deaths_of, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.errors.FitWarning")
@@ -242,7 +243,10 @@ def test_a_stratum_with_no_deaths_has_no_estimate():
         assert ((table.n_deaths == 0) == table[["mean", "sd", "lower", "upper"]].isna().T).all(axis=None)
 
 
-@pytest.mark.parametrize(("preset", "method"), [("robust", "cavi"), ("two-stage", "ep"), ("two-stage", "gibbs")])
+@pytest.mark.parametrize(
+    ("preset", "method"),
+    [("robust", "cavi"), *(pytest.param("two-stage", name, marks=pytest.mark.slow) for name in ("ep", "gibbs"))],
+)
 def test_a_cause_that_no_death_of_a_stratum_can_have_gets_exactly_0(preset, method):
     deaths = read("men_stratum_ruled_out", covariates="sex")
     model = dt.DoubleTree(preset=preset, strata="sex", rule_out="Maternal:sex=male")
@@ -282,3 +286,14 @@ def test_with_too_few_labelled_deaths_the_answers_are_checked_against_the_physic
     if not labelled:
         page = fit_report(fit)
         assert "No death has a known cause" in page and "5 causes by 13 symptoms" in page
+
+
+def test_the_mends_that_the_warnings_name_work_on_the_command_line(run):  # noqa: F811
+    clean().save("fit.nc")
+    for name, flag, deaths in (
+        ("all_zero_rows_target", "--skip-all-no", "Target (79 unlabelled deaths)"),
+        ("outbreak_at_source_site", "--alone", "East (120 unlabelled deaths)"),
+    ):
+        assert any(flag in text for text in clean().predict(read(name)).warnings)
+        printed = run(f"predict fit.nc {CASES / name}.csv --out new {flag}").out
+        assert deaths in printed and "Warning" not in printed
