@@ -88,9 +88,10 @@ def _but(*methods: str) -> tuple[str, ...]:
 
 _UNEVEN = ("n_classes=sparse", "n_classes by cause")
 _EFFECTS = ("symptom_effects", "weight_effects=False", "effect_variance")
+_ADDITIONS = ("pyro_model", "profile_prior", "likelihoods")
 REFUSALS = (
     Refusal(
-        (*_UNEVEN, "cut", "joint", "joint_indicators", *TUNING, *EXTENSIONS, *_EFFECTS, "likelihoods"),
+        (*_UNEVEN, "cut", "joint", "joint_indicators", *TUNING, *EXTENSIONS, *_EFFECTS, *_ADDITIONS),
         (REFERENCE,),
         "The reference fits the paper's model alone, which is the preset paper. Leave out that option or the preset "
         "that sets it, or use --method cavi.",
@@ -124,11 +125,6 @@ REFUSALS = (
         "SVI cuts the built-in model alone. Use the preset paper with a changed one, or another method.",
     ),
     Refusal(
-        ("pyro_model",),
-        (REFERENCE,),
-        'That method has closed forms for the built-in model alone. Use method="cavi" or "gibbs".',
-    ),
-    Refusal(
         ("pyro_model", "profile_prior"),
         TUNING,
         "The preset robust has priors of its own, so it would all but ignore that. Use --preset two-stage or paper.",
@@ -155,11 +151,6 @@ REFUSALS = (
         ("pyro_model",),
         ("variance_prior",),
         "The function reads fixed variances from spec.variances. Give them priors inside it.",
-    ),
-    Refusal(
-        ("profile_prior",),
-        (REFERENCE,),
-        "That method has the cause tree's prior on the profiles alone. Use --method cavi.",
     ),
     Refusal(
         ("profile_prior",),

@@ -27,7 +27,7 @@ from ppl_doubletree.results.seal import is_being_written, seal_of, verify
 from ppl_doubletree.settings import Settings
 
 FORMAT = "ppl-doubletree fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TREE_FIELDS = ("nodes", "parents", "lengths", "levels")
 
 

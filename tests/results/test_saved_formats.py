@@ -29,10 +29,10 @@ def test_each_kind_of_saved_fit_opens_whole_and_predicts_as_it_did(path, tmp_pat
     with xr.open_datatree(path, engine="h5netcdf") as stored:
         assert fit.tables.equals(stored.to_dataset())
         for name, group in stored.children.items():  # a migration may rename what it keeps, and add empty arrays
-            kept = [own.values for own in fit.groups[name].values() if own.size]
-            np.testing.assert_equal(kept, [own.values for own in group.data_vars.values() if own.size])
+            kept = [array.values for array in fit.groups[name].values() if array.size]
+            np.testing.assert_equal(kept, [array.values for array in group.data_vars.values() if array.size])
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=[0, 1, 2]).value
-    assert_close(predictions(fit, new_deaths()).loc[expected.index], expected, 1e-6)
+    assert_close(predictions(fit, new_deaths(path.stem)).loc[expected.index], expected, 1e-6)
     assert "csmf" in fit.to_arviz().posterior
     if path.parent.name != f"format_{FORMAT_VERSION}":  # other tests save fits of the present format
         fit.save(tmp_path / "again.nc")
