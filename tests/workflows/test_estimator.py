@@ -292,7 +292,7 @@ def test_progress_and_uncorrected_intervals():
         (lambda: DoubleTree("sites.nwk"), "domain_tree must be a Tree"),
         (lambda: make_model("paper").fit(make_deaths().to_frame()), "Deaths.from_frame"),
         (lambda: make_model("paper").fit(make_deaths().hide(np.ones(120, bool))), "No death has a cause"),
-        (lambda: make_model("paper").fit(make_deaths(), model=print), "built-in model alone"),
+        (lambda: make_model("paper").fit(make_deaths(), model=print), "no site 'csmf'"),
         (lambda: make_model("paper", cause_tree=Tree.star("ab")).fit(make_deaths()), "cause 'c' is not a leaf"),
         (lambda: make_model("paper", covariates="height").fit(make_deaths()), "no covariate 'height'"),
         (lambda: make_model("paper").fit(make_deaths(), sweeps=3), "no option 'sweeps'"),
