@@ -26,7 +26,7 @@ def adults(quick, columns):
     deaths, *trees = phmrc(quick)
     path = Path(os.environ["PPL_DOUBLETREE_PHMRC"], "narratives.csv")
     if not path.exists():
-        sys.exit(f"There is no {path}. docs/narratives.md says how it is made.")
+        sys.exit(f"There is no {path}. docs/narratives.md says where it comes from.")
     more = pd.read_csv(path, dtype={"id": str})[["id", *columns]]
     frame = deaths.to_frame().astype({"id": str}).merge(more, how="left", on="id")
     return dt.Deaths.from_frame(frame, **{KINDS[name]: name for name in columns}), *trees
