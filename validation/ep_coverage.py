@@ -1,4 +1,4 @@
-"""How often EP's 95% intervals hold the true CSMF, beside CAVI's: in the paper's simulations, and under heavy overlap.
+"""How often EP's 95% intervals hold the true CSMF: in the paper's simulations, and under heavy overlap.
 
 Simulation II draws its target from real PHMRC deaths, so the model is wrong there. Its truth is the mix that the
 target was drawn with.
@@ -38,14 +38,14 @@ def drawn(design, seed, quick):
 def covered(design, seed, quick):
     trees, deaths, target, truth = drawn(design, seed, quick)
     rows = []
-    for preset, method in product(("two-stage", "paper"), ("ep", "cavi")):
-        fit = dt.DoubleTree(*trees, preset=preset).fit(deaths.hide(target), method=method, **computing(quick))
+    for preset in ("two-stage", "paper"):
+        fit = dt.DoubleTree(*trees, preset=preset).fit(deaths.hide(target), method="ep", **computing(quick))
         table = designs.target_rows(fit, target)
         held = ((table.lower <= truth) & (truth <= table.upper)).to_numpy()
         found = {"coverage": held.mean(), "rare_coverage": held[yardsticks.rarest_quarter(fit)].mean()}
         found |= {"width": (table.upper - table.lower).mean(), "converged": float(fit.diagnostics["converged"])}
         found["csmf_accuracy"] = dt.metrics.csmf_accuracy(table["mean"], truth)
-        rows.append({"design": design, "preset": preset, "method": method} | found)
+        rows.append({"design": design, "preset": preset} | found)
     return pd.DataFrame(rows)
 
 
@@ -54,7 +54,7 @@ def main():
     counts = dict.fromkeys(REAL, -(-study.replicates // _REPLICATES_TO_A_REAL_ONE))
     counts |= {"Simulation I": study.replicates, "heavy overlap": study.replicates // 2}
     tasks = [(design, seed, study.quick) for design, count in counts.items() for seed in range(count)]
-    groups = pd.concat(study.map(covered, tasks)).groupby(["design", "preset", "method"], sort=False)
+    groups = pd.concat(study.map(covered, tasks)).groupby(["design", "preset"], sort=False)
     errors = groups[["coverage", "rare_coverage"]].sem().add_suffix("_se")
     study.save("ep_coverage", groups.mean().join(errors).assign(data_sets=groups.size()).reset_index())
 

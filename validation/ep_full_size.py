@@ -12,6 +12,7 @@ from validation.gibbs_phmrc import computing
 from validation.study import Study
 
 DESIGN = ["data", "preset", "classes", "method"]
+YES_OR_NO = ["converged", "said_starved", "said_drifted"]
 BAD_IF_HIGH = ["csmf_distance", "largest_gap", "death_distance", "r_hat"]
 
 
@@ -29,6 +30,7 @@ def compared(design, deaths, gibbs):
         results, about, fit = yardsticks.timed(model, hidden, method=method, **computing(design.quick))
         rare, table = yardsticks.rarest_quarter(fit), designs.target_rows(fit, design.site)
         about |= {"rare_share": table["mean"][rare].sum(), "said_starved": yardsticks.said_starved(fit)}
+        about["said_drifted"] = any("drifted" in warning for warning in fit.warnings)
         if not design.real:
             truth = true_fractions(design, table.cause)
             covered = ((table.lower <= truth) & (truth <= table.upper)).to_numpy()
@@ -45,7 +47,7 @@ def main():
     tasks = yardsticks.yardsticks(study)
     table = pd.concat(study.map(compared, tasks, keys=[tuple(task[0]) for task in tasks]))
     study.save("ep_full_size_by_data_set", table)
-    groups = table.drop(columns="site").astype({"converged": float, "said_starved": float}).groupby(DESIGN, sort=False)
+    groups = table.drop(columns="site").astype(dict.fromkeys(YES_OR_NO, float)).groupby(DESIGN, sort=False)
     worst = groups[BAD_IF_HIGH].max().join(groups[["sds_within_a_quarter"]].min())
     study.save("ep_full_size", groups.mean().join(worst.add_prefix("worst_")).reset_index())
 

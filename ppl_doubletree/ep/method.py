@@ -23,7 +23,7 @@ from ppl_doubletree.ep.posterior import observed
 from ppl_doubletree.ep.second_stage import second_stage
 from ppl_doubletree.ep.summaries import Learned, judged, log_densities, summary_of, with_densities
 from ppl_doubletree.ep.sweep import Beliefs, said_by
-from ppl_doubletree.errors import FitWarning
+from ppl_doubletree.errors import ConvergenceWarning, FitWarning
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.problem import Problem, planned
 from ppl_doubletree.model.spec import Observations, Spec
@@ -50,7 +50,7 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
     held_back = (deaths.cause < 0) & problem.options.cut
     learning, targets = deaths.take(~held_back), deaths.take(held_back)
 
-    densities, first, last = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None, None
+    densities, first = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None
     if len(learning.cause):
         first = _first_stage(spec, cavi.state, learning, schedule)
         learned, densities[~held_back] = _learned(first), log_densities(first)
@@ -58,26 +58,31 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
         densities[~held_back, 0] -= learned.spread.shared_parameters() / len(learning.cause)
     else:
         learned = _from_the_prior(spec, cavi.state)
-    if len(targets.cause):
+    if first and not len(targets.cause):
+        summary, last = _one_stage(learned, first, deaths, schedule), first
+    else:
         summary, last = second_stage(learned, targets, schedule)
         densities[held_back] = log_densities(last)
-    elif first:
-        summary = _one_stage(learned, first, deaths, schedule)
 
-    summary = replace(
-        with_densities(summary, densities),
-        class_deaths=_class_deaths(first) if first else cavi.summary.class_deaths,
-        class_count_probability=cavi.summary.class_count_probability,
-        effects=cavi.summary.effects | summary.effects,
-    )
-    if "new_sites" in cavi.summary.groups:
-        names = {"new_sites": cavi.summary.diagnostics["new_sites"]}
-        summary = summary.extended(groups={"new_sites": cavi.summary.groups["new_sites"]}, diagnostics=names)
-    if problem.spec.class_count_prior is not None:
-        summary = summary.extended(warnings=[FitWarning(_HELD_COUNTS)])
-    summary = judged(summary, first.sweeps, first.change, settings) if first else summary
-    return (
-        cavi.changes.reported(problem, summary, last.stage.spec if last else learned.spec) if cavi.changes else summary
+    summary = _with_what_cavi_settled(with_densities(summary, densities), cavi.summary, problem)
+    if first:
+        summary = judged(replace(summary, class_deaths=_class_deaths(first)), first.sweeps, first.change, settings)
+    summary = cavi.changes.reported(problem, summary, last.stage.spec) if cavi.changes else summary
+    return replace(summary, warnings=list({str(warning): warning for warning in summary.warnings}.values()))
+
+
+def _with_what_cavi_settled(summary: PosteriorSummary, start: PosteriorSummary, problem: Problem) -> PosteriorSummary:
+    """Its warnings too, such as that a real site has drawn the profiles away, which is the model's doing."""
+    found = [warning for warning in start.warnings if not isinstance(warning, ConvergenceWarning)]
+    found += [FitWarning(_HELD_COUNTS)] * (problem.spec.class_count_prior is not None)
+    if "new_sites" in start.groups:
+        names = {"new_sites": start.diagnostics["new_sites"]}
+        summary = summary.extended(groups={"new_sites": start.groups["new_sites"]}, diagnostics=names)
+    return replace(
+        summary.extended(warnings=found),
+        class_deaths=start.class_deaths,
+        class_count_probability=start.class_count_probability,
+        effects=start.effects | summary.effects,
     )
 
 

@@ -85,6 +85,13 @@ def test_neither_chunks_nor_float32_nor_the_order_of_the_deaths_change_it(preset
     assert_same_results(narrow, fitted(preset), 0.03 if model.options.cut else 1e-3)  # float32 has other random numbers
 
 
+def test_the_intervals_from_a_sample_of_the_deaths_are_near_those_from_all():
+    model, deaths = make_model("paper", n_classes=1), make_deaths(2400, 6, classes=1, signal=0.8)
+    whole, sampled = (quiet_fit(model, deaths, method="ep", plan={"correction_deaths": n}) for n in (0, 400))
+    ratio = (sampled.csmf().sd / whole.csmf().sd)[:3]
+    assert 0 < abs(ratio - 1).max() < 0.15 and (whole.csmf().sd > 1.2 * whole.csmf(raw=True).sd)[:3].all()
+
+
 def test_a_saved_fit_predicts_its_own_deaths_and_a_new_domain(tmp_path):
     fitted("two-stage").save(tmp_path / "fit.nc")
     fit, targets = dt.load(tmp_path / "fit.nc"), DEATHS.take(~DEATHS.labelled)
