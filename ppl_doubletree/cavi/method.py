@@ -97,7 +97,7 @@ def summarise_member(problem: Problem, schedule: Schedule, solution: FittedBatch
         diagnostics["response_stiffness"] = response.stiffness
         found += response.warnings()
     if solution.two_stage_counts is not None and not problem.options.cut:
-        found += _drift(problem, solution.two_stage_counts[member] + stage.spec.csmf_prior, state.csmf[0])
+        found += drift_warnings(problem, solution.two_stage_counts[member] + stage.spec.csmf_prior, state.csmf[0])
     summary = replace(
         summary,
         log_likelihood=log_likelihoods(stage, state) if has_targets and problem.options.calibrate else None,
@@ -120,7 +120,7 @@ def not_converged(settings: Settings) -> ConvergenceWarning:
     )
 
 
-def _drift(problem: Problem, two_stage: torch.Tensor, full: torch.Tensor) -> list[Warning]:
+def drift_warnings(problem: Problem, two_stage: torch.Tensor, full: torch.Tensor) -> list[Warning]:
     moved = (two_stage - full).sum(1).abs().sum(1) / (2 * full.sum((1, 2)))
     return [
         FitWarning(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import in_input_order
-from ppl_doubletree.cavi.method import CaviFit
+from ppl_doubletree.cavi.method import CaviFit, drift_warnings
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.cores import Progress
@@ -20,16 +20,17 @@ from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.ep.loop import Settling, settle
 from ppl_doubletree.ep.parameters import means_and_variances
 from ppl_doubletree.ep.posterior import observed
-from ppl_doubletree.ep.second_stage import second_stage
+from ppl_doubletree.ep.second_stage import assigned, second_stage
 from ppl_doubletree.ep.summaries import Learned, judged, log_densities, summary_of, with_densities
 from ppl_doubletree.ep.sweep import Beliefs, said_by
-from ppl_doubletree.errors import ConvergenceWarning, FitWarning
+from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.problem import Problem, planned
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.settings import Settings
 
+_DRIFT_TOLERANCE = 4e-6
 _HELD_COUNTS = (
     "EP holds each cause's number of classes at CAVI's choice, and reports CAVI's probabilities of those numbers, "
     "which are too sure. --method gibbs samples them."
@@ -59,7 +60,7 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
     else:
         learned = _from_the_prior(spec, cavi.state)
     if first and not len(targets.cause):
-        summary, last = _one_stage(learned, first, deaths, schedule), first
+        summary, last = _one_stage(learned, first, problem, schedule), first
     else:
         summary, last = second_stage(learned, targets, schedule)
         densities[held_back] = log_densities(last)
@@ -67,14 +68,11 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
     summary = _with_what_cavi_settled(with_densities(summary, densities), cavi.summary, problem)
     if first:
         summary = judged(replace(summary, class_deaths=_class_deaths(first)), first.sweeps, first.change, settings)
-    summary = cavi.changes.reported(problem, summary, last.stage.spec) if cavi.changes else summary
-    return replace(summary, warnings=list({str(warning): warning for warning in summary.warnings}.values()))
+    return cavi.changes.reported(problem, summary, last.stage.spec) if cavi.changes else summary
 
 
 def _with_what_cavi_settled(summary: PosteriorSummary, start: PosteriorSummary, problem: Problem) -> PosteriorSummary:
-    """Its warnings too, such as that a real site has drawn the profiles away, which is the model's doing."""
-    found = [warning for warning in start.warnings if not isinstance(warning, ConvergenceWarning)]
-    found += [FitWarning(_HELD_COUNTS)] * (problem.spec.class_count_prior is not None)
+    found = [FitWarning(_HELD_COUNTS)] * (problem.spec.class_count_prior is not None)
     if "new_sites" in start.groups:
         names = {"new_sites": start.diagnostics["new_sites"]}
         summary = summary.extended(groups={"new_sites": start.groups["new_sites"]}, diagnostics=names)
@@ -115,11 +113,18 @@ def _learned(run: Settling) -> Learned:
     return Learned(run.stage.spec, run.beliefs.state, observed(run.beliefs.answers), labelled, unlabelled)
 
 
-def _one_stage(learned: Learned, run: Settling, deaths: Observations, schedule: Schedule) -> PosteriorSummary:
+def _one_stage(learned: Learned, run: Settling, problem: Problem, schedule: Schedule) -> PosteriorSummary:
     """Without the cut, the unlabelled deaths' shares are their probabilities."""
-    first = sum(chunk.labelled for chunk in run.stage.chunks)
+    first, deaths = sum(chunk.labelled for chunk in run.stage.chunks), problem.observations
     chunks, shares = run.stage.chunks[first:], run.beliefs.shares[first:]
     summary = summary_of(learned, deaths, schedule, run if chunks and schedule.settings.correct_intervals else None)
     if not chunks:
         return summary
-    return replace(summary, probability=in_input_order(chunks, [share.sum(3) for share in shares], 0))
+    summary = replace(summary, probability=in_input_order(chunks, [share.sum(3) for share in shares], 0))
+    if not first:
+        return summary
+    # A rough fit under the cut shows whether the unlabelled deaths have drawn the profiles away.
+    rough = schedule.loosened(_DRIFT_TOLERANCE)._replace(changes=None, progress=None)
+    labelled = replace(run.stage, chunks=run.stage.chunks[:first]), Beliefs(learned.state, run.beliefs.shares[:first])
+    two_stage = assigned(_learned(settle("EP", *labelled, rough)), deaths.take(deaths.cause < 0), rough).beliefs.state
+    return summary.extended(warnings=drift_warnings(problem, two_stage.csmf[0], learned.state.csmf[0]))

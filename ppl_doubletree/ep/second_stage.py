@@ -22,18 +22,23 @@ from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
 
 
-def second_stage(learned: Learned, deaths: Observations, schedule: Schedule) -> tuple[PosteriorSummary, Settling]:
-    """The `deaths` first settle their domains' class weights. Then each draw of the logits gives CSMFs of its own."""
-    spec, settings, background = learned.spec, schedule.settings, add_backgrounds(learned.labelled, learned.unlabelled)
+def assigned(learned: Learned, deaths: Observations, schedule: Schedule) -> Settling:
+    """The `deaths` settle their domains' class weights and CSMFs, each scored by its predictive density."""
+    spec, background = learned.spec, add_backgrounds(learned.labelled, learned.unlabelled)
     chunks = make_chunks(spec, [deaths])
     chunks = merged(spec, [chunk._replace(cached_scores=unseen_scores(spec, learned.state, chunk)) for chunk in chunks])
     stage = Stage(spec, chunks, profiles="none", shared=False, background=background)
     state = learned.state._replace(csmf=spec.csmf_prior + background.counts)
     shares = [torch.zeros_like(chunk.cached_scores) for chunk in chunks]  # type: ignore[arg-type]
-    run = settle("EP: assigning causes", stage, Beliefs(state, shares), schedule)
+    return settle("EP: assigning causes", stage, Beliefs(state, shares), schedule)
 
+
+def second_stage(learned: Learned, deaths: Observations, schedule: Schedule) -> tuple[PosteriorSummary, Settling]:
+    """Once the `deaths` are `assigned`, each draw of the logits gives CSMFs of its own."""
+    run, settings = assigned(learned, deaths, schedule), schedule.settings
     spec, said = run.stage.spec, said_by(run.stage, run.beliefs, labelled=False)
-    learned, known = learned._replace(spec=spec, state=run.beliefs.state), spec.csmf_prior + background.counts[0]
+    known = spec.csmf_prior + learned.labelled.counts[0] + learned.unlabelled.counts[0]
+    learned = learned._replace(spec=spec, state=run.beliefs.state)
     mixed = _mixture(learned, deaths, known, schedule)
     state = learned.state._replace(csmf=mixed.concentration.mean(0, keepdim=True))
     unlabelled = add_backgrounds(learned.unlabelled, said._replace(counts=state.csmf - known))

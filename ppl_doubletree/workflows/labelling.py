@@ -33,6 +33,7 @@ from ppl_doubletree.workflows.findings import (
 from ppl_doubletree.workflows.fit import Fit
 from ppl_doubletree.workflows.impossible import possible_counts, with_exact_zeros, without_impossible_causes
 from ppl_doubletree.workflows.populations import cell_sums, for_whole_domains, labelled_sums
+from ppl_doubletree.workflows.starving import starved_causes
 
 
 def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> Fit:
@@ -45,10 +46,11 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         of_labelled, of_others = possible_counts(problem)
         reference["possible"] = (reference.labelled.dims[:3], of_labelled)
         summary = without_impossible_causes(summary, of_labelled + of_others, cell_sums(problem, sums)[..., 1])
+    starved = starved_causes(problem, settings.method, summary)
     summary = replace(
         summary,
         groups=summary.groups | {"reference": reference},
-        warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings],
+        warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings, *starved],
     )
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=3)

@@ -13,7 +13,7 @@ from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
 
 _MOST_DEATHS, _STEPS = 5000, 10
-_LEAST_RATIO, _LEAST_GAIN = 1.25, 0.015  # of the rare causes' share of the deaths, once their handicap is lifted
+_LEAST_RATIO = 1.12  # by which the rare causes' share grows without their handicap. It understates the real ratio
 
 
 def rarest_quarter(labelled: np.ndarray) -> Bool[np.ndarray, "cause"]:
@@ -45,7 +45,7 @@ def starved_causes(problem: Problem, method: str, summary: PosteriorSummary) -> 
     if method != "cavi" or problem.options.calibrate or not len(summary.probability):
         return []
     before, after = rare_shares(problem, summary)
-    if after < max(_LEAST_RATIO * before, before + _LEAST_GAIN):
+    if after < max(_LEAST_RATIO * before, before + 1 / len(summary.probability)):
         return []
     return [
         FitWarning(

@@ -41,6 +41,7 @@ def test_it_is_near_gibbs_where_cavi_is_not(preset):
     lengths = {"chains": 12, "warmup": 45, "draws": 120, "thin": 1} | ({"inner_steps": 5} if model.options.cut else {})
     exact = quiet_fit(model, deaths, method="gibbs", **lengths)
     ep, cavi = (quiet_fit(model, deaths, method=method) for method in ("ep", "cavi"))
+    assert ["starved" in " ".join(fit.warnings) for fit in (cavi, ep)] == [True, False]
     assert ep.diagnostics["converged"] and distance(ep, exact) < 0.05 < 0.1 < distance(cavi, exact)
     assert_close(ep.csmf()["mean"], exact.csmf()["mean"], 0.02)
     assert (abs(ep.csmf().sd / exact.csmf().sd - 1) <= 0.25)[ep.csmf().domain == "target"].mean() >= 0.9
@@ -86,10 +87,12 @@ def test_neither_chunks_nor_float32_nor_the_order_of_the_deaths_change_it(preset
 
 
 def test_the_intervals_from_a_sample_of_the_deaths_are_near_those_from_all():
-    model, deaths = make_model("paper", n_classes=1), make_deaths(2400, 6, classes=1, signal=0.8)
-    whole, sampled = (quiet_fit(model, deaths, method="ep", plan={"correction_deaths": n}) for n in (0, 400))
-    ratio = (sampled.csmf().sd / whole.csmf().sd)[:3]
-    assert 0 < abs(ratio - 1).max() < 0.15 and (whole.csmf().sd > 1.2 * whole.csmf(raw=True).sd)[:3].all()
+    model, deaths = make_model("paper", n_classes=1), make_deaths(12_000, 6, classes=1, signal=0.8)
+    whole, sampled = (quiet_fit(model, deaths, method="ep", plan={"correction_deaths": n}) for n in (0, 800))
+    sd, raw, from_sample = (
+        table.query("domain == 'd0'").sd for table in (whole.csmf(), whole.csmf(raw=True), sampled.csmf())
+    )
+    assert 0 < abs(from_sample / sd - 1).max() < 0.15 and (sd > 1.2 * raw).all()
 
 
 def test_a_saved_fit_predicts_its_own_deaths_and_a_new_domain(tmp_path):
