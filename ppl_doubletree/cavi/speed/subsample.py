@@ -37,7 +37,7 @@ def sampled_chunks(
 ) -> list[Chunk]:
     """A sample that is weighted to keep each population's count of each `kind`, and all that are `spared`.
 
-    Beside those it has the `most` labelled deaths, and as many unlabelled.
+    Beside those it has the `most` labelled deaths, and as many unlabelled. Its `rows` are places among all the deaths.
     """
     order = canonical_order(deaths)
     population, labelled = to_numpy(deaths.domain * spec.n_strata + deaths.stratum), to_numpy(deaths.cause >= 0)
@@ -49,5 +49,6 @@ def sampled_chunks(
         kept, weight = thinned(group[candidates], most, seed)
         rows.append(candidates[kept])
         weights.append(weight)
-    sample = deaths.take(torch.tensor(np.concatenate(rows), device=spec.device))
-    return make_chunks(spec, [sample], batch, np.concatenate(weights))
+    taken = torch.tensor(np.concatenate(rows), device=spec.device)
+    chunks = make_chunks(spec, [deaths.take(taken)], batch, np.concatenate(weights))
+    return [chunk._replace(rows=torch.where(chunk.rows >= 0, taken[chunk.rows], -1)) for chunk in chunks]
