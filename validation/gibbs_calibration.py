@@ -37,18 +37,18 @@ def sample(preset, variances, settings, seeds):
     """By quantity, the truth (data set, entry) and the draws (data set, draw, entry). Classes are left as sampled."""
     simulations, chosen = [overlapping(seed, "heavy") for seed in seeds], Settings.choose(method="gibbs", **settings)
     model = dt.DoubleTree(DOMAINS, CAUSES, preset=preset, **true_variances("heavy") if variances == "true" else {})
-    problems = [model.problem(own.deaths.hide(TARGET), dtype=chosen.dtype) for own in simulations]
+    problems = [model.problem(one.deaths.hide(TARGET), dtype=chosen.dtype) for one in simulations]
     spec, target = problems[0].spec, DOMAINS.leaves.index(TARGET)
     state = blank_state(spec, len(seeds))
     if variances == "CAVI's":
         fits = run_cavi(problems, replace(chosen, correct_intervals=False))
         state = State(*map(torch.cat, zip(*(fit.state for fit in fits), strict=True)))
     with seeded(seeds[0], spec.device), torch.inference_mode():
-        kernel = Kernel.of(spec, make_chunks(spec, [own.observations for own in problems]), chosen.variance_prior)
+        kernel = Kernel.of(spec, make_chunks(spec, [one.observations for one in problems]), chosen.variance_prior)
         kept = draw_chains(kernel, chosen, model.options.cut, at_cavi(spec, state, len(seeds)))
 
     def true(name):
-        return torch.tensor(np.stack([own.truth[name].values for own in simulations]))
+        return torch.tensor(np.stack([one.truth[name].values for one in simulations]))
 
     found = {"the target's CSMF": (true("csmf")[:, target], kept.csmf[:, :, target])}
     if variances == "true":
@@ -70,7 +70,7 @@ def ranks(truth, draws):
 
 def uniformity(name, shares):
     """A chi-square test for each entry, whose data sets are independent."""
-    counts = np.stack([np.histogram(own, BINS, (0, 1))[0] for own in shares.T])
+    counts = np.stack([np.histogram(one, BINS, (0, 1))[0] for one in shares.T])
     p = stats.chisquare(counts, axis=1).pvalue
     return {
         "quantity": name,
@@ -85,7 +85,7 @@ def uniformity(name, shares):
 def coverage(truth, draws):
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
     held = ((lower <= truth) & (truth <= upper)).mean(1)
-    accuracy = [dt.metrics.csmf_accuracy(own.mean(0), exact) for own, exact in zip(draws, truth, strict=True)]
+    accuracy = [dt.metrics.csmf_accuracy(one.mean(0), exact) for one, exact in zip(draws, truth, strict=True)]
     return {
         "data_sets": len(truth),
         "coverage": held.mean(),
@@ -101,7 +101,7 @@ def polya_gamma_error(count, tilt):
     It comes from inverting their characteristic functions, and so has no Monte Carlo error.
     """
     exact = 2 / (((2 * np.arange(1000) + 1) * np.pi) ** 2 + tilt**2)
-    scales, shapes, _ = (own.double().numpy() for own in gamma_terms(torch.tensor(float(count)), torch.tensor(tilt)))
+    scales, shapes, _ = (one.double().numpy() for one in gamma_terms(torch.tensor(float(count)), torch.tensor(tilt)))
     sd, step = np.sqrt(count * (exact**2).sum()), 0.1
     t = np.arange(step / 2, 60, step)[:, None]
 
@@ -115,8 +115,8 @@ def polya_gamma_error(count, tilt):
 
 def histograms(shares):
     figure, axes = panels(1, len(shares), (10, 2.4), sharey=True)
-    for axis, (name, own) in zip(axes[0], shares.items(), strict=True):
-        axis.hist(own.ravel(), 2 * BINS, range=(0, 1), density=True, color=COLOURS[0], rwidth=0.9)
+    for axis, (name, one) in zip(axes[0], shares.items(), strict=True):
+        axis.hist(one.ravel(), 2 * BINS, range=(0, 1), density=True, color=COLOURS[0], rwidth=0.9)
         axis.axhline(1, color="0.2", lw=0.8)
         axis.set(title=name[0].upper() + name[1:], xlabel="Rank of the truth")
     axes[0, 0].set_ylabel("Density")
@@ -132,7 +132,7 @@ def main():
         batches = study.seed_batches(BATCH)[: most and most // BATCH]
         parts = study.map(sample, [(preset, variances, settings | quick, seeds) for seeds in batches], lasting=True)
         found = {
-            name: [np.concatenate(own) for own in zip(*(part[name] for part in parts), strict=True)]
+            name: [np.concatenate(one) for one in zip(*(part[name] for part in parts), strict=True)]
             for name in parts[0]
         }
         rows.append({"posterior": posterior, "variances": variances} | coverage(*found["the target's CSMF"]))

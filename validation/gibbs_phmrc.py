@@ -58,17 +58,17 @@ def sample_site(site, preset, classes, quick, settings, start):
     }
 
 
-def distances(own, other):
-    found = {name: gap.size for name, measure in GAPS.items() if (gap := measure(own, other))}
-    return found | {"csmf_moved": float(abs(own.csmf - other.csmf).sum() / 2)}
+def distances(one, other):
+    found = {name: gap.size for name, measure in GAPS.items() if (gap := measure(one, other))}
+    return found | {"csmf_moved": float(abs(one.csmf - other.csmf).sum() / 2)}
 
 
 def row(cavi, gibbs, truth):
     """`chains_` is the mean over pairs of chains, which includes their Monte Carlo error."""
     pooled, chains = gibbs["pooled"], gibbs["chains"]
     between = pd.DataFrame([distances(a, b) for place, a in enumerate(chains) for b in chains[:place]]).mean()
-    accuracy = [dt.metrics.csmf_accuracy(own.csmf.values[0], truth) for own in (cavi, pooled, *chains)]
-    within = np.sqrt(np.mean([own.sd.values**2 for own in chains], axis=0))
+    accuracy = [dt.metrics.csmf_accuracy(one.csmf.values[0], truth) for one in (cavi, pooled, *chains)]
+    within = np.sqrt(np.mean([one.sd.values**2 for one in chains], axis=0))
     return {
         **{f"cavi_{name}": size for name, size in distances(cavi, pooled).items()},
         **between.add_prefix("chains_"),
@@ -104,13 +104,13 @@ def reduction(quick):
     truth = true_csmf(deaths.take(np.isin(deaths.ids, case.deaths.ids[~case.deaths.labelled])), causes)
     shares = {"truth": np.where(truth > 0, truth, 1 - truth.sum())}  # the merged cause has the rest
     shares |= {name: gaps.results_of(fit).csmf.values[0] for name, fit in fits.items()}
-    for chain, own in enumerate(gibbs.groups["posterior"].csmf.sel(domain="AP").mean("draw").values, start=1):
-        shares[f"gibbs, chain {chain}"] = own[0]
+    for chain, one in enumerate(gibbs.groups["posterior"].csmf.sel(domain="AP").mean("draw").values, start=1):
+        shares[f"gibbs, chain {chain}"] = one[0]
     elbo = {name: fit.elbo().iloc[-1] for name, fit in fits.items() if len(fit.elbo()) and not fit.options.cut}
     rows = [
         (name, cause, share, elbo.get(name))
-        for name, own in shares.items()
-        for cause, share in zip(causes, own, strict=True)
+        for name, one in shares.items()
+        for cause, share in zip(causes, one, strict=True)
     ]
     return pd.DataFrame(rows, columns=["fit", "cause", "csmf", "elbo"])
 

@@ -33,7 +33,7 @@ def fit_problem(name, options, settings):
 
 
 def difference(fit, exact):
-    found = summarise(compare({"own": fit, "exact": exact}, {"own": 0, "exact": 0}, "exact")).loc["own"]
+    found = summarise(compare({"one": fit, "exact": exact}, {"one": 0, "exact": 0}, "exact")).loc["one"]
     slabs = slabs_gap(results_of(fit), results_of(exact))
     return found.drop("seconds").to_dict() | {"slab_error": slabs and slabs.size} | other_quantities(fit, exact)
 

@@ -14,7 +14,6 @@ import torch
 import ppl_doubletree as dt
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
-from ppl_doubletree.data.deaths import MISSING
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.starts import at_cavi
 from ppl_doubletree.sampling.nuts import mixing
@@ -22,23 +21,16 @@ from ppl_doubletree.workflows.crosscheck import verdicts as gaps
 from ppl_doubletree.workflows.warm_start import saved_state
 from validation import designs
 from validation.crosscheck_problems import JOINT
+from validation.gibbs_designs import drawn_like
 from validation.gibbs_phmrc import QUICK, computing, distances, variances_of
 from validation.study import Study
 
 
 def simulated(quick):
     """As many deaths in each site as PHMRC has, with as many answers missing, and with AP hidden."""
-    deaths, domain_tree, cause_tree = designs.phmrc(quick)
-    fitted = dt.DoubleTree(domain_tree, cause_tree, preset="paper").fit(deaths, **computing(quick)).tables
-    data = dt.simulate(
-        domain_tree=domain_tree,
-        cause_tree=cause_tree,
-        n_deaths={site: max(int((deaths.domains == site).sum()), 1) for site in domain_tree.leaves},
-        symptoms=list(fitted.symptom.values),
-        missing=float(np.mean(deaths.answers == MISSING)),
-        truth={"csmf": fitted.csmf_mean[:, 0], "profile": fitted.profile, "class_weight": fitted.class_weight},
-    )
-    return data.deaths.hide("AP"), (domain_tree, cause_tree)
+    deaths, *trees = designs.phmrc(quick)
+    fitted = dt.DoubleTree(*trees, preset="paper").fit(deaths, **computing(quick)).tables
+    return drawn_like(deaths, trees, fitted, fitted.class_weight).hide("AP"), trees
 
 
 def default_run(deaths, trees, quick):
@@ -63,7 +55,7 @@ def iteration_costs(deaths, trees, quick):
         number = 1 if quick else 5
         with torch.inference_mode():
             times = [
-                [timeit.timeit(own, timer=time.process_time, number=number) for own in steps] for _ in range(number)
+                [timeit.timeit(one, timer=time.process_time, number=number) for one in steps] for _ in range(number)
             ]
         cavi, alone, batch = np.min(times, axis=0) / number
         yield {"dtype": dtype, "sweep_ms": 1e3 * cavi, "one_chain": alone / cavi, "each_of_four": batch / 4 / cavi}
@@ -82,16 +74,16 @@ def main():
     ):
         model = dt.DoubleTree(*trees, preset="paper", **options, **variances)
         fit = model.fit(deaths, start=start, **computing(study.quick))
-        own = gaps.results_of(fit)
-        ratio = (own.sd / exact.sd).values
+        one = gaps.results_of(fit)
+        ratio = (one.sd / exact.sd).values
         spread = dict(zip(("min_sd_ratio", "sd_ratio", "max_sd_ratio"), np.quantile(ratio, [0, 0.5, 1]), strict=True))
         rare = fit.tables.labelled_count.sum("domain").to_series().nsmallest(len(fit.layout.causes) // 4).index
         spread |= {
-            "rare_share": own.csmf.sel(cause=list(rare)).sum().item(),
+            "rare_share": one.csmf.sel(cause=list(rare)).sum().item(),
             "gibbs_rare_share": exact.csmf.sel(cause=list(rare)).sum().item(),
         }
-        more = {"slab_bias": (own.slab - exact.slab).mean(), "elbo": fit.elbo().iloc[-1]}
-        rows.append({"cavi": name} | distances(own, exact) | spread | more)
+        more = {"slab_bias": (one.slab - exact.slab).mean(), "elbo": fit.elbo().iloc[-1]}
+        rows.append({"cavi": name} | distances(one, exact) | spread | more)
     study.save("gibbs_full_size", pd.DataFrame(rows).drop(columns=["profile", "class_weight"], errors="ignore"))
     study.save("gibbs_iteration", pd.DataFrame(iteration_costs(deaths, trees, study.quick)))
 

@@ -97,8 +97,9 @@ def diagnose(posterior: Any, statistics: dict[str, np.ndarray] | None = None) ->
     found: dict[str, Any] = {"divergences": int(statistics["diverging"].sum())} if statistics else {}
     for name, prefix in (("csmf", ""), ("profile_logit", "profile_"), ("class_weight", "class_weight_")):
         found[f"{prefix}r_hat"], found[f"{prefix}ess"] = mixing(posterior[name].values)
-    tail = found["tail_ess"] = mixing(posterior["csmf"].values, "tail")[1]
-    r_hat, ess, needed, warnings = found["r_hat"], found["ess"], MIN_ESS * posterior.sizes["chain"], list[Warning]()
+    found["tail_ess"] = mixing(posterior["csmf"].values, "tail")[1]
+    r_hat, ess, tail = (found[name] for name in ("r_hat", "ess", "tail_ess"))
+    needed, warnings = MIN_ESS * posterior.sizes["chain"], list[Warning]()
     mixed = r_hat is not None and r_hat < MAX_R_HAT and min(ess, tail) >= needed
     found["converged"] = mixed or posterior.sizes["cause"] == 1
     if not found["converged"]:

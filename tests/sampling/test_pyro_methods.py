@@ -40,7 +40,7 @@ def model(**options):
 
 
 def disagreement(fit, nuts):
-    return summarise(compare({"own": fit, "nuts": nuts}, {"own": 0, "nuts": 0})).loc["own"]
+    return summarise(compare({"one": fit, "nuts": nuts}, {"one": 0, "nuts": 0})).loc["one"]
 
 
 def assert_agrees(fit, nuts, sds=True):
@@ -57,8 +57,8 @@ def assert_gibbs_agrees(estimator, deaths, nuts, *more):
     for name in ("csmf", "slab", *more):
         draws = [fit.groups["posterior"][[name]] for fit in (gibbs, nuts)]
         with np.errstate(all="ignore"):  # a fixed indicator has no error
-            error = np.hypot(*(arviz.mcse(own)[name].fillna(0) for own in draws))
-        assert (abs(np.subtract(*(own[name].mean(("chain", "draw")) for own in draws))) <= 4.5 * error).all(), name
+            error = np.hypot(*(arviz.mcse(one)[name].fillna(0) for one in draws))
+        assert (abs(np.subtract(*(one[name].mean(("chain", "draw")) for one in draws))) <= 4.5 * error).all(), name
     # Over the draws, a death's probability p has an sd of at most sqrt(p (1 - p)).
     chance = (gibbs.probabilities() + nuts.probabilities()) / 2
     error = np.sqrt(chance * (1 - chance) * sum(1 / fit.diagnostics["ess"] for fit in (gibbs, nuts)))
@@ -217,8 +217,8 @@ def test_the_seed_decides_svi_and_the_callers_random_state_is_left_alone():
 def test_under_the_cut_svis_profiles_ignore_the_unlabelled_deaths(deaths):
     flipped = replace(deaths, answers=np.where(deaths.labelled[:, None], deaths.answers, 1 - np.abs(deaths.answers)))
 
-    def means(preset, own):
-        problem = model(preset=preset).problem(own)
+    def means(preset, one):
+        problem = model(preset=preset).problem(one)
         with seeded(0, problem.spec.device):
             factors = fit_mean_field(problem, Settings(steps=10))[0].distributions()
         return factors["profile_increment"].mean, factors["csmf"].mean

@@ -77,6 +77,7 @@ class Mover:
     def __init__(self, block: Block, chains: Chains, settling: int = 0, record: bool = False) -> None:
         """With `record`, the model's runs are compiled, which takes a second or two."""
         self.block, self.settling, self._record = block, settling, record
+        self.iterations = 0
         self._recorded: dict[Any, Callable[..., Any]] = {}
         self._integrated = set(block.conjugate) - set(block.sites)
         summed = {"profile_logit"} if "profile_increment" in self._integrated else set()
@@ -89,6 +90,14 @@ class Mover:
         if known := {name: values[0] for name, values in chains.sites.items() if name in block.unknowns}:
             point = block.point(known).expand_as(point).clone()
         self.walk = Hamiltonian.at(point)
+
+    def takes_turn(self) -> bool:
+        """A block that only sets the profiles' prior moves in every other iteration, which leaves the rest free to
+        overrelax the profiles. With no unknowns, it has but one turn."""
+        self.iterations += 1
+        if self.block.parts != {PROFILES} or "profile_logit" in self.held:
+            return True
+        return self.iterations % 2 == 1 if self.block.size else self.iterations == 1
 
     def twin(self, chains: Chains) -> Mover:
         """Another of the same block, for other chains."""

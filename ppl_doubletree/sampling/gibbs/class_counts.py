@@ -210,7 +210,8 @@ def _deal(members: _Members, cavity: Moments, shares: Shares, used: Bool[Tensor,
         counts = (shares @ members.outcomes).view_as(prior)
         total = (counts.sum(3, keepdim=True) - taken_out).clamp_(min=0) + prior_total
         log_rate = ((counts - taken_out).clamp_(min=0) + prior).div_(total).log_().flatten(3).flatten(1, 2)
-        scores = torch.lerp(*(log_rate @ by_death).chunk(2, dim=1), shares) + unused
+        as_stranger, as_member = (log_rate @ by_death).chunk(2, dim=1)
+        scores = torch.lerp(as_stranger, as_member, shares) + unused
         if turn:
             overall = (shares.sum(2, keepdim=True) + 0.5) * (_POOLED_DEATHS / size)
             scores += ((shares @ members.domain @ members.domain.mT - shares).clamp_(min=0) + overall).log_()

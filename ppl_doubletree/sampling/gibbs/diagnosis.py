@@ -40,7 +40,7 @@ def diagnose(
 
 def _of_movers(posterior: xr.Dataset, sites: Sequence[str], acceptance: Sequence[float]) -> Findings:
     found: dict[str, Any] = {"block_acceptance": min(acceptance)} if acceptance else {}
-    warnings, mixed = list[Warning](), {}
+    warnings, mixed = list[Warning](), dict[str, tuple[Any, Any]]()
     if min(acceptance, default=1) < MIN_ACCEPTANCE:
         warnings.append(
             ConvergenceWarning(
@@ -59,7 +59,8 @@ def _of_movers(posterior: xr.Dataset, sites: Sequence[str], acceptance: Sequence
         warnings.append(
             ConvergenceWarning(
                 f"The chains disagree about {', '.join(slow)}, so those draws are not yet the posterior. Raise "
-                "--warmup and --thin."
+                "--warmup and --thin. A site that tells one class from another also differs where the chains number "
+                "their classes differently, which no length mends: give it a prior that fixes their order."
             )
         )
     return found, warnings

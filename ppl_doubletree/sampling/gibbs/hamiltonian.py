@@ -22,7 +22,7 @@ WithGradient = Callable[[Point], tuple[Float[Tensor, "chain"], Point]]
 Tuning = Literal["scale and step", "step", "nothing"]
 
 _PATH, _MOST_STEPS = 2.0, 24  # a path is about so many sds long: past a quarter turn, which overrelaxes
-_TARGET_ACCEPTANCE = 0.8
+_TARGET_ACCEPTANCE, _LONGEST_STEP = 0.8, 1.0  # from 2 the integrator is unstable, and some chains' scales are smaller
 _FIRST_WINDOW, _LONGEST_WINDOW = 4, 64  # moves, from which the scale is learned anew
 _MOST_DENSE = 500  # unknowns, beyond which the scale has no correlations
 _MOST_RESCALING = 20.0
@@ -80,7 +80,7 @@ class Hamiltonian:
             return
         self.tuned += 1
         self.step *= math.exp(2 * (float(chance.mean()) - _TARGET_ACCEPTANCE) / math.sqrt(self.tuned))
-        self.step = min(max(self.step, 1e-8), _PATH)
+        self.step = min(max(self.step, 1e-8), _LONGEST_STEP)
         if tuning == "scale and step":
             self.secants.append((torch.stack([shift, last - first]) * chance[:, None]).nan_to_num(0, 0, 0))
             if len(self.secants) == self.window:

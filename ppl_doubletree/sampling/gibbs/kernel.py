@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.cavi.speed.arrange import merged
-from ppl_doubletree.model.changes import CLASS_WEIGHTS, CSMFS, EFFECTS, LIKELIHOODS, PROFILES
+from ppl_doubletree.model.changes import CLASS_WEIGHTS, CSMFS, LIKELIHOODS, PROFILES
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.sampling.gibbs import class_counts, class_weights, deaths, effects, profiles, variances
 from ppl_doubletree.sampling.gibbs.changed import Mover, named
@@ -83,9 +83,10 @@ class Kernel:
         if self.splits_classes:
             chains, assigned = class_counts.split_or_merge(spec, chains, self._rows, assigned)
         answers = (effects if spec.has_symptom_effects else profiles).evidence(spec, chains, chunks, assigned)
-        stale = self.splits_classes or self.changed & {PROFILES, EFFECTS}
+        movers = [mover for mover in self.movers if mover.takes_turn()]
+        stale = self.splits_classes or any(mover.reads_answers for mover in movers)
         earlier = None if stale else answers.leaves(effects.coefficients(chains)[:, None, None])
-        chains = self._given_classes(chains, assigned, counts, answers)
+        chains = self._given_classes(chains, assigned, counts, movers, answers)
         chains = profiles.draw_profiles(
             spec, chains, answers.leaves(effects.coefficients(chains)[:, None, None]), earlier
         )
@@ -115,7 +116,7 @@ class Kernel:
         inner = inner._replace(effect_variance=effect_variance, **{name: getattr(outer, name) for name in given})
         likelihood = self._ratios(inner, deaths.log_likelihoods(spec, inner, self.chunks))
         for _ in range(steps):
-            inner = self._given_classes(*self._assign(inner, likelihood))
+            inner = self._given_classes(*self._assign(inner, likelihood), self.movers)
         return inner
 
     def _ratios(self, chains: Chains, scores: list[deaths.ByCandidate]) -> list[deaths.ByCandidate]:
@@ -141,7 +142,12 @@ class Kernel:
         return chains, list(map(Assigned, causes, classes)), counts
 
     def _given_classes(
-        self, chains: Chains, assigned: list[Assigned], counts: deaths.Counts, answers: Regression | None = None
+        self,
+        chains: Chains,
+        assigned: list[Assigned],
+        counts: deaths.Counts,
+        movers: Sequence[Mover],
+        answers: Regression | None = None,
     ) -> Chains:
         """The effects, the movers, and the class weights. Any `answers` leave the profiles to be drawn next."""
         spec = self.spec
@@ -150,7 +156,7 @@ class Kernel:
             chains = class_weights.draw_weight_effects(spec, chains, sticks)
         if answers and spec.has_symptom_effects:
             chains = effects.draw_effects(spec, chains, answers, self.held)
-        for mover in (mover for mover in self.movers if mover.block.parts != {CSMFS}):
+        for mover in (mover for mover in movers if mover.block.parts != {CSMFS}):
             parts, evidence = mover.block.parts, {"cause_counts": counts}
             if sticks and mover.reads_sticks:
                 evidence |= named("sticks", sticks)

@@ -59,8 +59,8 @@ def draw_chains(
         saved = tree_map_only(Tensor, lambda tensor: tensor.to(device), saved)
         chains, inner = map(Chains._make, saved["chains"])
         kept = saved["kept"] and _with_room(Chains._make(saved["kept"]), settings.draws)
-        for mover, (left, walk) in zip(movers, saved["movers"], strict=True):
-            mover.settling, mover.walk = left, Hamiltonian(**walk)
+        for mover, (left, iterations, walk) in zip(movers, saved["movers"], strict=True):
+            mover.settling, mover.iterations, mover.walk = left, iterations, Hamiltonian(**walk)
         generator.set_rng_state(saved["random"].cpu(), *which)
     else:
         chains = inner = settled(outer.labelled_only(), start, settling)
@@ -87,7 +87,9 @@ def draw_chains(
                 kept = kept or _with_room(values.map(lambda field: field[:, None]), settings.draws)
                 kept.map(partial(_store, draw - 1), values)
             if checkpoint:
-                walks = [(mover.settling, vars(mover.walk) | {"secants": [*mover.walk.secants]}) for mover in movers]
+                walks = [
+                    (one.settling, one.iterations, vars(one.walk) | {"secants": [*one.walk.secants]}) for one in movers
+                ]
                 latest = {"rounds": draw + warmup_rounds, "chains": [list(chains), list(inner)], "movers": walks}
                 latest["random"] = generator.get_rng_state(*which)
             if (now := time.monotonic()) - last_saved > SAVE_EVERY:

@@ -11,7 +11,6 @@ from torch import Tensor
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.class_weights import slab_probability
 from ppl_doubletree.cavi.updates.profiles import profile_logits
-from ppl_doubletree.model.changes import LIKELIHOODS
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.draws import class_order
@@ -20,7 +19,7 @@ from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.state import Chains
 from ppl_doubletree.sampling.gibbs.variates import dirichlet, normal
 
-_ORIENT_EVERY = 10
+_ORIENT_EVERY, _CATCHING_UP = 10, 10  # iterations, and moves
 
 
 def at_cavi(spec: Spec, state: State, count: int) -> Chains:
@@ -56,10 +55,10 @@ def scattered(spec: Spec, chains: Chains) -> Chains:
         csmf=dirichlet(torch.ones_like(chains.csmf)),
         profile_logit=pooled + normal(chains.profile_logit[:, :1]) / spec.n_symptoms**0.5,
         slab=torch.where(spec.slab_free[:, None], free, chains.slab),
-        **{
-            name: torch.zeros_like(getattr(chains, name))
-            for name in ("stick_increment", "shared_effect", "tree_effect", "weight_effect")
-        },
+        stick_increment=torch.zeros_like(chains.stick_increment),
+        shared_effect=torch.zeros_like(chains.shared_effect),
+        tree_effect=torch.zeros_like(chains.tree_effect),
+        weight_effect=torch.zeros_like(chains.weight_effect),
     )
 
 
@@ -115,10 +114,12 @@ def settled(kernel: Kernel, start: Chains, steps: int) -> Chains:
         chains = chains._replace(class_count=ends.expand_as(chains.class_count).clone())
     elif kernel.movers:  # they follow every chain, so none can be put back afterwards
         chains = with_first(chains)
-    can_orient = spec.n_classes > 1 and "profile_logit" not in kernel.held and LIKELIHOODS not in kernel.changed
+    can_orient = spec.n_classes > 1 and not any("class" in axes for axes in spec.likelihood_axes.values())
     early = replace(kernel, counts_classes=False)
     for count in range(1, steps + 1):
         chains = (early if 2 * count <= steps else kernel).step(chains)
         if can_orient and count % _ORIENT_EVERY == 0 and not (kernel.counts_classes and 2 * count > steps):
             chains = (by_size if kernel.counts_classes else oriented)(spec, chains)
+            for mover in kernel.movers:  # one that holds the profiles must now catch up with them
+                mover.settling = _CATCHING_UP * ("profile_logit" in mover.held)
     return chains if kernel.movers or spec.class_count_prior is not None else with_first(chains)

@@ -53,8 +53,8 @@ def test_overrelaxation_keeps_the_dirichlet_and_lands_on_its_far_side():
         after = variates.dirichlet(concentration)
         for _ in range(4):
             before, after = after, variates.overrelaxed_dirichlet(concentration, after)
-    for part, own in zip(after.T, concentration[0].tolist(), strict=True):
-        assert stats.kstest(part, stats.beta(own, 155.3 - own).cdf).pvalue > FALSE_ALARM
+    for part, one in zip(after.T, concentration[0].tolist(), strict=True):
+        assert stats.kstest(part, stats.beta(one, 155.3 - one).cdf).pvalue > FALSE_ALARM
     assert np.corrcoef(before[:, 3], after[:, 3])[0, 1] < -0.7
 
 

@@ -1,0 +1,124 @@
+"""The posterior of each cause's number of classes (K): Gibbs beside NUTS, its calibration, and CAVI beside it.
+
+The runs are kept in .cache/*-lasting; delete those folders to start afresh. Times are processor time.
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+import torch
+
+import ppl_doubletree as dt
+from ppl_doubletree.cavi.schedule.stages import Schedule, solve
+from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.sampling.gibbs.run import draw_chains
+from ppl_doubletree.settings import Settings
+from validation import designs
+from validation.gibbs_calibration import ranks, uniformity
+from validation.gibbs_designs import BRIEF, HIDDEN, like_phmrc
+from validation.gibbs_replicates import Replicates
+from validation.study import Study
+
+TREES = {"domain_tree": dt.Tree.star(["A", "B"]), "cause_tree": dt.Tree.star("abc")}
+SMALL = {"n_classes": "sparse", "max_classes": 3, "profile_variance": 2.25, "stick_variance": 2.25}
+TRUE_COUNTS = (1, 2, 3)
+FULL_SIZE = {"warmup": 900, "draws": 200, "thin": 4, "inner_steps": 4}
+
+
+def small_problem(seed):
+    """Three causes, six symptoms and 120 labelled deaths."""
+    counts = dict(zip("abc", TRUE_COUNTS, strict=True))
+    return dt.DoubleTree(**TREES, preset="paper", **SMALL), dt.simulate(
+        seed, **TREES, n_classes=counts, n_deaths=60, symptoms=6
+    ).deaths
+
+
+def small_fit(seed, method, quick):
+    """NUTS has its default settings."""
+    model, deaths = small_problem(seed)
+    settings = {"chains": 32, "warmup": 90, "draws": 300, "thin": 1} if method == "gibbs" else {}
+    if quick and method != "cavi":
+        settings = {"chains": 2, "warmup": 3, "draws": 8, "max_tree_depth": 1}
+    fit = model.fit(deaths, method=method, **settings)
+    return fit.tables.class_count_probability.values, fit.diagnostics
+
+
+def calibration(count, quick):
+    """Data sets from the prior, each with a chain of its own: the true K, the draws, and CAVI's probabilities."""
+    model, deaths = small_problem(0)
+    problem = model.problem(deaths, dtype="float32")
+    settings = Settings.choose(method="gibbs", **BRIEF if quick else {"warmup": 90, "draws": 99, "thin": 3})
+    with seeded(0, problem.spec.device), torch.inference_mode():
+        replicates = Replicates(problem, count)
+        truth = replicates.parameters()
+        answers, cause = replicates.deaths(truth)
+        kept = draw_chains(replicates.kernel(answers, cause), settings, False, replicates.parameters())
+    problem = model.problem(deaths)
+    datasets = [problem.observations._replace(answers=a, cause=c) for a, c in zip(answers, cause, strict=True)]
+    schedule = Schedule(problem.options, Settings(max_sweeps=2 if quick else 200, tolerance=1e-5), None)
+    (cavi,) = solve(problem.spec, datasets[: len(datasets) // 2], schedule)
+    return truth.class_count.numpy(), kept.class_count.numpy(), cavi.class_count_probability.numpy()
+
+
+def full_size(deaths, trees, quick):
+    model, began = dt.DoubleTree(*trees, "sparse", preset="two-stage"), time.process_time()
+    cavi = model.fit(deaths.hide(HIDDEN), correct_intervals=False, **{"max_sweeps": 2} if quick else {})
+    gibbs = model.fit(deaths.hide(HIDDEN), method="gibbs", start=cavi, **BRIEF if quick else FULL_SIZE)
+    return {
+        "seconds": time.process_time() - began,
+        "diagnostics": gibbs.diagnostics,
+        "draws": gibbs.groups["posterior"].class_count.values,
+        "probability": {"gibbs": gibbs.class_counts(), "cavi": cavi.class_counts()},
+        "csmf_distance": float(abs(gibbs.tables.csmf_mean - cavi.tables.csmf_mean).sel(domain=HIDDEN).sum() / 2),
+        "figure": dt.plots.class_counts(gibbs),
+    }
+
+
+def beside(exact, fast, truth=None):
+    """From the probabilities of K, each as (cause, K)."""
+    counts, gaps = np.arange(1, exact.shape[1] + 1), np.abs(fast - exact).max(1)
+    return {
+        "causes": len(exact),
+        "cavi_median_gap": np.median(gaps),
+        "cavi_within_a_tenth": np.mean(gaps <= 0.1),
+        "cavi_too_few": np.mean(fast.argmax(1) < exact.argmax(1)),
+        "cavi_too_many": np.mean(fast.argmax(1) > exact.argmax(1)),
+        "gibbs_mean_k": np.mean(exact @ counts),
+        "cavi_mean_k": np.mean(fast @ counts),
+        "gibbs_right": None if truth is None else np.mean(exact.argmax(1) + 1 == truth),
+        "cavi_right": None if truth is None else np.mean(fast.argmax(1) + 1 == truth),
+    }
+
+
+def main():
+    study, rows = Study(__doc__, replicates=300), []
+    quick = study.quick
+    ((simulated, trees),) = study.map(like_phmrc, [(TRUE_COUNTS, quick)], lasting=True)
+    for name, deaths in (("PHMRC", designs.phmrc(quick)[0]), ("simulated at PHMRC's size", simulated)):
+        (run,) = study.map(full_size, [(deaths, trees, quick)], lasting=True, keys=[(name, quick)])
+        exact, fast = (run["probability"][method].to_numpy() for method in ("gibbs", "cavi"))
+        truth = None if name == "PHMRC" else np.resize(TRUE_COUNTS, len(exact))
+        more = {key: run["diagnostics"][key] for key in ("class_count_agreement", "r_hat")}
+        more |= {key: run[key] for key in ("csmf_distance", "seconds")}
+        rows.append({"deaths": name} | beside(exact, fast, truth) | more)
+        if name == "PHMRC":
+            study.save_figure("gibbs_classes_phmrc", run["figure"])
+
+    ((truth, draws, fast),) = study.map(calibration, [(study.replicates, quick)], lasting=True)
+    study.save("gibbs_classes_ranks", pd.DataFrame([uniformity("K", ranks(truth, draws))]))
+    exact = (draws[: len(fast), ..., None] == np.arange(1, 4)).mean(1)
+    small = beside(exact.reshape(-1, 3), fast.reshape(-1, 3), truth[: len(fast)].ravel())
+    study.save("gibbs_classes", pd.DataFrame([*rows, {"deaths": "120, from the prior"} | small]))
+
+    methods = ("nuts", "gibbs", "cavi")
+    (exact, nuts), *others = study.map(small_fit, [(0, method, quick) for method in methods], lasting=True)
+    gaps = {
+        f"{method}_gap": np.abs(found - exact).max() for method, (found, _) in zip(methods[1:], others, strict=True)
+    }
+    of_nuts = {f"nuts_{key}": nuts[key] for key in ("converged", "ess", "tail_ess", "divergences", "at_max_tree_depth")}
+    study.save("gibbs_classes_nuts", pd.DataFrame([gaps | of_nuts]))
+
+
+if __name__ == "__main__":
+    main()
