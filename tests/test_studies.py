@@ -28,6 +28,13 @@ def start(monkeypatch, folder, *flags):
 def test_a_quick_study_writes_the_tables_that_are_committed(name, tmp_path, monkeypatch, request):
     if "phmrc(" in (CHECKOUT / "validation" / f"{name}.py").read_text() and name != "crosscheck":
         request.getfixturevalue("phmrc_folder")
+    if (
+        name in ("narratives", "embeddings")
+        and not (request.getfixturevalue("phmrc_folder") / "narratives.csv").exists()
+    ):
+        pytest.skip("put narratives.csv beside PHMRC's deaths")
+    if name == "embeddings":
+        pytest.importorskip("sentence_transformers")
     if name == "real_data" and not os.environ.get("PPL_DOUBLETREE_DATA"):
         pytest.skip("set PPL_DOUBLETREE_DATA to the folder of the real data sets")
     start(monkeypatch, tmp_path)

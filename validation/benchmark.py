@@ -145,6 +145,8 @@ def on_phmrc(quick):
         fits = [lambda on=on, name=name: models[name].fit(deaths, correct_intervals=on) for on in (True, False)]
         with_intervals, without = median_seconds(*fits, repeats=1 if quick else 3)
         yield f"{name}: corrected intervals / the fit", with_intervals - without, without
+        (by_ep,) = median_seconds(lambda name=name: models[name].fit(deaths, method="ep"), repeats=1)
+        yield f"{name}: an EP fit / a CAVI fit, both with intervals", by_ep, with_intervals
     plain = timed(lambda: models["two-stage"].fit(deaths, correct_intervals=False, accelerate=False))[0]
     yield "two-stage: a fit without extrapolation / with it", plain, without
     alone, together = median_seconds(sweeper(problem), sweeper(problem, 4), repeats=repeats // 2)
