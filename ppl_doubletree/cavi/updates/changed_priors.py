@@ -60,8 +60,8 @@ class BlockFactor:
         pairs = min(max(_USUAL_PAIRS, 2 * size * full), max(_ELEMENTS // max(2 * entries, 1), _FEWEST_PAIRS))
         self.factor = GaussianFactor(spec.csmf_prior.new_zeros(size), full, max(pairs, 3 * size * full // 2), seed)
         self.tolerance = _SETTLED if full or pairs >= _USUAL_PAIRS else _ROUGHLY_SETTLED
-        self.step, self.moved = _DAMPING, np.inf
-        self._batched, self._last = True, (torch.empty(0), dict[str, Prior]())
+        self.step, self.moved, self._move = _DAMPING, np.inf, spec.csmf_prior.new_zeros(0)
+        self._batched, self._last = True, (self._move, dict[str, Prior]())
 
     def ascend(self, steps: int) -> None:
         self.factor.ascend(self._log_density, steps, self.tolerance**2 / 8)
@@ -75,15 +75,17 @@ class BlockFactor:
         """An increment that is off says nothing of any other unknown, so without one the slab does not matter."""
         self.sites[name] = site._replace(on=None) if self._apart and isinstance(site, GaussianSite) else site
 
-    def record(self, moves: list[float]) -> None:
+    def record(self, moves: list[Float[Tensor, "group entry"]]) -> None:
         """Note how far a turn moved, in tolerances. Stand-ins that swing to and fro take shorter steps."""
-        moved = max(*moves, (2 * self.factor.remaining) ** 0.5) / self.tolerance
-        self.step = max(self.step * 0.7, _LEAST_STEP) if moved > self.moved else min(self.step * 1.1, _DAMPING)
-        self.moved = moved
+        sizes = [float(move.square().mean(1).max().sqrt()) for move in moves]
+        self.moved = max(*sizes, (2 * self.factor.remaining) ** 0.5) / self.tolerance
+        last, self._move = self._move, torch.cat([move.flatten() for move in moves])
+        swings = last.shape == self._move.shape and bool(last @ self._move < 0)
+        self.step = max(self.step * 0.7, _LEAST_STEP) if swings else min(self.step * 1.2, _DAMPING)
 
     def priors(self) -> dict[str, Prior]:
         """Each built-in site's prior, at each of the factor's points."""
-        if not torch.equal(self._last[0].to(points := self.factor.points), points):
+        if not torch.equal(self._last[0], points := self.factor.points):
             self._log_density(points)
         return self._last[1]
 
@@ -174,9 +176,9 @@ class ChangedPriors:
             moves = []
             for name in told:
                 site = factor.sites[name]
-                self._stand_ins[name], moved = site.match(priors[name], factor.step)
+                self._stand_ins[name], move = site.match(priors[name], factor.step)
                 self._elbos[factor] = self._elbos[factor] - site.log_ratio(site.as_prior(self._stand_ins[name]))[0]
-                moves.append(float(moved))
+                moves.append(move)
             factor.record(moves)
             self.moved = max(self.moved, factor.moved)
         return with_stand_ins(spec, self._stand_ins, normal_priors(spec))

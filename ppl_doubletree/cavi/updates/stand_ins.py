@@ -26,10 +26,13 @@ _LEAST_SHARE = 1e-3  # of a posterior concentration that is the stand-in's
 
 
 class Match(NamedTuple):
-    """The next stand-in, and the root mean square of the move that it asks of the posterior means, in sds."""
+    """The next stand-in, and the move that a whole step asks of the posterior means, in sds.
+
+    A site has settled once the move's root mean square is small in each group.
+    """
 
     stand_in: Any
-    moved: Float[Tensor, ""]
+    move: Float[Tensor, "group entry"]
 
 
 def divided(posterior: Moments, prior: Moments) -> Quadratic:
@@ -75,8 +78,8 @@ class GaussianSite(NamedTuple):
         if site.on is not None:  # a slab that turns on narrows the posterior far more than any prior should
             gain = gain.clamp(-before / 3, before / 2)
         linear = before * self.stand_in.mean + step * (mean - old.mean) * (1 / old.variance + gain) + gain * old.mean
-        moved = ((mean - old.mean).square() / variance.maximum(old.variance)).mean().sqrt()
-        return Match(Moments(linear / (before + gain), 1 / (before + gain)), moved)
+        move = (mean - old.mean) / variance.maximum(old.variance).sqrt()
+        return Match(Moments(linear / (before + gain), 1 / (before + gain)), move.reshape(1, -1))
 
     def _log_mass(self, mean: Tensor, variance: Tensor) -> Tensor:
         precision, linear = self.evidence
@@ -138,9 +141,9 @@ class DirichletSite(NamedTuple):
         dispersion = (within + _per_cause(deviations.square().sum(0) / mean)).clamp(min=_LEAST_VARIANCE)
         total = (1 / dispersion - 1).maximum((self.counts / mean).amax(-1, keepdim=True) / (1 - _LEAST_SHARE))
         old = (self.stand_in + self.counts) / (self.stand_in + self.counts).sum(-1, keepdim=True)
-        moved = ((mean - old).square() / (mean * dispersion)).mean((1, 2)).max().sqrt()
+        move = (mean - old) / (mean * dispersion).sqrt()
         matched = (mean * total.clamp(min=_LEAST_SHARE) - self.counts).maximum(_LEAST_SHARE * mean)
-        return Match(self.stand_in.lerp(matched, step), moved)
+        return Match(self.stand_in.lerp(matched, step), move.flatten(1))
 
     def _log_mass(self, prior: Prior) -> Float[Tensor, "draw domain stratum"]:
         if len(prior) > 1:
@@ -173,7 +176,7 @@ class DiscreteSite(NamedTuple):
     def match(self, prior: Prior, step: float) -> Match:
         new = (prior[0] - (prior[0] + self.evidence).logsumexp(1, keepdim=True)).logsumexp(0).log_softmax(0)
         before, after = ((table + self.evidence).softmax(0) for table in (self.stand_in, new))
-        return Match(new, (after.sqrt() - before.sqrt()).square().sum(0).mean().sqrt())
+        return Match(new, 2 * (after.sqrt() - before.sqrt()).reshape(1, -1))
 
 
 Site = GaussianSite | DirichletSite | DiscreteSite
