@@ -167,7 +167,10 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+SLOW = ("class weights, not Gaussian", "two parts", "effects", "no vmap", "another formula")
+
+
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind in SLOW)) for kind in KINDS])
 def test_each_kind_of_change_settles_and_its_saved_fit_predicts_without_the_model(kind, tmp_path):
     (function, options), deaths = KINDS[kind], make_deaths(96, 4)
     model = make_model(**{"preset": "two-stage", "pyro_model": function} | options)

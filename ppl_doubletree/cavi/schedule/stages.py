@@ -110,7 +110,8 @@ class Schedule(NamedTuple):
                 return stage, run._replace(trace=torch.cat(traces, dim=1))
             if "csmf" in evidence:
                 state = state._replace(csmf=(spec.csmf_prior + evidence["csmf"])[None])
-            turn = self._limited(left if changes.settled else min(left, _FEW_SWEEPS))
+            # A slow drift needs the momentum of longer turns.
+            turn = self._limited(left if changes.settled else min(left, max(_FEW_SWEEPS, len(traces))))
             stage, run = turn._with_terms(task, replace(stage, spec=spec), state, run.classes)
             traces.append(run.trace + changes.elbo)
             left, ended = left - run.trace.shape[1], changes.settled and bool(run.converged)

@@ -18,7 +18,7 @@ from torch import Tensor
 from ppl_doubletree import combinations
 from ppl_doubletree.cavi.updates.gaussian_factor import Gaussian, GaussianFactor, Points
 from ppl_doubletree.cavi.updates.site_evidence import first_stand_in, site_of, with_stand_ins
-from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread, DirichletSite, GaussianSite, Prior, Site
+from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread, DirichletSite, Prior, Site
 from ppl_doubletree.errors import ConvergenceWarning, FitWarning, InputError
 from ppl_doubletree.model.axes import site_shape
 from ppl_doubletree.model.changes import Block, UnconstrainedTrace, find_blocks
@@ -55,8 +55,8 @@ class BlockFactor:
         entries = size + sum(int(np.prod(site_shape(spec, name))) for name in self.names)
         run = self.block.run(spec.csmf_prior.new_zeros(size))
         # With no new site to tie them, the entries of a prior over single numbers stay independent.
-        self._apart = not block.added and all(_is_entrywise(run, name) for name in block.unknowns)
-        full = not (self._apart and size) and size <= spec.plan.full_factor and 2 * size * entries <= _FULL_ELEMENTS
+        apart = not block.added and all(_is_entrywise(run, name) for name in block.unknowns)
+        full = not (apart and size) and size <= spec.plan.full_factor and 2 * size * entries <= _FULL_ELEMENTS
         pairs = min(max(_USUAL_PAIRS, 2 * size * full), max(_ELEMENTS // max(2 * entries, 1), _FEWEST_PAIRS))
         self.factor = GaussianFactor(spec.csmf_prior.new_zeros(size), full, max(pairs, 3 * size * full // 2), seed)
         self.tolerance = _SETTLED if full or pairs >= _USUAL_PAIRS else _ROUGHLY_SETTLED
@@ -70,10 +70,6 @@ class BlockFactor:
                 f"The prior of {', '.join(self.block.sites)} or its gradient is not finite where the fit begins, "
                 "near the middle of each site's support. Look for a log or a root of 0, or for a NaN in its data."
             )
-
-    def hear(self, name: str, site: Site) -> None:
-        """An increment that is off says nothing of any other unknown, so without one the slab does not matter."""
-        self.sites[name] = site._replace(on=None) if self._apart and isinstance(site, GaussianSite) else site
 
     def record(self, moves: list[Float[Tensor, "group entry"]]) -> None:
         """Note how far a turn moved, in tolerances. Stand-ins that swing to and fro take shorter steps."""
@@ -169,7 +165,7 @@ class ChangedPriors:
             for name in told:
                 if name not in self._stand_ins:
                     self._stand_ins[name] = first_stand_in(spec, name, evidence[name], normal_priors(spec))
-                factor.hear(name, site_of(spec, name, self._stand_ins[name], evidence[name]))
+                factor.sites[name] = site_of(spec, name, self._stand_ins[name], evidence[name])
             with seeded(0, spec.device):
                 factor.ascend(_FIRST_STEPS if first else _STEPS_A_TURN)
                 priors, self._elbos[factor] = factor.priors(), factor.factor.elbo

@@ -26,7 +26,7 @@ _LEAST_SHARE = 1e-3  # of a posterior concentration that is the stand-in's
 
 
 class Match(NamedTuple):
-    """The next stand-in, and the move that a whole step asks of the posterior means, in sds.
+    """The next stand-in, and the move that a whole step asks of the posterior means and sds, in sds.
 
     A site has settled once the move's root mean square is small in each group.
     """
@@ -78,8 +78,9 @@ class GaussianSite(NamedTuple):
         if site.on is not None:  # a slab that turns on narrows the posterior far more than any prior should
             gain = gain.clamp(-before / 3, before / 2)
         linear = before * self.stand_in.mean + step * (mean - old.mean) * (1 / old.variance + gain) + gain * old.mean
+        narrowing = (gain / step * old.variance).clamp(min=-0.9).log1p() / 2
         move = (mean - old.mean) / variance.maximum(old.variance).sqrt()
-        return Match(Moments(linear / (before + gain), 1 / (before + gain)), move.reshape(1, -1))
+        return Match(Moments(linear / (before + gain), 1 / (before + gain)), torch.stack([move, narrowing]).flatten(1))
 
     def _log_mass(self, mean: Tensor, variance: Tensor) -> Tensor:
         precision, linear = self.evidence
@@ -143,7 +144,8 @@ class DirichletSite(NamedTuple):
         old = (self.stand_in + self.counts) / (self.stand_in + self.counts).sum(-1, keepdim=True)
         move = (mean - old) / (mean * dispersion).sqrt()
         matched = (mean * total.clamp(min=_LEAST_SHARE) - self.counts).maximum(_LEAST_SHARE * mean)
-        return Match(self.stand_in.lerp(matched, step), move.flatten(1))
+        narrowing = ((matched + self.counts).sum(-1) / (self.stand_in + self.counts).sum(-1)).log() / 2
+        return Match(self.stand_in.lerp(matched, step), torch.cat([move.flatten(1), narrowing], dim=1))
 
     def _log_mass(self, prior: Prior) -> Float[Tensor, "draw domain stratum"]:
         if len(prior) > 1:
@@ -176,7 +178,7 @@ class DiscreteSite(NamedTuple):
     def match(self, prior: Prior, step: float) -> Match:
         new = (prior[0] - (prior[0] + self.evidence).logsumexp(1, keepdim=True)).logsumexp(0).log_softmax(0)
         before, after = ((table + self.evidence).softmax(0) for table in (self.stand_in, new))
-        return Match(new, 2 * (after.sqrt() - before.sqrt()).reshape(1, -1))
+        return Match(self.stand_in.lerp(new, step).log_softmax(0), 2 * (after.sqrt() - before.sqrt()).reshape(1, -1))
 
 
 Site = GaussianSite | DirichletSite | DiscreteSite
