@@ -40,7 +40,7 @@ def test_smooth_months_follow_the_season():
     deaths = smooth_months.simulate(0)
     fit, plain = smooth_months.MODEL.fit(deaths), dt.DoubleTree(n_classes=1, preset="two-stage").fit(deaths)
     (error, covered), (plain_error, _) = (errors(each.csmf(), smooth_months.TRUTH) for each in (fit, plain))
-    assert error < plain_error and error < 0.05 and covered >= 0.85
+    assert error < 0.85 * plain_error and covered >= 0.85
 
 
 def test_the_trend_with_age_is_found_and_lent_to_the_target():

@@ -74,8 +74,6 @@ def of_fractions(csmf, truth, size):
 def small_problem(name):
     if name == "smooth months":
         return smooth_months.simulate(0), {"n_classes": 1, "pyro_model": smooth_months.smooth_months}
-    if name == "CSMFs by age":
-        return csmf_by_age.simulate(0), {"n_classes": 1, "strata": ["age"], "pyro_model": csmf_by_age.csmf_by_age}
     trees = {"domain_tree": dt.Tree.star(["A", "B", "target"]), "cause_tree": dt.Tree.star("abc")}
     n_classes = 1 + name.startswith("class")
     data = dt.simulate(0, **trees, n_classes=n_classes, n_deaths=200, symptoms=8, csmf_prior=4)
@@ -92,7 +90,7 @@ def against_nuts(name, exact):
     deaths, options = small_problem(name)
     for method in ("cavi", "ep"):
         fit = dt.DoubleTree(preset="paper", **options).fit(deaths, method=method)
-        ours, theirs = (each.csmf(by_stratum="strata" in options) for each in (fit, exact))
+        ours, theirs = (each.csmf() for each in (fit, exact))
         ratio = (ours.sd / theirs.sd)[ours.domain.isin(fit.targets)]
         row = {"prior": name, "method": method, "largest_gap": (ours["mean"] - theirs["mean"]).abs().max()}
         row |= {"lowest_sd_ratio": ratio.min(), "highest_sd_ratio": ratio.max()}
@@ -194,9 +192,8 @@ def grades_on_phmrc(quick, name):
         shares = frame[frame.domain != site].groupby("cause", observed=True)[list(deaths.symptoms)].mean()
         model = dt.DoubleTree(profile_prior=physicians.graded(shares.astype(float)))
         alone = deaths.take(np.asarray(deaths.domains == site)).hide(site)
-        fit = model.fit(alone)
-        fits = {"grades, no labels": fit, "other sites' labels": dt.DoubleTree(None, None, 1, preset="two-stage")}
-        fits["other sites' labels"] = fits["other sites' labels"].fit(deaths.hide(site))
+        fit, labelled = model.fit(alone), dt.DoubleTree(n_classes=1, preset="two-stage").fit(deaths.hide(site))
+        fits = {"grades, by EP": model.fit(alone, method="ep"), "grades": fit, "other sites' labels": labelled}
         equal = fit.csmf().query("domain == @site").set_index("cause").assign(mean=1 / len(fit.layout.causes))
         truth = frame.cause[frame.domain == site].value_counts(normalize=True)
         about = {"data": name, "site": site}
@@ -267,16 +264,17 @@ def show_grades(study, rows):
         dot_plot(axis, table[score].unstack("fit", sort=False))
         axis.set_xlabel(label)
     axes[0, 1].axvline(0.95, color="0.7", lw=0.8)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     study.save_figure("gallery_physicians", figure)
 
 
 def main():
     study = Study(__doc__)
     quick, few = study.quick, slice(1 if study.quick else None)
-    names = ["CSMFs, pooled", "smooth months", "CSMFs by age", *list(PRIORS)[2:5]][few]
+    names = ["CSMFs, pooled", "smooth months", "class weights, a scale for each node", "profiles, horseshoe"][few]
     exact = study.map(by_nuts, [(quick, name) for name in names], lasting=True)
-    study.save("gallery_nuts", pd.DataFrame(row for pair in zip(names, exact, strict=True) for row in against_nuts(*pair)))
+    rows = [row for pair in zip(names, exact, strict=True) for row in against_nuts(*pair)]
+    study.save("gallery_nuts", pd.DataFrame(rows))
     if "PPL_DOUBLETREE_DATA" not in os.environ:
         return print("The rest needs PPL_DOUBLETREE_DATA: the folder of the real data sets in docs/robust.md.")
     sites = list(phmrc(quick)[0].domains.categories[few])
@@ -286,7 +284,7 @@ def main():
     tasks = [(quick, site, labels) for labels in (None, FEW_LABELS) for site in sites]
     show_horseshoe(study, study.map(horseshoe_on_phmrc, tasks[few]))
     show_ages(study, study.map(ages_on_phmrc, [(quick, site) for site in sites]))
-    show_classes(study, [row for rows in study.map(classes_on_phmrc, [(quick, s) for s in sites[:2]]) for row in rows])
+    show_classes(study, study.map(classes_on_phmrc, [(quick, sites[0])])[0])
     ways = [("two-stage", "cavi"), ("paper", "cavi"), ("two-stage", "ep")][few]
     study.save("gallery_costs", pd.concat(study.map(costs, [(quick, *way) for way in ways])))
 

@@ -18,7 +18,7 @@ from ppl_doubletree.model.terms import effects_of
 
 _TRIALS, _MANY_ANSWERS = 8, 2**18  # from which two trials do, since each draws so many causes and classes
 _SCOPE = (
-    "SVI and NUTS take a model's priors from the sites before its plate 'deaths', and sum out the causes, classes, "
+    "Every method takes a model's priors from the sites before its plate 'deaths', and treats the causes, classes, "
     "slab indicators and class counts as the built-in model has them. See docs/extending.md."
 )
 
