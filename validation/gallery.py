@@ -172,15 +172,18 @@ def ages_on_phmrc(quick, site):
     return rows, (trend - trend.mean("cause")).quantile([0.025, 0.5, 0.975], ["chain", "draw"]).to_pandas()
 
 
-def classes_on_phmrc(quick, site):
-    deaths, *trees = phmrc(quick)
-    rows = []
+def classes_of_children(quick, method):
+    """With the first site hidden."""
+    deaths, rows = dt.read_deaths(real("phmrc-child") / "deaths.csv"), []
+    site, length = deaths.domains.categories[0], {"warmup": 3, "draws": 4} if quick else {"warmup": 300, "draws": 300}
+    settings = {"chains": 2, "thin": 2, **length} if method == "gibbs" else {}
     for name, function in (("Poisson", None), ("Pitman-Yor", pitman_yor.pitman_yor)):
-        model = dt.DoubleTree(*trees, "sparse", preset="two-stage", pyro_model=function)
-        fit = model.fit(deaths.hide(site), restarts=2)
+        model = dt.DoubleTree(n_classes="sparse", preset="two-stage", pyro_model=function)
+        fit = model.fit(deaths.hide(site), method=method, restarts=2, **settings)
         learned = fit.new_sites().set_index("site")["mean"].to_dict() if function else {}
         counts = fit.class_counts().sum().add_prefix("causes_with_").to_dict()
-        rows.append({"site": site, "prior": name} | scores(fit, deaths, site) | counts | learned)
+        about = {"fit": f"{name}, by {method}", "converged": float(fit.diagnostics["converged"])}
+        rows.append(about | scores(fit, deaths, site) | counts | learned)
     return rows
 
 
@@ -247,9 +250,9 @@ def show_ages(study, runs):
 
 
 def show_classes(study, rows):
-    study.save("gallery_classes", table := means(rows, "prior"))
+    study.save("gallery_classes", table := means(rows, "fit"))
     figure, axes = panels(1, 1, (6, 3.5))
-    counts = table.set_index("prior").filter(like="causes_with_").rename(columns=lambda name: name[-1])
+    counts = table.set_index("fit").filter(like="causes_with_").rename(columns=lambda name: name[-1])
     counts.T.plot.bar(ax=axes[0, 0], color=COLOURS, rot=0, xlabel="Number of classes", ylabel="Expected causes")
     axes[0, 0].legend(frameon=False)
     study.save_figure("gallery_classes", figure)
@@ -284,7 +287,8 @@ def main():
     tasks = [(quick, site, labels) for labels in (None, FEW_LABELS) for site in sites]
     show_horseshoe(study, study.map(horseshoe_on_phmrc, tasks[few]))
     show_ages(study, study.map(ages_on_phmrc, [(quick, site) for site in sites]))
-    show_classes(study, study.map(classes_on_phmrc, [(quick, sites[0])])[0])
+    by_method = study.map(classes_of_children, [(quick, method) for method in ("cavi", "gibbs")[few]])
+    show_classes(study, [row for rows in by_method for row in rows])
     ways = [("two-stage", "cavi"), ("paper", "cavi"), ("two-stage", "ep")][few]
     study.save("gallery_costs", pd.concat(study.map(costs, [(quick, *way) for way in ways])))
 

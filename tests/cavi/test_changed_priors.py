@@ -149,9 +149,8 @@ def unbatched(spec, observations):
 
 
 def tied_symptoms(spec):
-    return {
-        "profile_increment": dist.MultivariateNormal(ONE.new_zeros(spec.n_symptoms), ONE + torch.eye(spec.n_symptoms).double())
-    }
+    covariance = 1 + ONE.new_ones(spec.n_symptoms).diag()
+    return {"profile_increment": dist.MultivariateNormal(0 * covariance[0], covariance)}
 
 
 KINDS = {

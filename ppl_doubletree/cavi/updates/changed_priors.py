@@ -269,6 +269,13 @@ def _findings(factor: BlockFactor) -> list[Warning]:
     found: list[Warning] = []
     if not factor.sites and factor.factor.remaining > factor.tolerance**2:
         found.append(ConvergenceWarning(f"The factor of {', '.join(factor.block.sites)} had not settled."))
+    if "extra_classes" in factor.sites and factor.block.added:
+        found.append(
+            FitWarning(
+                f"{', '.join(factor.block.added)} were learned from CAVI's evidence for each number of classes, which "
+                "can be far off where a cause has few deaths. Check them with --method gibbs."
+            )
+        )
     if "csmf" in factor.sites and not factor.factor.q.full:
         found.append(
             FitWarning(
