@@ -15,6 +15,7 @@ from ppl_doubletree.model.model_check import check_model
 from ppl_doubletree.model.prior_trace import PriorTrace
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.report.page import fit_report
+from tests.changed_models import pooled_csmfs
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.errors.FitWarning")
@@ -32,6 +33,18 @@ def test_the_pages_code_runs_and_its_prior_pools_the_csmfs(tmp_path):
     assert (pooled.sd < base.sd).all()
     names["fits"]["pooled"].save(tmp_path / "fit.nc")
     assert dt.load(tmp_path / "fit.nc") == names["fits"]["pooled"]
+
+
+@pytest.mark.slow
+def test_cavi_and_ep_agree_with_nuts_under_a_changed_prior():
+    deaths = make_deaths(240, 5, classes=1, signal=1.5)
+    model = make_model("paper", n_classes=1, pyro_model=pooled_csmfs)
+    exact = model.fit(deaths, method="nuts", chains=1, warmup=60, draws=500, max_tree_depth=3)
+    for method in ("cavi", "ep"):
+        fit = model.fit(deaths, method=method)
+        assert_close(fit.csmf()["mean"], exact.csmf()["mean"], 0.01)
+        assert_close(fit.csmf().sd / exact.csmf().sd, np.ones(12), 0.15)
+        assert_close((fit.new_sites()["mean"] - exact.new_sites()["mean"]) / exact.new_sites().sd, np.zeros(4), 0.3)
 
 
 @pytest.mark.slow
@@ -202,7 +215,7 @@ def test_fit_evaluate_and_crosscheck_use_the_changed_model_and_name_it(tmp_path)
     scored = dt.evaluate(model, deaths, method="svi", baselines=False, resamples=0, jobs=1, **how)
     assert scored.csmf.query("cause == 'a'")["mean"].min() > 0.8
     check = dt.crosscheck(model, deaths.hide("x"), guide="mean-field", chains=1, warmup=40, max_tree_depth=3, **how)
-    assert list(check.fits) == ["svi mean-field", "nuts"] and "mostly_a" in str(check)
+    assert set(check.fits) >= {"cavi", "ep", "svi mean-field", "nuts"} and "mostly_a" in str(check)
     for fit in check.fits.values():
         assert fit.csmf().query("cause == 'a'")["mean"].min() > 0.8
     fit.save(tmp_path / "fit.nc")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyro.distributions as dist
 import pytest
+from scipy.special import logit, polygamma
 
 import ppl_doubletree as dt
 from examples import measurement, missingness
@@ -63,6 +64,21 @@ def test_cavi_and_svi_agree_with_nuts(example):
         for name in example.TRUTH:
             mean, sd = (nuts.effects()[f"{name}_{part}"] for part in ("mean", "sd"))
             assert np.abs((fit.effects()[f"{name}_mean"] - mean) / sd).max() < 1
+
+
+@EXAMPLES
+def test_with_every_cause_known_the_sds_are_the_textbooks(example):
+    deaths = example.simulate(0, 150)
+    fit = dt.DoubleTree(n_classes=1, likelihoods=[example.TERM]).fit(deaths, **QUICK)
+    effects = fit.effects()
+    if example is measurement:
+        measured = deaths.covariates.marker.notna().groupby(deaths.causes.codes).sum().to_numpy()
+        ratio = effects.level_sd / (effects.spread_mean.item() / np.sqrt(measured))
+    else:  # on the logit scale, where the factor is Gaussian. The posterior is a Beta
+        mean, size = effects.unanswered_mean, np.bincount(deaths.causes.codes)[:, None] + 2
+        exact = np.sqrt(polygamma(1, mean * size) + polygamma(1, (1 - mean) * size))
+        ratio = logit(fit.groups["new_sites"].unanswered).std(["chain", "draw"]) / exact
+    assert_close(ratio, np.ones(ratio.shape), 0.15)
 
 
 def test_the_closed_form_is_where_the_gradient_steps_lead():

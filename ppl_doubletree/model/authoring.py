@@ -33,7 +33,8 @@ def built_in(spec: Spec, site: str) -> dist.Normal:
     priors = normal_priors(spec)
     if site not in priors:
         raise InputError(f"This model has no Gaussian site {site!r}. Choose from: {', '.join(priors)}.")
-    return dist.Normal(*(part.expand(shape(spec, site)) for part in priors[site]))
+    mean, sd = (part.expand(shape(spec, site)) for part in priors[site])
+    return dist.Normal(mean, sd)
 
 
 def sample(spec: Spec, name: str, prior: dist.TorchDistribution, axes: str = "") -> Tensor:

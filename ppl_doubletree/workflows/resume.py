@@ -64,6 +64,7 @@ def _second_stage(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progres
     stays = torch.bincount(problem.observations.domain, minlength=spec.n_domains)[:, None, None] == 0
     others = Background(earlier.counts * stays, Quadratic(*(part * stays for part in earlier.sticks)))
     if by_ep:
+        assert isinstance(information, EffectQuadratic)
         learned = Learned(spec, state, information, labelled, earlier if keep_csmf else others)
         given = learned, problem.observations, Schedule(fit.options, fit.settings, progress)
         return _with_saved_sites(fit, spec, under_saved_csmfs(*given) if keep_csmf else second_stage(*given)[0])

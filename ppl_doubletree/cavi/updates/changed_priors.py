@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -224,7 +225,7 @@ class ChangedPriors:
                 names = [name for name in factor.block.added if _is_value(run, name)]
                 if names:
                     count = draws_to_keep(self._settings.draws, sum(run.values[name].numel() for name in names))
-                    draws = factor.at(q.draw(count, generator), lambda run, names=names: _values(run, names))
+                    draws = factor.at(q.draw(count, generator), partial(_values, names=names))
                     draws = {name: values.to(spec.dtype)[None] for name, values in draws.items()}
                     summary = with_new_sites(summary, problem, draws, named_axes(run))
             found += _findings(factor)
