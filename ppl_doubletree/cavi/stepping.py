@@ -80,6 +80,8 @@ def _stage(problem: Problem, number: int | None) -> engine.Stage:
             "A sweep alone cannot tune the preset robust, choose n_classes, or fit likelihoods or a pyro_model. "
             'Leave those out, and use preset="paper" or "two-stage".'
         )
+    if not problem.deaths.labelled.any():
+        raise InputError("The sweeps begin from labelled deaths. With a profile_prior alone, use DoubleTree.fit.")
     if number not in (None, 1, 2) or (number is None and options.cut and not problem.deaths.labelled.all()):
         raise InputError("Under the cut, give stage=1 to learn the profiles, and then stage=2 to assign the causes.")
     if "_chunks" not in vars(problem):  # arranging the deaths costs several sweeps

@@ -38,13 +38,13 @@ def built_in(spec: Spec, site: str) -> dist.Normal:
 
 
 def sample(spec: Spec, name: str, prior: dist.TorchDistribution, axes: str = "") -> Tensor:
-    """A new site, with `prior` repeated over the `axes`. The fit labels them, and the value has the fit's precision.
+    """A new site, with `prior` repeated over the `axes`. The fit labels them, and the value is on its device.
 
     `axes` is as in `shape`. It includes those of the prior's own events, such as a Dirichlet's last.
     """
-    whole = over_shape(name, prior, shape(spec, axes), len(_axes(spec, axes)))
+    whole = over_shape(spec, name, prior, shape(spec, axes), len(_axes(spec, axes)))
     infer: Any = {"axes": _axes(spec, axes)}
-    return pyro.sample(name, whole, infer=infer).to(spec.device, spec.dtype)
+    return pyro.sample(name, whole, infer=infer)
 
 
 def _axes(spec: Spec, of: str) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack
+from copy import copy
 from typing import Any
 
 import pyro
@@ -58,7 +59,7 @@ class Sites:
         if name in self.unused_priors:
             new = self.unused_priors.pop(name)
             if math.prod(shape):
-                prior = _replacement(name, prior, new, shape)
+                prior = _replacement(self.spec, name, prior, new, shape)
                 plated = plated[: len(shape) - prior.event_dim]
         with ExitStack() as stack:
             for dim, axis in enumerate(plated, start=-len(plated)):
@@ -112,7 +113,7 @@ def normal_priors(spec: Spec) -> dict[str, tuple[Tensor, Tensor]]:
     return priors
 
 
-def over_shape(name: str, prior: Any, shape: tuple[int, ...], event_dim: int) -> dist.TorchDistribution:
+def over_shape(spec: Spec, name: str, prior: Any, shape: tuple[int, ...], event_dim: int) -> dist.TorchDistribution:
     """A prior for a site of this shape, whose last `event_dim` axes are one event, whatever its own `to_event` was.
 
     If the prior itself ties more axes together, the whole site is one event.
@@ -121,6 +122,7 @@ def over_shape(name: str, prior: Any, shape: tuple[int, ...], event_dim: int) ->
         raise InputError(f"The prior of {name} must be a distribution from pyro.distributions, not {prior!r}.")
     while isinstance(prior, dist.Independent):
         prior = prior.base_dist
+    prior = _moved(prior, spec.csmf_prior)
     whole, own_event = tuple(prior.shape()), tuple(prior.event_shape)
     fits = all(size in (1, wanted) for size, wanted in zip(whole[::-1], shape[::-1], strict=False))
     if own_event != (last := tuple(shape[max(len(shape) - len(own_event), 0) :])):
@@ -132,8 +134,19 @@ def over_shape(name: str, prior: Any, shape: tuple[int, ...], event_dim: int) ->
     return prior.expand(torch.broadcast_shapes(prior.batch_shape, repeated)).to_event(len(repeated))
 
 
-def _replacement(name: str, prior: Any, new: Any, shape: tuple[int, ...]) -> dist.TorchDistribution:
-    replaced = over_shape(name, new, shape, prior.event_dim)
+def _moved(prior: Any, like: Tensor) -> Any:
+    """A copy on the fit's device and in its precision. One that is made from plain numbers is in float32 on the CPU."""
+    moved = copy(prior)
+    for name, part in vars(prior).items():
+        if isinstance(part, Tensor):
+            vars(moved)[name] = part.to(like if part.is_floating_point() else like.device)
+        elif isinstance(part, torch.distributions.Distribution):
+            vars(moved)[name] = _moved(part, like)
+    return moved
+
+
+def _replacement(spec: Spec, name: str, prior: Any, new: Any, shape: tuple[int, ...]) -> dist.TorchDistribution:
+    replaced = over_shape(spec, name, new, shape, prior.event_dim)
     support = getattr(replaced.support, "base_constraint", replaced.support)
     if isinstance(prior, dist.Dirichlet) and support is not dist.constraints.simplex:
         raise InputError(f"The prior of {name} must be over fractions that sum to 1, as a Dirichlet is, not {new!r}.")

@@ -20,7 +20,7 @@ from ppl_doubletree.cavi.updates.site_evidence import with_stand_ins
 from ppl_doubletree.cavi.updates.summed_indicators import settled, tilted
 from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.model.diffusion import Moments, Quadratic
-from ppl_doubletree.model.sites import normal_priors
+from ppl_doubletree.model.sites import normal_priors, over_shape
 from tests import changed_models
 from tests.helpers import VARIANTS, assert_close, assert_same_results, make_deaths, make_model, quiet_fit
 
@@ -201,6 +201,15 @@ def test_a_new_domain_is_refused_only_where_the_prior_is_by_domain():
     assert "elsewhere" in shared.predict(new, attach="world").targets
     with pytest.raises(dt.InputError, match="has none for 'elsewhere'"):
         by_domain.predict(new, attach="world")
+
+
+@pytest.mark.parametrize("prior", [dist.HalfCauchy(1.0), dist.Beta(1.0, 3.0), dist.LogNormal(0.0, 1.0)], ids=repr)
+def test_a_prior_of_plain_numbers_moves_to_the_fits_device(prior):
+    spec = make_model("paper").problem(make_deaths(24, 2)).spec
+    spec = replace(spec, csmf_prior=spec.csmf_prior.to("meta"))
+    with pyro.validation_enabled(False):
+        density = over_shape(spec, "x", prior, (3,), 1).log_prob(spec.csmf_prior[0, 0])
+    assert density.is_meta and density.shape == () and not prior.mean.is_meta
 
 
 @pytest.mark.parametrize(
