@@ -245,7 +245,7 @@ def show_ages(study, runs):
     figure, axes = panels(1, 1, (7, 6.5))
     axes[0, 0].errorbar(middle, middle.index, xerr=(middle - lower, upper - middle), fmt="o", ms=4, color=COLOURS[0])
     axes[0, 0].axvline(0, color="0.7", lw=0.8)
-    axes[0, 0].set_xlabel("Change in log share for each decade of age, against the average cause")
+    axes[0, 0].set_xlabel("Change in log share a decade, against the average cause")
     study.save_figure("gallery_age", figure)
 
 

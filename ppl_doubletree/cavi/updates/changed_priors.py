@@ -68,7 +68,7 @@ class BlockFactor:
         self.factor.ascend(self._log_density, steps, self.tolerance**2 / 8)
         if not bool(self.factor.elbo.isfinite()):
             raise InputError(
-                f"The prior of {', '.join(self.block.sites)} or its gradient is not finite where the fit begins, "
+                f"The prior of {', '.join(self.block.sites)} or its gradient is not finite. The fit begins "
                 "near the middle of each site's support. Look for a log or a root of 0, or for a NaN in its data."
             )
 

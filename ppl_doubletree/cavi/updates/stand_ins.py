@@ -19,7 +19,8 @@ from ppl_doubletree.model.diffusion import Moments, Quadratic
 
 Prior = tuple[Tensor, ...]
 
-_FARTHEST_PEAK = 20.0  # logits
+# In logits. Where every death gives one answer, a heavy tail would follow the evidence out for ever.
+_FARTHEST_PEAK, _WIDEST_SD = 12.0, 8.0
 _LEAST_PRECISION = 0.3  # as a share of 1 / E[x^2]: a heavy tail asks for a negative one
 _LEAST_VARIANCE = 1e-6
 _LEAST_SHARE = 1e-3  # of a posterior concentration that is the stand-in's
@@ -39,7 +40,7 @@ def divided(posterior: Moments, prior: Moments) -> Quadratic:
     """The evidence that turns the prior into the posterior. It is made to peak, even if the posterior is wider."""
     precision = (1 / posterior.variance - 1 / prior.variance).clamp(min=0)
     pull = (posterior.mean - prior.mean) / prior.variance
-    precision = precision.maximum(pull.abs() / _FARTHEST_PEAK)
+    precision = precision.maximum(pull.abs() / (_FARTHEST_PEAK - pull.sign() * posterior.mean).clamp(min=0.5))
     return Quadratic(precision, pull + precision * posterior.mean)
 
 
@@ -73,7 +74,10 @@ class GaussianSite(NamedTuple):
         old, by_draw = site._posterior(*self.stand_in), site._posterior(*prior)
         mean = by_draw.mean.mean(0)
         variance = (by_draw.variance + (by_draw.mean - mean).square()).mean(0).clamp(min=_LEAST_VARIANCE)
-        before, floor = 1 / self.stand_in.variance, _LEAST_PRECISION / (variance + mean * mean)
+        before, floor = (
+            1 / self.stand_in.variance,
+            (_LEAST_PRECISION / (variance + mean * mean)).clamp(min=_WIDEST_SD**-2),
+        )
         gain = step * ((before + 1 / variance - 1 / old.variance).maximum(floor) - before)
         if site.on is not None:  # a slab that turns on narrows the posterior far more than any prior should
             gain = gain.clamp(-before / 3, before / 2)
