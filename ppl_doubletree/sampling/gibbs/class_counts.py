@@ -141,13 +141,14 @@ def _jump(
 def _swap_in_clade(
     spec: Spec, chains: Chains, rows: Rows, cause: Int[Tensor, "chain death"], klass: Int[Tensor, "chain death"]
 ) -> tuple[Chains, Int[Tensor, "chain death"]]:
-    """Two random classes change places, in every cause below a random inner node that uses both."""
+    """Two random classes change places in the causes below a random inner node, or in all others, that use both."""
     tree, like, slots = spec.cause_tree, chains.class_count[:, :1], torch.arange(spec.n_classes, device=spec.device)
     first = torch.randint_like(like, spec.n_classes)
     second = (first + torch.randint_like(like, 1, spec.n_classes)) % spec.n_classes
     inner = torch.ones_like(tree.length).index_fill(0, tree.leaves, 0).index_fill(0, tree.by_depth[:1], 1)
     node = categorical(inner[:, None].expand(-1, len(like)))[0]
-    chosen = (tree.ancestry.T[node] > 0) & (chains.class_count > torch.maximum(first, second))
+    outside = (torch.randint_like(like, 2) > 0) & (node > 0)[:, None]
+    chosen = ((tree.ancestry.T[node] > 0) ^ outside) & (chains.class_count > torch.maximum(first, second))
     order = torch.where(chosen[..., None], _swap(slots, first, second)[:, None], slots)
 
     sizes = chains.csmf.new_zeros(*order.shape, spec.n_domains)
