@@ -17,7 +17,7 @@ from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.sampling.whitening import Whitened
 from ppl_doubletree.settings import Settings
 
-MAX_R_HAT, MIN_ESS = 1.01, 100  # the ESS is for each chain (Vehtari et al. 2021)
+MAX_R_HAT, MIN_ESS = 1.01, 100  # the ESS is for each chain, as in Stan
 MAX_AT_DEPTH = 0.1  # the share of transitions that may reach the tree depth
 _START_SPREAD = 1.5  # chains start wider than the posterior, so that R-hat can tell if they have not met
 _FIRST_STEP = 0.25
