@@ -26,6 +26,7 @@ from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.findings import (
     data_warnings,
     reference_of,
+    rough_class_counts,
     unlearned_causes,
     unused_classes,
     without_deaths,
@@ -56,6 +57,7 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         warnings.warn(warning, stacklevel=3)
     fit = to_fit(problem, settings, summary)
     notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit), *without_deaths(fit)]
+    notes += rough_class_counts(fit)
     idle = unread(vars(problem.options), settings.method, settings.moved)
     return replace(fit, notes=(*fit.notes, *notes, *idle, *problem.table_notes()))
 

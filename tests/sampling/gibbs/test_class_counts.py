@@ -56,3 +56,11 @@ def test_chains_that_keep_their_start_are_reported(stuck, warned):
     found, told = _of_class_counts(xr.Dataset({"class_count": (("chain", "draw", "cause"), counts)}, coords))
     assert found == {"class_count_agreement": 1 - stuck / 10, "class_count_unsettled": ["a", "b"][:stuck]}
     assert ["2 of 10 causes: a, b" in str(warning) for warning in told] == [True] * warned
+
+
+@pytest.mark.parametrize(("method", "noted"), [("cavi", True), ("ep", True), ("gibbs", False)])
+def test_a_fast_method_says_that_its_probabilities_are_rough(method, noted):
+    model = dt.DoubleTree(n_classes="sparse", max_classes=2, preset="paper")
+    brief = {"warmup": 3, "draws": 4, "thin": 1} if method == "gibbs" else {}
+    fit = quiet_fit(model, make_deaths(24, 2), method=method, max_sweeps=2, **brief)
+    assert any("lean towards too few" in note for note in fit.notes) == noted
