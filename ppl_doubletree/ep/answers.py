@@ -66,7 +66,7 @@ class AnswerSites(AnswerRows):
     def evidence(self, share: ByClass) -> AnswerEvidence:
         """An answer x with the share r has the slope r (x - p) and the precision r p (1 - p) - r (1 - r) (x - p)^2.
 
-        These are the first two derivatives of the log of the death's mixture (Minka 2001, section 3.2).
+        These are the first two derivatives of the log of the death's mixture (Minka 2001).
         """
         chance = self._predictive.sigmoid()
         yes, no = self._counts(share)

@@ -1,6 +1,7 @@
 """Saved fits in whichever ArviZ is installed. It needs no torch, so `make test-arviz` runs it under ArviZ 1.x too."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import arviz
@@ -48,3 +49,16 @@ def test_loo_reads_the_pointwise_likelihoods():
     assert (loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd) == pytest.approx(
         float(harmonic_means.sum()), abs=0.1
     )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_compare_reads_eps_leave_one_out_densities():
+    fit, density = dt.load(SAVED / "paper.nc"), -np.random.default_rng(0).gamma(9, size=200)
+
+    def loo(left_out):
+        found = xr.Dataset({"log_density": ("fitted_death", left_out), "fitted_log_density": ("fitted_death", density)})
+        return replace(fit, groups={"leave_one_out": found}).loo()
+
+    ranked = arviz.compare({"worse": loo(1.1 * density), "better": loo(density - 0.05)})
+    assert list(ranked.index) == ["better", "worse"] and "elpd_loo" in str(loo(density))
+    assert float(ranked["p_loo" if "p_loo" in ranked else "p"]["better"]) == pytest.approx(10)
