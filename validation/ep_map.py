@@ -82,7 +82,7 @@ def picture(table):
             style = {"color": COLOURS[number], "marker": MARKERS[number], "ms": 4}
             style = {"color": "0.45", "ls": ":"} if name == yardsticks.HALVES else style
             axis.plot(line.deaths_a_cause, line.csmf_distance.clip(lower=1e-3), label=name, **style)
-        axis.set(xscale="log", yscale="log", ylim=(1e-3, 0.7))
+        axis.set(xscale="log", yscale="log", ylim=(1e-3, 1))
         axis.minorticks_off()
         axis.set_xticks(DEATHS_A_CAUSE, map(str, DEATHS_A_CAUSE))
         axis.set_yticks([0.003, 0.03, 0.3], ["0.3%", "3%", "30%"])
