@@ -58,7 +58,7 @@ def settle(task: str, stage: Stage, beliefs: Beliefs, schedule: Schedule) -> Set
     settings, report, changes = schedule.settings, schedule.reporter(task), schedule.changes
     working, beliefs = converted((stage, beliefs), working_dtype(stage.spec, schedule))
     step, momentum, least, waited = _STEP, _MOMENTUM * settings.accelerate, math.inf, 0
-    before, sound = beliefs, None
+    before, sound, resting = beliefs, None, False
     for count in range(1, settings.max_sweeps + 1):
         earlier, before = before.shares, beliefs
         beliefs, gap = sweep(working, beliefs, earlier, step, momentum)
@@ -72,9 +72,11 @@ def settle(task: str, stage: Stage, beliefs: Beliefs, schedule: Schedule) -> Set
                 raise InputError(f"{task} overflowed at once. Use --dtype float64, or --method gibbs.")
             before = beliefs = sound
             change, waited = 1.0, _PATIENCE
-        elif changes:
-            stage, beliefs = _with_new_stand_ins(changes, stage, beliefs)
-            working, change = stage, change if changes.settled else max(change, 2 * limit(settings))
+        elif changes and not (resting and change > limit(settings)):  # settled priors rest until the sweeps end
+            turned = _with_new_stand_ins(changes, stage, beliefs)
+            if not (resting and changes.nearly_settled):
+                (stage, beliefs), change = turned, max(change, 2 * limit(settings))
+            working, resting = stage, changes.settled
         if change <= limit(settings):
             break
         sound, least, waited = beliefs, min(least, change), 0 if change < least else waited + 1
