@@ -254,7 +254,7 @@ def show_classes(study, rows):
     figure, axes = panels(1, 1, (6, 3.5))
     counts = table.set_index("fit").filter(like="causes_with_").rename(columns=lambda name: name[-1])
     counts.T.plot.bar(ax=axes[0, 0], color=COLOURS, rot=0, xlabel="Number of classes", ylabel="Expected causes")
-    axes[0, 0].legend(frameon=False)
+    axes[0, 0].legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     study.save_figure("gallery_classes", figure)
 
 
