@@ -79,9 +79,10 @@ def with_ratios(table):
 def small_fit(name, method, quick):
     deaths = make_deaths(180, 6, signal=1.5, domains=("d0", "d1", "d2"))
     model = dt.DoubleTree(cause_tree=make_model("paper").cause_tree, preset="paper", **BESIDE_NUTS[name])
-    if "likelihoods" in BESIDE_NUTS[name]:
-        deaths, model = measurement.simulate(0, 60).hide("target"), dt.DoubleTree(**BESIDE_NUTS[name])
     settings = SMALL_GIBBS if method == "gibbs" else SMALL_NUTS
+    if "likelihoods" in BESIDE_NUTS[name]:  # small enough for NUTS's default run
+        deaths, model = measurement.simulate(0, 60).hide("target"), dt.DoubleTree(**BESIDE_NUTS[name])
+        settings = SMALL_GIBBS if method == "gibbs" else {}
     if quick:
         settings = {
             key: value for key, value in BRIEF.items() if method == "gibbs" or key not in ("thin", "inner_steps")
@@ -109,6 +110,7 @@ def agreement(name, gibbs, nuts):
         "class_count_gap": float(np.abs(gibbs[1].values - nuts[1].values).max()),
         "gibbs_ess": gibbs[2]["ess"],
         "nuts_ess": nuts[2]["ess"],
+        "nuts_converged": nuts[2]["converged"],
         "nuts_divergences": nuts[2]["divergences"],
     }
 

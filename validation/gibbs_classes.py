@@ -23,6 +23,10 @@ from validation.study import Study
 TREES = {"domain_tree": dt.Tree.star(["A", "B"]), "cause_tree": dt.Tree.star("abc")}
 SMALL = {"n_classes": "sparse", "max_classes": 3, "profile_variance": 2.25, "stick_variance": 2.25}
 TRUE_COUNTS = (1, 2, 3)
+SAMPLERS = {
+    "gibbs": {"chains": 32, "warmup": 90, "draws": 300, "thin": 1},
+    "nuts": {"chains": 2, "warmup": 150, "draws": 800, "max_tree_depth": 4},
+}
 FULL_SIZE = {"warmup": 900, "draws": 200, "thin": 4, "inner_steps": 4}
 
 
@@ -35,9 +39,8 @@ def small_problem(seed):
 
 
 def small_fit(seed, method, quick):
-    """NUTS has its default settings."""
     model, deaths = small_problem(seed)
-    settings = {"chains": 32, "warmup": 90, "draws": 300, "thin": 1} if method == "gibbs" else {}
+    settings = SAMPLERS.get(method, {})
     if quick and method != "cavi":
         settings = {"chains": 2, "warmup": 3, "draws": 8, "max_tree_depth": 1}
     fit = model.fit(deaths, method=method, **settings)

@@ -143,9 +143,10 @@ def without_the_plain_move_of_k(monkeypatch):
     monkeypatch.setattr(class_counts, "_CAUSES_PER_TRY", 1)
 
 
+@pytest.mark.slow
 def test_splits_and_merges_keep_it_on_their_own(monkeypatch):
     without_the_plain_move_of_k(monkeypatch)
-    assert p_value(CASES["a prior on K"].values[0]) > FALSE_ALARM
+    assert p_value(CASES["a prior on K"].values[0], count=2000, rounds=12) > FALSE_ALARM
 
 
 def loose(right):
@@ -193,5 +194,5 @@ def test_a_broken_conditional_is_caught(fault, monkeypatch):
     monkeypatch.setattr(module, name, broken(getattr(module, name)))
     if case == OF_K:
         without_the_plain_move_of_k(monkeypatch)
-    smaller = {"count": 250, "rounds": 4} if case == EFFECTS else {}  # that case is slow
-    assert p_value(CASES[case].values[0], **smaller) < FALSE_ALARM
+    size = {EFFECTS: {"count": 250, "rounds": 4}, OF_K: {"count": 2000, "rounds": 12}}.get(case, {})
+    assert p_value(CASES[case].values[0], **size) < FALSE_ALARM
