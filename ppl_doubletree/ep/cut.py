@@ -95,7 +95,7 @@ def mixture(
         rows, (domain, stratum) = (population == place).nonzero()[:, 0], divmod(place, spec.n_strata)
         batch = _draws_at_a_time(spec, len(rows), n_draws)
         chunks = make_chunks(spec, [deaths.take(rows)], batch)
-        total, spread = 0, 0
+        total, spread = start.new_zeros(()), start.new_zeros(())
         for some in (slice(first, first + batch) for first in range(0, n_draws, batch)):
             likelihood = likelihoods(spec, chunks, Parameters(*(part[some] for part in draws)))
             if known is None:
