@@ -8,14 +8,26 @@ import xarray as xr
 from scipy import special
 
 import ppl_doubletree as dt
+from ppl_doubletree.sampling.gibbs import class_counts
 from ppl_doubletree.sampling.gibbs.diagnosis import _of_class_counts
 from tests.helpers import assert_close, deaths_of, make_deaths, quiet_fit
+from tests.sampling.gibbs.test_geweke import second_scaled, without_the_plain_move_of_k
 
 PRIOR = np.array([0.6, 0.3, 0.1])
 
 
-def test_it_matches_integration_over_the_prior():
-    """Two causes and three symptoms. The first cause's answers go together, and the second's do not."""
+@pytest.mark.parametrize(
+    "moves", ["all", *(pytest.param(name, marks=pytest.mark.slow) for name in ("splits", "broken splits"))]
+)
+def test_it_matches_integration_over_the_prior(moves, monkeypatch):
+    """Two causes and three symptoms. The first cause's answers go together, and the second's do not.
+
+    Geweke's test can miss a move that weighs the deaths too lightly, since K then still follows its prior.
+    """
+    if moves != "all":
+        without_the_plain_move_of_k(monkeypatch)
+    if moves == "broken splits":
+        monkeypatch.setattr(class_counts, "_weigh_profiles", second_scaled(class_counts._weigh_profiles))
     patterns = np.array(list(itertools.product((0, 1), repeat=3)))
     counts = np.array([[5, 1, 1, 0, 0, 1, 0, 4], [1, 3, 0, 2, 1, 3, 1, 1]])
     rng, size = np.random.default_rng(0), 150_000
@@ -34,7 +46,7 @@ def test_it_matches_integration_over_the_prior():
     options = {"class_count_prior": PRIOR.tolist(), "profile_variance": 1.0, "stick_variance": 2.25}
     model = dt.DoubleTree(n_classes="sparse", pooling="complete", preset="paper", **options)
     fit = quiet_fit(model, deaths, method="gibbs", chains=100, warmup=45, draws=60, thin=1, max_sweeps=3)
-    assert_close(fit.tables.class_count_probability, exact, 0.04)
+    assert (abs(fit.tables.class_count_probability.values - exact).max() < 0.04) == (moves != "broken splits")
 
 
 @pytest.mark.parametrize("preset", ["paper", "two-stage"])

@@ -136,7 +136,7 @@ def without_the_plain_move_of_k(monkeypatch):
         return draw_counts(spec, chains._replace(priors={"class_count_log_prob": only(chains)}), chunks, causes, scores)
 
     def only(chains):
-        return torch.nn.functional.one_hot(chains.class_count - 1, 3).double().log()
+        return torch.nn.functional.one_hot(chains.class_count - 1, 3).to(chains.csmf.dtype).log()
 
     draw_counts = class_counts.draw_counts
     monkeypatch.setattr(class_counts, "draw_counts", lambda *given: (given[1], keep(*given)[1]))
@@ -146,7 +146,7 @@ def without_the_plain_move_of_k(monkeypatch):
 @pytest.mark.slow
 def test_splits_and_merges_keep_it_on_their_own(monkeypatch):
     without_the_plain_move_of_k(monkeypatch)
-    assert p_value(CASES["a prior on K"].values[0], count=2000, rounds=12) > FALSE_ALARM
+    assert p_value(CASES["a prior on K"].values[0]) > FALSE_ALARM
 
 
 def loose(right):
@@ -179,7 +179,6 @@ FAULTS = {
         "_draw",
         lambda right: lambda prior, sums, *rest: right(prior, sums * 0.8, *rest),
     ),
-    "a split's profiles": (OF_K, class_counts, "_weigh_profiles", second_scaled),
     "a split's sticks": (OF_K, class_counts, "_weigh_sticks", second_scaled),
     "a block's evidence": (CONJUGATE, changed, "log_marginal", scaled(3)),
     "a block's prior": (NOT_CONJUGATE, Block, "log_prior", scaled(0.8)),
@@ -194,5 +193,5 @@ def test_a_broken_conditional_is_caught(fault, monkeypatch):
     monkeypatch.setattr(module, name, broken(getattr(module, name)))
     if case == OF_K:
         without_the_plain_move_of_k(monkeypatch)
-    size = {EFFECTS: {"count": 250, "rounds": 4}, OF_K: {"count": 2000, "rounds": 12}}.get(case, {})
+    size = {EFFECTS: {"count": 250, "rounds": 4}}.get(case, {})
     assert p_value(CASES[case].values[0], **size) < FALSE_ALARM
