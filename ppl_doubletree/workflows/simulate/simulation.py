@@ -73,7 +73,7 @@ def simulate(
             fixed.setdefault("profile", demo.profiles())
     if missing is not None and not (isinstance(missing, Real) and 0 <= missing <= 1):
         raise InputError(f"missing is a share from 0 to 1, such as 0.1, not {missing!r}.")
-    if options.keys() & {"pyro_model", "likelihoods", "rule_out", "weight_column"}:
+    if options.keys() & {"pyro_model", "likelihoods", "profile_prior", "rule_out", "weight_column"}:
         raise InputError("simulate draws from the built-in model alone. Draw from a changed one with Pyro itself.")
     chosen = Options.from_preset("paper", **options)
     if chosen.n_classes == "auto" or chosen.dependence:
