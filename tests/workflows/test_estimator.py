@@ -274,8 +274,8 @@ def test_a_site_that_captures_a_profile_gets_the_drift_warning():
     deaths = deaths_of(np.hstack([deaths.answers, own_way]), deaths.domains, deaths.causes)
     with pytest.warns(FitWarning, match="CSMF of d0 has drifted.*reports symptoms in its own way"):
         make_model("paper", n_classes=1, **FIXED).fit(deaths)
-    (warning,) = quiet_fit(make_model("two-stage", n_classes=1, **FIXED), deaths).warnings
-    assert "has 10 that they lack" in warning
+    unshared, starved = quiet_fit(make_model("two-stage", n_classes=1, **FIXED), deaths).warnings
+    assert "has 10 that they lack" in unshared and "starved" in starved
 
 
 def test_progress_and_uncorrected_intervals():
