@@ -13,7 +13,7 @@ import xarray as xr
 from sklearn.linear_model import LogisticRegression
 
 import ppl_doubletree as dt
-from ppl_doubletree.robust.narrative import Learned, Narrative, Sources, learn_narrative
+from ppl_doubletree.robust.narrative import LearnedNarrative, Narrative, Sources, learn_narrative
 from ppl_doubletree.robust.tuning import further_weight
 from validation.narratives import KINDS, adults
 from validation.study import Study
@@ -74,7 +74,7 @@ def learn(embedding, with_words, problem, rows, sample, chance, units, held_out)
     found = Embedded((), None, None, np.zeros((problem.spec.n_domains, n_causes)))
     scores, read = found.read(texts[sample])
     sources = Sources.of(scores[read], chance[read], labelled[1][sample][read])
-    return Learned(found._replace(sources=sources), held_out, {"weight": weight}, [])
+    return LearnedNarrative(found._replace(sources=sources), held_out, {"weight": weight}, [])
 
 
 def evaluated(quick, embedding, with_words):

@@ -23,7 +23,7 @@ UNSAVED = "#UNSAVED!"
 _ERROR = re.compile(r"#[\xa1\xbf]?[^\W\d][\w/]+[!?]|#(N/A|N/D|NV|N/B|GETTING_DATA|#{3,})|Err:5\d\d")
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Some rows of a table. Each cell is a position in `distinct`, which holds texts, and None for a null."""
 
     rows: Int[np.ndarray, "row"]
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     distinct: Shaped[np.ndarray, "text"]
 
     @classmethod
-    def of(cls, rows: Int[np.ndarray, "row"], cells: Shaped[np.ndarray, "row column"]) -> "Block":
+    def of(cls, rows: Int[np.ndarray, "row"], cells: Shaped[np.ndarray, "row column"]) -> "RowBlock":
         """From cells that are text, numbers, truth values or nulls."""
         # True and 1 compare equal, so cells of several types are taken a column at a time.
         only_text = pd.api.types.infer_dtype(cells.ravel(), skipna=False) == "string"
@@ -65,7 +65,7 @@ class CellTable:
 
     name: str
     header: list[str]
-    blocks: Iterator[Block]
+    blocks: Iterator[RowBlock]
     notes: list[str] = field(default_factory=list)
     empty_rows: int = 0
     # A frame has no blank lines, so where nothing else marks a death, a row of nulls is one.
@@ -228,7 +228,7 @@ def _frame_columns(frame: pd.DataFrame) -> Iterator[Shaped[np.ndarray, "row"]]:
 
 def column_blocks(
     table: CellTable, n_rows: int, columns_of: Callable[[slice], Iterable[Shaped[np.ndarray, "row"]]]
-) -> Iterator[Block]:
+) -> Iterator[RowBlock]:
     """The blocks of a table that is held by column. `columns_of` gives some rows of each, as objects."""
     step = max(1, 16 * BLOCK_CELLS // len(table.header))
     for start in range(0, n_rows, step):
@@ -236,4 +236,4 @@ def column_blocks(
         filled = np.fromiter(map(is_filled, cells), dtype=bool) | table.keep_null_rows
         table.empty_rows += int((~filled).sum())
         if filled.any():
-            yield Block.of(start + 1 + np.flatnonzero(filled), cells[filled])
+            yield RowBlock.of(start + 1 + np.flatnonzero(filled), cells[filled])

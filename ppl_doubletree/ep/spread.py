@@ -16,7 +16,7 @@ from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.terms import term_sites, terms_of
 
 
-class Spread:
+class ProfileSpread:
     """`sites` has the precisions that the deaths give. The profiles can stand in for part of a shared effect.
 
     So the shared effects are taken first, with the profiles integrated out: `_root` is a root of their covariance, and

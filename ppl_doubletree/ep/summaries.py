@@ -19,7 +19,7 @@ from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
 from ppl_doubletree.ep.intervals import linear_response
 from ppl_doubletree.ep.loop import Settling, limit
-from ppl_doubletree.ep.spread import Spread
+from ppl_doubletree.ep.spread import ProfileSpread
 from ppl_doubletree.ep.sweep import Cavity
 from ppl_doubletree.errors import ConvergenceWarning
 from ppl_doubletree.model.diffusion import Moments
@@ -39,8 +39,8 @@ class Learned(NamedTuple):
     unlabelled: Background
 
     @property
-    def spread(self) -> Spread:
-        return Spread(self.spec, self.state, self.sites)
+    def spread(self) -> ProfileSpread:
+        return ProfileSpread(self.spec, self.state, self.sites)
 
 
 def summary_of(

@@ -19,7 +19,7 @@ from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
 _LONGEST_CODE = 9
 
 
-class Plan(NamedTuple):
+class ColumnRoles(NamedTuple):
     """What each column of a table is, by position. `left_out` gives the reason for each that is not read."""
 
     header: list[str]
@@ -115,7 +115,7 @@ def absent_columns(table: CellTable, options: ReadingOptions) -> str:
     return "".join(f"\n{flag}: there is no column {name!r} in this file." for flag, name in absent[:3])
 
 
-def plan_columns(table: CellTable, options: ReadingOptions, strays: Mapping[int, str] | None = None) -> Plan:
+def plan_columns(table: CellTable, options: ReadingOptions, strays: Mapping[int, str] | None = None) -> ColumnRoles:
     """Decide what each column is. `strays` are to be left out, each for its reason."""
     drop_groups(table, options)
     by_flags = options.left_out(table)
@@ -145,6 +145,6 @@ def plan_columns(table: CellTable, options: ReadingOptions, strays: Mapping[int,
         mend = f"Check {' and '.join(reasons)}.{absent_columns(table, options)}"
         raise InputError(f"{table.name} has no symptom columns{kept}. {mend}")
     check_count("symptoms", len(symptoms), table.name)
-    return Plan(
+    return ColumnRoles(
         table.header, roles, covariates, symptoms, dict(sorted(entries.items())), dict(sorted(left_out.items()))
     )

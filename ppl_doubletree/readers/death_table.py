@@ -12,7 +12,7 @@ from ppl_doubletree.data.matching import counted, fold
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.readers.answers.stray_values import Strays
 from ppl_doubletree.readers.answers.yes_no import EMPTY, UNKNOWN, Coding
-from ppl_doubletree.readers.columns import Plan, absent_columns, codes_of, plan_columns
+from ppl_doubletree.readers.columns import ColumnRoles, absent_columns, codes_of, plan_columns
 from ppl_doubletree.readers.held import HeldCells, TextColumn
 from ppl_doubletree.readers.reading_options import USUAL_NAMES, ReadingOptions
 
@@ -30,7 +30,7 @@ class DeathTable:
     """
 
     table: CellTable
-    plan: Plan
+    plan: ColumnRoles
     coding: Coding
     rows: Int[np.ndarray, "row"]
     answers: Int8[np.ndarray, "row symptom"]
@@ -70,7 +70,7 @@ class DeathTable:
         return self.table.place(int(self.rows[position]), column)
 
 
-def _by_codes(table: CellTable, plan: Plan, options: ReadingOptions) -> list[tuple[dict[str, int], list[int]]]:
+def _by_codes(table: CellTable, plan: ColumnRoles, options: ReadingOptions) -> list[tuple[dict[str, int], list[int]]]:
     """The symptoms, as positions among them, in groups that have the same codes."""
     groups: dict[tuple[tuple[str, int], ...], list[int]] = {}
     for index, column in enumerate(plan.symptoms):
@@ -147,7 +147,7 @@ def _read_once(
 
 
 def _dispensable(
-    strays: Strays, answers: Int8[np.ndarray, "row symptom"], coding: Coding, plan: Plan, options: ReadingOptions
+    strays: Strays, answers: Int8[np.ndarray, "row symptom"], coding: Coding, plan: ColumnRoles, options: ReadingOptions
 ) -> dict[int, str]:
     """The columns with stray values, if each holds remarks or is of no use to the fit. Otherwise refuse the table."""
     table, reasons = strays.table, {}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
-from ppl_doubletree.data.cells import Block
+from ppl_doubletree.data.cells import RowBlock
 from ppl_doubletree.data.limits import check_memory
 
 _CELLS_UNCHECKED = 2**26
@@ -61,14 +61,14 @@ class TextColumn(NamedTuple):
 class HeldCells:
     """Blocks of cells, in four bytes a cell: each distinct text is stored once. Add them all before reading any."""
 
-    def __init__(self, blocks: Iterable[Block] = ()) -> None:
+    def __init__(self, blocks: Iterable[RowBlock] = ()) -> None:
         self._numbers: dict[str | None, int] = {}
         self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
         self.n_rows = 0
         for block in blocks:
             self.add(block)
 
-    def add(self, block: Block, columns: Sequence[int] | None = None) -> None:
+    def add(self, block: RowBlock, columns: Sequence[int] | None = None) -> None:
         codes = block.codes if columns is None else block.codes.take(columns, axis=1)
         self.n_rows += len(codes)
         if (size := self.n_rows * codes.shape[1]) > _CELLS_UNCHECKED:
@@ -87,8 +87,8 @@ class HeldCells:
         columns = np.empty((self._blocks[0][1].shape[1], self.n_rows), dtype=np.int32)
         return np.concatenate([codes.T for _, codes in self._blocks], axis=1, out=columns)
 
-    def blocks(self) -> Iterator[Block]:
-        return (Block(rows, codes, self._texts) for rows, codes in self._blocks)
+    def blocks(self) -> Iterator[RowBlock]:
+        return (RowBlock(rows, codes, self._texts) for rows, codes in self._blocks)
 
     def column(self, index: int) -> TextColumn:
         """One column, in which a null is empty."""

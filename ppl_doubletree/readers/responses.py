@@ -13,7 +13,7 @@ from ppl_doubletree.data.matching import counted, fold, listing
 from ppl_doubletree.data.questions import MISSING, MULTIPLE, ORDINAL, YES_NO, Question
 from ppl_doubletree.data.reading import PERSONAL, RESPONSES, TEXT, UNIT, Entry
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers.levels import Cells, is_unknown, levels_as_written, on_a_scale, read_levels
+from ppl_doubletree.readers.answers.levels import ColumnCells, is_unknown, levels_as_written, on_a_scale, read_levels
 from ppl_doubletree.readers.answers.multiple import read_choices
 from ppl_doubletree.readers.answers.numbers import DoubtfulCodes, read_numbers, read_units
 from ppl_doubletree.readers.answers.yes_no import spelling
@@ -75,10 +75,10 @@ class Responses:
         columns = [self._cells(entry).column for entry in self.entries.values() if entry.kind == PERSONAL]
         return private_words(text for column in columns for text in column.distinct)
 
-    def _cells(self, entry: Entry, numbers: bool = False) -> Cells:
+    def _cells(self, entry: Entry, numbers: bool = False) -> ColumnCells:
         """A column of all the tables. Among `numbers`, one that is given as missing for all columns may be real."""
         pieces = [self._piece(part, entry, numbers) for part in self._parts]
-        return Cells(TextColumn.joined(pieces), lambda death: place_of(self._parts, death, entry.column))
+        return ColumnCells(TextColumn.joined(pieces), lambda death: place_of(self._parts, death, entry.column))
 
     def _piece(self, part: DeathTable, entry: Entry, numbers: bool) -> TextColumn:
         if (column := part.column_of(entry.column)) is None:
@@ -141,7 +141,7 @@ class Responses:
             )
         return ordered
 
-    def _numbers(self, entry: Entry, cells: Cells) -> Float[np.ndarray, "death"]:
+    def _numbers(self, entry: Entry, cells: ColumnCells) -> Float[np.ndarray, "death"]:
         general = [self._options.codes_in_file(part.table.name) for part in self._parts]
         given = {word for codes in general for word, meaning in codes.items() if meaning == MISSING}
         numbers, settled = read_numbers(cells, entry, sorted(given), self._doubts)

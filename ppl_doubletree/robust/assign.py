@@ -19,7 +19,7 @@ from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import terms_of
 from ppl_doubletree.robust import adaptation
-from ppl_doubletree.robust.coding import Coding
+from ppl_doubletree.robust.coding import LevelCoding
 from ppl_doubletree.robust.fractions import Trust, posterior
 from ppl_doubletree.robust.members import FittedModel, Members, dependence_spec
 from ppl_doubletree.robust.narrative import Narrative, unread_warnings
@@ -53,7 +53,7 @@ def members_of(calibration: Calibration, problem: Problem, summary: PosteriorSum
     second, state = dependence_spec(problem), calibration.dependence
     dependence = None if second is None or state is None else FittedModel.of_dependence(second, state)
     classes = FittedModel.of_classes(problem.spec, summary)
-    return Members(calibration.weights.tolist(), classes, dependence, calibration.regression, Coding.of(problem))
+    return Members(calibration.weights.tolist(), classes, dependence, calibration.regression, LevelCoding.of(problem))
 
 
 def in_order(problem: Problem, rows: Int[Tensor, "death"]) -> Int[Tensor, "place"]:

@@ -17,7 +17,7 @@ from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations
 
 
-class Coding(NamedTuple):
+class LevelCoding(NamedTuple):
     """Only the columns of one question with levels share a number in `question`. `n_terms` counts the covariates."""
 
     question: Int[np.ndarray, "symptom"]
@@ -25,7 +25,7 @@ class Coding(NamedTuple):
     n_terms: int
 
     @classmethod
-    def of(cls, problem: Problem) -> Coding:
+    def of(cls, problem: Problem) -> LevelCoding:
         symptoms, questions = problem.layout.symptoms, problem.layout.questions
         ordered = {column for question in questions if question.kind == ORDINAL for column in question.columns}
         is_ordered = np.array([name in ordered for name in symptoms])

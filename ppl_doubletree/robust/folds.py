@@ -17,7 +17,7 @@ from ppl_doubletree.model.conditional import cause_counts
 from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.spec import Observations, Spec
-from ppl_doubletree.robust.coding import Coding
+from ppl_doubletree.robust.coding import LevelCoding
 from ppl_doubletree.robust.members import FittedModel, fit_dependence
 from ppl_doubletree.robust.regression import fit_regression
 
@@ -87,7 +87,7 @@ class Folds:
                 found.append(torch.stack([whole - terms, terms], dim=-1))
         return converted(found, spec.dtype)
 
-    def by_others(self, spec: Spec, dependence: Spec | None, schedule: Schedule, coding: Coding) -> list[Others]:
+    def by_others(self, spec: Spec, dependence: Spec | None, schedule: Schedule, coding: LevelCoding) -> list[Others]:
         found = []
         for number, mask in enumerate(self._masks):
             self._tell(schedule, number)

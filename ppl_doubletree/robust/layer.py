@@ -28,7 +28,7 @@ from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.robust import released, shift
 from ppl_doubletree.robust.assign import Calibration, assign, in_order, members_of
-from ppl_doubletree.robust.coding import Coding
+from ppl_doubletree.robust.coding import LevelCoding
 from ppl_doubletree.robust.folds import FEWEST_HELD_OUT, Folds, HeldOut, Others
 from ppl_doubletree.robust.fractions import likelihood, posterior, shares
 from ppl_doubletree.robust.members import CLASSES, REGRESSION, FittedModel, Members, dependence_spec, fit_dependence
@@ -56,7 +56,7 @@ def calibrate(
     """The summary from `fit_classes`, with new probabilities, and new CSMFs of the domains with unlabelled deaths."""
     if problem.spec.n_causes == 1:
         return fit_classes(schedule.progress)
-    observations, seed, coding = problem.observations, schedule.settings.seed, Coding.of(problem)
+    observations, seed, coding = problem.observations, schedule.settings.seed, LevelCoding.of(problem)
     rows = (observations.cause >= 0).nonzero()[:, 0]
     rows = rows[in_order(problem, rows)]
     counts, rows = cause_counts(problem.spec, observations), _without_selected(problem.spec, observations, rows)
@@ -176,7 +176,7 @@ def _held_out_scores(
     problem: Problem, unit: HeldOut, sources: shift.Reference, log_likelihood: Float[Tensor, "death cause"]
 ) -> dict[str, float]:
     """How a held-out unit fares as a target, without offsets of its own."""
-    deaths, counts, coding = unit.deaths, unit.training_counts, Coding.of(problem)
+    deaths, counts, coding = unit.deaths, unit.training_counts, LevelCoding.of(problem)
     target = Target.of(
         problem, deaths, shift.measure(sources, coding.for_shift(deaths), coding.question).excess, counts
     )

@@ -24,7 +24,7 @@ from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.target import Logits
 from ppl_doubletree.model.terms import ReportingOffsets, SymptomCovariates, terms_of
-from ppl_doubletree.robust.coding import Coding
+from ppl_doubletree.robust.coding import LevelCoding
 from ppl_doubletree.robust.regression import Regression
 
 CLASSES, DEPENDENCE, REGRESSION = range(3)
@@ -94,7 +94,7 @@ class Members:
         classes: FittedModel,
         dependence: FittedModel | None,
         regression: Regression | None,
-        coding: Coding,
+        coding: LevelCoding,
     ) -> None:
         self.coding = coding
         self.weights, self.classes, self.dependence, self.regression = weights, classes, dependence, regression

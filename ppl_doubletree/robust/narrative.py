@@ -130,7 +130,7 @@ class Narrative(NamedTuple):
         return cls(tuple(map(str, saved["narrative.words"].values)), regression, sources, offset)
 
 
-class Learned(NamedTuple):
+class LearnedNarrative(NamedTuple):
     """`held_out` are the units' log-likelihoods with the narratives' part, and `record` goes in the diagnostics."""
 
     narrative: Narrative | None
@@ -146,7 +146,7 @@ def learn_narrative(
     chance: Float[np.ndarray, "sampled cause"],
     units: Sequence[HeldOut],
     held_out: Sequence[Float[Tensor, "_ cause"]],
-) -> Learned:
+) -> LearnedNarrative:
     """From the labelled deaths in these `rows` of the problem. The `sample` and the `units` have positions among them.
 
     `chance` is the sample's probabilities by their answers, and `held_out` the units' log-likelihoods so far.
@@ -168,7 +168,7 @@ def learn_narrative(
     kept, read = np.flatnonzero(regression.strength), regression.reads(labelled.uses)
     record = {"deaths": int((deaths.narratives[rows] != "").sum()), "vocabulary": 0, "weight": 0.0, "words": {}}
     if not (len(kept) and weight):
-        return Learned(None, list(held_out), record, [FitWarning(_NO_GAIN if len(kept) else _NO_WORDS)])
+        return LearnedNarrative(None, list(held_out), record, [FitWarning(_NO_GAIN if len(kept) else _NO_WORDS)])
 
     regression = regression._replace(coefficients=weight * regression.coefficients)
     scores, chance, domain = regression.scores(labelled.uses)[read], chance[read], labelled.domain[read]
@@ -181,7 +181,7 @@ def learn_narrative(
     )
     words = dict(zip(problem.layout.causes, regression.speaking_words(vocabulary, labelled), strict=True))
     record |= {"vocabulary": len(kept), "weight": weight, "words": words}
-    return Learned(
+    return LearnedNarrative(
         narrative, [scores + weight * more for scores, more in zip(held_out, evidence, strict=True)], record, []
     )
 

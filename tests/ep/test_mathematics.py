@@ -13,7 +13,7 @@ from ppl_doubletree.cavi.updates.symptom_effects import shared_prior
 from ppl_doubletree.ep import cut, logistic, posterior
 from ppl_doubletree.ep.answers import AnswerRows, AnswerSites
 from ppl_doubletree.ep.parameters import Parameters, means_and_variances
-from ppl_doubletree.ep.spread import Spread
+from ppl_doubletree.ep.spread import ProfileSpread
 from ppl_doubletree.ep.weights import StickRows, StickSites
 from ppl_doubletree.model.diffusion import Moments
 from tests.helpers import VARIANTS, assert_close, make_deaths, make_model, random_state
@@ -81,7 +81,7 @@ def test_the_spread_is_that_of_one_dense_gaussian():
     sites, tree = posterior.observed(evidence), spec.cause_tree
     prior = prior_variance(spec, state)
     state = state._replace(profile_sigma2=posterior.leaf_variance(tree, prior, sites.precision))
-    spread = Spread(spec, state, sites)
+    spread = ProfileSpread(spec, state, sites)
 
     # The first symptom's six profiles, then its offsets.
     leaves = torch.kron((tree.ancestry * prior.flatten()) @ tree.ancestry.T, torch.eye(2).double())

@@ -5,7 +5,7 @@ import torch
 
 import ppl_doubletree as dt
 from ppl_doubletree.model.spec import marks
-from ppl_doubletree.robust.coding import Coding
+from ppl_doubletree.robust.coding import LevelCoding
 from ppl_doubletree.robust.shift import measure, reference
 from tests.helpers import assert_close, quiet_fit
 
@@ -29,7 +29,7 @@ def interviews(seed, n, target_mix=(1, 1, 1), skipped=0.1, moved=0.0):
 
 def shift_of(deaths):
     problem = dt.DoubleTree().problem(deaths.hide("target"))
-    coding = Coding.of(problem)
+    coding = LevelCoding.of(problem)
     coded = coding.for_shift(problem.observations)
     labelled = coded.take(coded.cause >= 0)
     sources = reference(labelled, marks(labelled.cause, 3, torch.float64), coding.question)
@@ -40,7 +40,7 @@ def test_an_earlier_level_is_an_answer_and_only_no_answer_is_missing():
     frame = pd.DataFrame({"days": [1, 5, 9, None], "place": ["x", "y", "z", None], "fever": [1, None, 0, 1]})
     frame = pd.concat([frame, frame.iloc[[0, 0, 1]]], ignore_index=True).assign(cause=list("abababa"))
     problem = dt.DoubleTree().problem(dt.Deaths.from_frame(frame, ordinal={"days": [3, 7]}, categorical="place"))
-    coding = Coding.of(problem)
+    coding = LevelCoding.of(problem)
     shares, steps = (
         way(problem.observations).answers[:4].tolist() for way in (coding.for_shift, coding.for_regression)
     )

@@ -35,7 +35,7 @@ _SCALES = [
 ]
 
 
-class Cells(NamedTuple):
+class ColumnCells(NamedTuple):
     """One column of all the files. `place` says where a death's cell stands."""
 
     column: TextColumn
@@ -96,7 +96,7 @@ def unlisted_note(entry: Entry, unlisted: Counter[str], total: int, place: str) 
     ]
 
 
-def read_levels(cells: Cells, entry: Entry, notes: list[str]) -> pd.Categorical:
+def read_levels(cells: ColumnCells, entry: Entry, notes: list[str]) -> pd.Categorical:
     """Each death's level. A value is missing if it says so, or if the column has choices and it is none of them."""
     known, codes = by_spelling(entry.choices), set(map(spelling, entry.missing))
     counts = Counter({text: count for text, count in cells.column.counts().items() if spelling(text) not in codes})

@@ -11,7 +11,7 @@ from ppl_doubletree.data.matching import fold
 from ppl_doubletree.data.questions import BETWEEN_CHOICES
 from ppl_doubletree.data.reading import Entry
 from ppl_doubletree.readers.answers.levels import (
-    Cells,
+    ColumnCells,
     by_spelling,
     check_repeats,
     is_unknown,
@@ -48,7 +48,7 @@ def split_choices(texts: Collection[str], entry: Entry) -> dict[str, list[str]]:
     return {text: [word for part in chosen for word in words(part)] for text, chosen in parts.items()}
 
 
-def read_choices(cells: Cells, entry: Entry, notes: list[str]) -> tuple[pd.Categorical, Entry]:
+def read_choices(cells: ColumnCells, entry: Entry, notes: list[str]) -> tuple[pd.Categorical, Entry]:
     """Each death's choices as one text, which is empty if none applies; and the entry, with the choices that it had.
 
     An empty cell is no choice at all, and an answer of nothing but "don't know" is missing.

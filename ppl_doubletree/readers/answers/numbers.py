@@ -12,7 +12,7 @@ from ppl_doubletree.data.cells import as_numbers, is_number
 from ppl_doubletree.data.matching import clip, fold
 from ppl_doubletree.data.reading import Entry
 from ppl_doubletree.errors import InputError
-from ppl_doubletree.readers.answers.levels import Cells, by_spelling, is_unknown
+from ppl_doubletree.readers.answers.levels import ColumnCells, by_spelling, is_unknown
 from ppl_doubletree.readers.answers.yes_no import spelling
 from ppl_doubletree.readers.kinds import clues
 
@@ -87,7 +87,7 @@ def _is_code(code: float, counts: Counter[float], entry: Entry) -> bool:
 
 
 def read_numbers(
-    cells: Cells, entry: Entry, given: Collection[str], doubts: DoubtfulCodes
+    cells: ColumnCells, entry: Entry, given: Collection[str], doubts: DoubtfulCodes
 ) -> tuple[Float[np.ndarray, "death"], Entry]:
     """Each death's number, and the entry with its codes for a missing answer.
 
@@ -127,7 +127,7 @@ def _numbers_among(texts: Iterable[str]) -> list[float]:
     return [float(text.replace(",", ".")) for text in texts if is_number(text)]
 
 
-def read_units(cells: Cells, entry: Entry) -> Float[np.ndarray, "death"]:
+def read_units(cells: ColumnCells, entry: Entry) -> Float[np.ndarray, "death"]:
     """Each death's unit of time, in days."""
     codes, distinct = cells.column
     known, days = by_spelling(entry.choices), []

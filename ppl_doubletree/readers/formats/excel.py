@@ -11,7 +11,7 @@ from xml.etree.ElementTree import iterparse
 from openpyxl import load_workbook
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
-from ppl_doubletree.data.cells import UNSAVED, Block, CellTable, as_text
+from ppl_doubletree.data.cells import UNSAVED, CellTable, RowBlock, as_text
 from ppl_doubletree.data.matching import counted, fold
 from ppl_doubletree.readers.formats.rows import HEAD_ROWS, Row, table_from_rows
 from ppl_doubletree.readers.formats.sheets import choose, chosen_note
@@ -116,7 +116,7 @@ def _filled_down(rows: Iterator[Row], unseen: _Unseen, keys: Collection[str]) ->
         yield number, cells
 
 
-def _filled_across(blocks: Iterator[Block], merges: list[_Merge]) -> Iterator[Block]:
+def _filled_across(blocks: Iterator[RowBlock], merges: list[_Merge]) -> Iterator[RowBlock]:
     """Repeat each merged value in the columns that it spans. Only in the body, so that a title stays one cell."""
     for block in blocks:
         for merge in merges:

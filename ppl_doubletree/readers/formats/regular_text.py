@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ppl_doubletree.data.cells import Block, CellTable
+from ppl_doubletree.data.cells import CellTable, RowBlock
 from ppl_doubletree.data.matching import PADDING
 
 ENCODINGS = ("utf-8", "utf-8-sig", "cp1252")  # in these, the byte of an ASCII character is part of no other
@@ -24,7 +24,9 @@ _LONE_RETURN = re.compile(rb"\r(?!\n)")
 _FIRST_BYTES = np.array([2 ** (8 * size) - 1 for size in range(9)] + [0], dtype=np.uint64)
 
 
-def regular_blocks(table: CellTable, stream: IO[bytes], encoding: str, separator: str) -> Generator[Block, None, int]:
+def regular_blocks(
+    table: CellTable, stream: IO[bytes], encoding: str, separator: str
+) -> Generator[RowBlock, None, int]:
     """The blocks below the header, as far as they are regular. Returns the line to read on from, or 0 at the end."""
     line = table.header_row
     if _LONE_RETURN.search(b"".join(stream.readline() for _ in range(line - 1))):
@@ -43,12 +45,12 @@ def regular_blocks(table: CellTable, stream: IO[bytes], encoding: str, separator
         filled = block.distinct.astype(bool).take(block.codes).any(axis=1)
         table.empty_rows += int((below & ~filled).sum())
         if (kept := below & filled).any():
-            yield block if kept.all() else Block(block.rows[kept], block.codes[kept], block.distinct)
+            yield block if kept.all() else RowBlock(block.rows[kept], block.codes[kept], block.distinct)
         line += chunk.count(b"\n")
     return 0
 
 
-def _block(chunk: bytes, line: int, width: int, encoding: str, separator: str) -> Block | None:
+def _block(chunk: bytes, line: int, width: int, encoding: str, separator: str) -> RowBlock | None:
     """Some whole lines, of which the first has the number `line`, if they are regular."""
     chunk = chunk.removesuffix(b"\n") + b"\n"
     data = np.frombuffer(chunk + bytes(8), dtype=np.uint8)
@@ -72,7 +74,7 @@ def _block(chunk: bytes, line: int, width: int, encoding: str, separator: str) -
                 return None
             texts[index] = text[1:-1].replace('""', '"')
     rows = line + np.flatnonzero(newlines).searchsorted(starts[::width])
-    return Block(rows, codes.reshape(-1, width), np.array([text.strip(PADDING) for text in texts], dtype=object))
+    return RowBlock(rows, codes.reshape(-1, width), np.array([text.strip(PADDING) for text in texts], dtype=object))
 
 
 def _distinct(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ppl_doubletree.data.cells import BLOCK_CELLS, Block, CellTable, as_text, is_filled
+from ppl_doubletree.data.cells import BLOCK_CELLS, CellTable, RowBlock, as_text, is_filled
 from ppl_doubletree.data.matching import clip, counted, fold, listing, tidy
 from ppl_doubletree.errors import InputError
 
@@ -65,7 +65,7 @@ def _has_row_names(header: list[str], body: list[Row]) -> bool:
     )
 
 
-def row_blocks(table: CellTable, rows: Iterator[Row], ragged: bool) -> Iterator[Block]:
+def row_blocks(table: CellTable, rows: Iterator[Row], ragged: bool) -> Iterator[RowBlock]:
     width = len(table.header)
     needed = 0 if ragged else max(index for index, name in enumerate(table.header, start=1) if name)
     while batch := list(islice(rows, max(1, BLOCK_CELLS // width))):
@@ -86,4 +86,4 @@ def row_blocks(table: CellTable, rows: Iterator[Row], ragged: bool) -> Iterator[
             kept.append(cells)
         if kept:
             flat = np.fromiter(chain.from_iterable(kept), dtype=object, count=len(kept) * width)
-            yield Block.of(np.array(numbers), flat.reshape(len(kept), width))
+            yield RowBlock.of(np.array(numbers), flat.reshape(len(kept), width))

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
-from ppl_doubletree.data.cells import Block, CellTable, check_size
+from ppl_doubletree.data.cells import CellTable, RowBlock, check_size
 from ppl_doubletree.data.limits import LIMITS, check_count
 from ppl_doubletree.data.matching import clip
 from ppl_doubletree.errors import InputError
@@ -184,7 +184,7 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
     return separator != " " and len(cell.splitlines()) > 1 and cell.count(separator) >= max(1, width - 1)
 
 
-def _quick_blocks(table: CellTable, source: Source, encoding: str, separator: str) -> Iterator[Block]:
+def _quick_blocks(table: CellTable, source: Source, encoding: str, separator: str) -> Iterator[RowBlock]:
     table.empty_rows = 0
     with source.open() as stream:
         line = yield from regular_blocks(table, stream, encoding, separator)

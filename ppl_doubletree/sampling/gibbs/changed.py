@@ -42,7 +42,7 @@ from ppl_doubletree.model.terms import terms_of
 from ppl_doubletree.sampling.compiled import compiled, each_of
 from ppl_doubletree.sampling.gibbs import effects
 from ppl_doubletree.sampling.gibbs.deaths import likelihood_scores
-from ppl_doubletree.sampling.gibbs.gaussians import Regression, log_marginal
+from ppl_doubletree.sampling.gibbs.gaussians import JointQuadratic, log_marginal
 from ppl_doubletree.sampling.gibbs.hamiltonian import Hamiltonian, Point, Tuning
 from ppl_doubletree.sampling.gibbs.state import Chains, Rows, moments
 from ppl_doubletree.sampling.gibbs.variates import uniform
@@ -224,10 +224,10 @@ class Mover:
         return terms
 
 
-def named(prefix: str, parts: Regression | Rows) -> dict[str, Tensor]:
+def named(prefix: str, parts: JointQuadratic | Rows) -> dict[str, Tensor]:
     """As entries of a step's `evidence`."""
     return {f"{prefix}.{name}": part for name, part in parts._asdict().items()}
 
 
-def _regression(known: Named, prefix: str) -> Regression:
-    return Regression._make(known[f"{prefix}.{name}"] for name in Regression._fields)
+def _regression(known: Named, prefix: str) -> JointQuadratic:
+    return JointQuadratic._make(known[f"{prefix}.{name}"] for name in JointQuadratic._fields)

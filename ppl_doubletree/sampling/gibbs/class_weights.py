@@ -14,7 +14,7 @@ from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.sampling.gibbs.deaths import ByClass, ByDeath, class_weights_given, tally
-from ppl_doubletree.sampling.gibbs.gaussians import Regression, around, draw_dense, draw_increments, log_marginal
+from ppl_doubletree.sampling.gibbs.gaussians import JointQuadratic, around, draw_dense, draw_increments, log_marginal
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import categorical, dirichlet, logit_evidence, normal, uniform
 
@@ -48,7 +48,7 @@ def jump_leaves(
     return chains, class_weights_given(spec, chains, chunks, causes)
 
 
-def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Regression:
+def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> JointQuadratic:
     """What the deaths' classes say of the stick logits, and of the covariates' effects on them."""
     signs = stick_signs(spec.n_classes, chains.csmf) * chains.class_used[:, :, None, 1:]
     if spec.weight_effects:
@@ -58,17 +58,17 @@ def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequ
         tally(counts.flatten(1), (chunk.domain * spec.n_causes + cause) * spec.n_classes + klass, chunk.weight)
     signed = counts * signs[:, None]
     leaves = logit_evidence(signed.sum(3), signed.abs().sum(3), chains.stick_logit(spec))
-    return Regression.without_effects(leaves, chains.weight_effect)
+    return JointQuadratic.without_effects(leaves, chains.weight_effect)
 
 
-def draw_weight_effects(spec: Spec, chains: Chains, said: Regression) -> Chains:
+def draw_weight_effects(spec: Spec, chains: Chains, said: JointQuadratic) -> Chains:
     """Given the domains' stick logits."""
     prior = 1 / chains.effect_variance[:, WEIGHT, None, None, None].expand_as(chains.weight_effect)
     linear = said.effect_linear - (said.cross * chains.stick_logit(spec)[..., None]).sum(1)
     return chains._replace(weight_effect=draw_dense(said.gram + prior.diag_embed(), linear, chains.weight_effect))
 
 
-def draw_class_weights(spec: Spec, chains: Chains, said: Regression, free: Int[Tensor, "free"]) -> Chains:
+def draw_class_weights(spec: Spec, chains: Chains, said: JointQuadratic, free: Int[Tensor, "free"]) -> Chains:
     """`free` lists the nodes whose indicators are unknown."""
     leaves = said.leaves(chains.weight_effect[:, None])
     chains = draw_indicators(spec, chains, leaves, free)
@@ -135,7 +135,7 @@ def _with_covariates(
     chunks: Sequence[Chunk],
     assigned: Sequence[Assigned],
     signs: Float[Tensor, "chain cause klass stick"],
-) -> Regression:
+) -> JointQuadratic:
     """With covariates, each death has its own stick logits."""
     logit, effect = chains.stick_logit(spec), chains.weight_effect
     chain, width = torch.arange(len(logit), device=spec.device)[:, None, None], spec.n_terms + 1
@@ -150,4 +150,6 @@ def _with_covariates(
         terms = design[..., None] * torch.cat([design * omega[..., None], kappa[..., None]], dim=-1)[..., None, :]
         sums.index_put_((chain, chunk.domain, cause), terms, accumulate=True)
     on_effects = sums[..., 1:, :].sum(1)
-    return Regression(sums[..., 0, 0], sums[..., 0, -1], sums[..., 1:, 0], on_effects[..., 1:-1], on_effects[..., -1])
+    return JointQuadratic(
+        sums[..., 0, 0], sums[..., 0, -1], sums[..., 1:, 0], on_effects[..., 1:-1], on_effects[..., -1]
+    )

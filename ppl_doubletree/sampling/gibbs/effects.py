@@ -18,7 +18,7 @@ from ppl_doubletree.model.answers import shared_weights
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.spec import COVARIATE_TREE, Spec, marks
 from ppl_doubletree.model.terms import SymptomCovariates, n_features, term_sites, terms_of
-from ppl_doubletree.sampling.gibbs.gaussians import Regression, around, draw_dense, posterior_leaves
+from ppl_doubletree.sampling.gibbs.gaussians import JointQuadratic, around, draw_dense, posterior_leaves
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import logit_evidence
 
@@ -63,7 +63,7 @@ def effect_lengths(spec: Spec, chains: Chains) -> list[tuple[int, Float[Tensor, 
     return [(COVARIATE_TREE, on_tree), *((term.kind, term.lengths()) for term in terms_of(spec, on_sticks=False))]
 
 
-def draw_effects(spec: Spec, chains: Chains, said: Regression, held: Collection[str]) -> Chains:
+def draw_effects(spec: Spec, chains: Chains, said: JointQuadratic, held: Collection[str]) -> Chains:
     """With the profiles integrated out, an offset cannot trade off slowly against them. The `held` sites stay."""
     before, (mean, variance) = coefficients(chains), chains.profile_prior(spec)
     columns = torch.cat([said.cross, around(mean, Quadratic(said.precision, said.linear)).linear[..., None]], dim=-1)
@@ -156,7 +156,7 @@ def _groups(spec: Spec, chunk: Chunk, assigned: Assigned) -> Iterator[_Groups]:
         yield _Groups(cell[:, :, which].flatten(1), features(some), signed, signed.abs())
 
 
-def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Regression:
+def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> JointQuadratic:
     """What the answers say of the profiles and of each symptom's coefficients."""
     count, causes, classes, symptoms = chains.profile_logit.shape
     width, terms = n_features(spec) + 1, chains.tree_effect.shape[-1]
@@ -183,4 +183,4 @@ def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequ
     upper = torch.cat([pairs.flatten(4).flatten(2, 3), on_tree[:, :, 1:-1].mT], dim=-1)
     lower = torch.cat([on_tree[:, :, 1:], overall[:, :, 1:]], dim=-1)
     gram = torch.cat([upper, lower[:, :, :-1]], dim=2)
-    return Regression(sums[..., 0, 0].contiguous(), sums[..., -1, 0].contiguous(), cross, gram, lower[:, :, -1])
+    return JointQuadratic(sums[..., 0, 0].contiguous(), sums[..., -1, 0].contiguous(), cross, gram, lower[:, :, -1])

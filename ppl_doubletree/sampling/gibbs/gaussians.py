@@ -13,7 +13,7 @@ from ppl_doubletree.model.spec import TreeTensors
 from ppl_doubletree.sampling.gibbs.variates import FRESH_SHARE, OVERRELAXATION, normal
 
 
-class Regression(NamedTuple):
+class JointQuadratic(NamedTuple):
     """Given Pólya-Gamma draws, what the deaths say of a tree's leaves x and of the effects e that shift them:
 
     linear x - precision x^2 / 2 - x (cross . e) + effect_linear . e - e' gram e / 2
@@ -26,7 +26,7 @@ class Regression(NamedTuple):
     effect_linear: Float[Tensor, "chain *group effect"]
 
     @classmethod
-    def without_effects(cls, leaves: Quadratic, effect: Float[Tensor, "chain *group 0"]) -> Regression:
+    def without_effects(cls, leaves: Quadratic, effect: Float[Tensor, "chain *group 0"]) -> JointQuadratic:
         return cls(*leaves, leaves.linear[..., None][..., :0], effect[..., None][..., :0], effect)
 
     def leaves(self, effect: Float[Tensor, "chain #leaf *#rest effect"]) -> Quadratic:

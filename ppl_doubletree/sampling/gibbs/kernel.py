@@ -16,7 +16,7 @@ from ppl_doubletree.model.changes import CLASS_WEIGHTS, CSMFS, LIKELIHOODS, PROF
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.sampling.gibbs import class_counts, class_weights, deaths, effects, profiles, variances
 from ppl_doubletree.sampling.gibbs.changed import Mover, named
-from ppl_doubletree.sampling.gibbs.gaussians import Regression
+from ppl_doubletree.sampling.gibbs.gaussians import JointQuadratic
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains, Rows, in_rows
 from ppl_doubletree.sampling.gibbs.variates import categorical
 
@@ -147,7 +147,7 @@ class Kernel:
         assigned: list[Assigned],
         counts: deaths.Counts,
         movers: Sequence[Mover],
-        answers: Regression | None = None,
+        answers: JointQuadratic | None = None,
     ) -> Chains:
         """The effects, the movers, and the class weights. Any `answers` leave the profiles to be drawn next."""
         spec = self.spec

@@ -12,16 +12,16 @@ from torch.nn.functional import embedding_bag
 from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.model.diffusion import Quadratic, path_sum
 from ppl_doubletree.model.spec import Spec
-from ppl_doubletree.sampling.gibbs.gaussians import Regression, around, draw_increments, leaf_precision
+from ppl_doubletree.sampling.gibbs.gaussians import JointQuadratic, around, draw_increments, leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
 from ppl_doubletree.sampling.gibbs.variates import FRESH_SHARE, OVERRELAXATION, logit_evidence, uniform
 
 
-def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> Regression:
+def evidence(spec: Spec, chains: Chains, chunks: Sequence[Chunk], assigned: Sequence[Assigned]) -> JointQuadratic:
     """Without effects, the deaths of a cause and class share each logit, and so one Pólya-Gamma draw."""
     counts = (_answer_counts(spec, chunk, drawn) for chunk, drawn in zip(chunks, assigned, strict=True))
     signed, asked = sum(counts, torch.zeros_like(chains.profile_logit).repeat(1, 1, 1, 2)).chunk(2, dim=-1)
-    return Regression.without_effects(logit_evidence(signed, asked, chains.profile_logit), chains.shared_effect)
+    return JointQuadratic.without_effects(logit_evidence(signed, asked, chains.profile_logit), chains.shared_effect)
 
 
 def draw_profiles(spec: Spec, chains: Chains, leaves: Quadratic, earlier: Quadratic | None) -> Chains:
