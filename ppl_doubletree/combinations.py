@@ -14,7 +14,6 @@ from ppl_doubletree.errors import InputError
 
 METHODS = ("cavi", "reference", "ep", "gibbs", "svi", "nuts")
 CAVI, REFERENCE, EP, GIBBS, SVI, NUTS = (f"method={name}" for name in METHODS)
-MOST_CLASSES_TRIED = 4  # the default of max_classes
 TUNING = ("conditional", "adapt", "shrink_csmf", "transfer_error")
 EXTENSIONS = ("covariates", "strata", "dependence", "reporting_offsets", "rule_out", "weight_column")
 _SWITCHES = (*TUNING, *EXTENSIONS, "cut", "joint", "joint_indicators", "slab_indicators", "pyro_model", "likelihoods")
@@ -54,7 +53,7 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "n_classes=auto": lambda given: given["n_classes"] == "auto",
     "n_classes=sparse": lambda given: given["n_classes"] == "sparse",
     "n_classes by cause": lambda given: isinstance(given["n_classes"], Mapping),
-    "max_classes": lambda given: given["max_classes"] not in (None, MOST_CLASSES_TRIED),
+    "max_classes": lambda given: given["max_classes"] not in (None, 4),  # its default
     "symptom_effects": lambda given: given["symptom_effects"] in ("tree", "none"),
     "weight_effects=False": lambda given: given["weight_effects"] is not None and not given["weight_effects"],
     "effect_variance": lambda given: given["effect_variance"] is not None,

@@ -39,7 +39,7 @@ class Options:
     cut: bool
     joint: bool
     n_classes: int | str | Mapping[str, int] = 2
-    max_classes: int = combinations.MOST_CLASSES_TRIED
+    max_classes: int = 4
     pooling: str = "adaptive"
     domain_groups: Sequence[Sequence[str]] | None = None
     slab_indicators: Mapping[str, bool] | None = None

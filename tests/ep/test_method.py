@@ -129,7 +129,7 @@ def test_a_run_that_overflows_goes_back_and_takes_shorter_steps(monkeypatch):
 
     monkeypatch.setattr(loop, "sweep", faulty)
     assert_same_results(quiet_fit(make_model("paper"), DEATHS, method="ep"), expected, 0.01)
-    assert steps[-1] == steps[0] / 2
+    assert steps[7] == steps[0] == 2 * steps[8]  # the look after the eighth sweep finds it
 
 
 @PRESETS
