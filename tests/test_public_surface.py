@@ -31,10 +31,12 @@ from ppl_doubletree.cli.main import app
 from tests.helpers import make_deaths, make_model, quiet_fit
 
 commands = typer.main.get_command(app).commands
-found = {
-    name: sorted(flag for own in command.params for flag in own.opts + own.secondary_opts)
-    for name, command in commands.items()
-}
+found = {}
+for name, command in commands.items():  # an argument is known by its place and its name in the help
+    arguments = [param for param in command.params if param.param_type_name == "argument"]
+    found[name] = [f"{place} {param.metavar}" for place, param in enumerate(arguments)]
+    options = [param for param in command.params if param not in arguments]
+    found[name] += [flag for param in options for flag in param.opts + param.secondary_opts]
 model, deaths = make_model("two-stage", strata=["sex"]), make_deaths(48, 3, hide=(), domains=("d0", "d1"))
 fit = quiet_fit(model, deaths.hide("d0"), max_sweeps=2)
 scored = dt.evaluate(model, deaths, baselines=False, resamples=0, jobs=1, max_sweeps=1, restarts=1)
