@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `--help` and reading a saved fit never wait for torch.
+# `__init__.pyi` gives the same names to editors and type checkers.
 _HOMES = {
     "ConvergenceWarning": "errors",
     "Deaths": "data.deaths",

@@ -41,7 +41,7 @@ NEEDS = {
     "effect_variance": ("covariates", "dependence", "reporting_offsets", "adapt"),
 }
 
-# Each is told from the options, the settings, `moved` (the names of the settings that are not at their defaults), and
+# Each is told from the options, the settings, `moved` (the names of those that are not at their defaults), and
 # what the deaths have: `narratives`, `unlabelled` ones, labels that are `groups` of causes, and `selected` labels.
 CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     **{f"method={name}": lambda given, name=name: given["method"] == name for name in METHODS},  # type: ignore[misc]
@@ -53,7 +53,7 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "n_classes=auto": lambda given: given["n_classes"] == "auto",
     "n_classes=sparse": lambda given: given["n_classes"] == "sparse",
     "n_classes by cause": lambda given: isinstance(given["n_classes"], Mapping),
-    "max_classes": lambda given: given["max_classes"] not in (None, 4),  # its default
+    "max_classes": lambda given: "max_classes" in (given["moved"] or ()),
     "symptom_effects": lambda given: given["symptom_effects"] in ("tree", "none"),
     "weight_effects=False": lambda given: given["weight_effects"] is not None and not given["weight_effects"],
     "effect_variance": lambda given: given["effect_variance"] is not None,
@@ -212,6 +212,11 @@ def made(given: Mapping[str, Any]) -> set[str]:
     return {name for name, is_made in CHOICES.items() if is_made(values)}
 
 
+def has_additions(options: Mapping[str, Any]) -> bool:
+    """Whether the user has added to the built-in model: a changed prior, a table of profiles or a likelihood term."""
+    return any(options.get(name) for name in _ADDITIONS)
+
+
 def check(given: Mapping[str, Any]) -> None:
     """Refuse the first pair of choices that does not combine."""
     choices = made(given)
@@ -223,7 +228,7 @@ def check(given: Mapping[str, Any]) -> None:
 
 def unread(options: Mapping[str, Any], method: str, moved: set[str]) -> list[str]:
     """A note for each setting that the method does not read, and for each option that lacks what it needs."""
-    choices = made(options)
+    choices = made({**options, "moved": moved})
     return [
         f"{name} is a setting of {' and '.join(readers)}, so it had no effect on this fit."
         for name, readers in READ_BY.items()

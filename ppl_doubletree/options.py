@@ -33,7 +33,7 @@ MAX_CLASSES = 20
 
 @dataclass(frozen=True)
 class Options:
-    """Everything that defines the estimator. `docs/options.md` describes each field."""
+    """Everything that defines the estimator. `DoubleTree` describes each field."""
 
     preset: str
     cut: bool
@@ -78,6 +78,11 @@ class Options:
     def dependence_apart(self) -> bool:
         """Whether the classes are fitted without the dependence, which has a fit of its own. See docs/robust.md."""
         return self.calibrate and self.dependence == "all"
+
+    @property
+    def moved(self) -> set[str]:
+        """The names of the options that are not at their defaults, whether a preset or the user set them."""
+        return {name for name, value in vars(self).items() if value != getattr(Options, name, None)}
 
     @classmethod
     def from_preset(cls, preset: str, **chosen: Any) -> Options:
@@ -138,6 +143,14 @@ class Options:
             raise InputError(
                 f"class_count_prior has {len(prior)} entries, but max_classes is {self.max_classes}. Leave that out."
             )
+
+
+def usual_preset(method: str, chosen: Mapping[str, Any], labelled_deaths: bool) -> str:
+    """The preset of a fit for which none is named."""
+    if method == "cavi":
+        return "two-stage" if combinations.has_additions(chosen) else DEFAULT_PRESET
+    # With no labelled deaths, only the cut holds the profiles in place.
+    return "two-stage" if method in ("ep", "gibbs") and not labelled_deaths else "paper"
 
 
 def _is_uneven(n_classes: Any) -> bool:

@@ -11,7 +11,7 @@ from ppl_doubletree import combinations
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.option_checks import check_choice, check_kinds, check_names, check_positive, check_whole, make_plain
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
+METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "gibbs": {"dtype": "float32", "warmup": 300, "draws": 500, "thin": 8},
     "reference": {"accelerate": False, "correct_intervals": False},
 }
@@ -19,7 +19,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Settings:
-    """How one fit is computed. `docs/options.md` describes each field."""
+    """How one fit is computed. `DoubleTree.fit` describes each field."""
 
     method: str = "cavi"
     seed: int = 0
@@ -48,14 +48,14 @@ class Settings:
         """The method's defaults, overridden by each of `chosen` that is not None."""
         check_names(chosen, cls)
         given = {name: value for name, value in chosen.items() if value is not None}
-        settings = cls(**_DEFAULTS.get(str(given.get("method")), {}) | given)
+        settings = cls(**METHOD_DEFAULTS.get(str(given.get("method")), {}) | given)
         combinations.check(vars(settings) | {"moved": settings.moved})
         return settings
 
     @property
     def moved(self) -> set[str]:
         """The names of the settings that are not at the method's defaults."""
-        defaults = _DEFAULTS.get(self.method, {})
+        defaults = METHOD_DEFAULTS.get(self.method, {})
         return {name for name, value in vars(self).items() if value != defaults.get(name, getattr(Settings, name))}
 
     @property

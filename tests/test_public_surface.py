@@ -45,8 +45,11 @@ found |= {"names": dt.__all__, "variables": list(fit.tables)}
 found["fields"] = list(model.problem(deaths).observations._fields)
 functions = {name: getattr(dt, name) for name in dt.__all__} | {"fit method": dt.DoubleTree.fit}
 found |= {  # griffe lets **settings stand in for a lost argument
-    f"{name}()": list(inspect.signature(own).parameters) for name, own in functions.items() if inspect.isfunction(own)
+    f"{name}()": [each.name for each in inspect.signature(function).parameters.values() if "**" not in str(each)]
+    for name, function in functions.items()
+    if inspect.isfunction(function)
 }
+found["options"], found["settings"] = list(vars(fit.options)), list(vars(fit.settings))
 homes = {name: getattr(getattr(dt, name), "__module__", None) for name in dt.__all__}
 homes = {name: f"{home}.{name}" if home else getattr(dt, name).__name__ for name, home in homes.items()}
 print(json.dumps([found, [list(table) for table in tables], homes]))

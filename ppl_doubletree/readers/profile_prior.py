@@ -23,14 +23,20 @@ _BY_SYMPTOM = {"symptom", "indicator", "indic", "question"}
 _DASHES = str.maketrans("\u2212\u2013\u2014", "---")
 
 
+class Probabilities(dict[str, dict[str, float]]):
+    """A table that has been read, and so needs no second reading."""
+
+
 def read_profile_prior(
     given: FilePath | pd.DataFrame | Mapping[str, Mapping[str, Any]], encoding: str | None = None
-) -> dict[str, dict[str, float]]:
+) -> Probabilities:
     """{cause: {symptom: probability}}, from a table with a row for each cause and a column for each symptom.
 
     The first column names the causes. If it is headed "symptom", the table lies the other way round.
     A cell is a probability, a percentage with its sign, a letter grade, or empty.
     """
+    if isinstance(given, Probabilities):
+        return given
     if isinstance(given, Mapping):
         if not given or not all(hasattr(row, "items") for row in given.values()):
             raise InputError("profile_prior must be a file, a data frame, or {cause: {symptom: probability}}.")
@@ -50,10 +56,10 @@ def _with_named_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(drop=True) if has_column else frame.rename_axis("cause")
 
 
-def _probabilities(table: CellTable) -> dict[str, dict[str, float]]:
+def _probabilities(table: CellTable) -> Probabilities:
     table.check_header()
     first = next((n for n, name in enumerate(table.header) if fold(name) in {"cause", *_BY_SYMPTOM}), 0)
-    by_symptom, seen, found = fold(table.header[first]) in _BY_SYMPTOM, dict[str, int](), dict[str, dict[str, float]]()
+    by_symptom, seen, found = fold(table.header[first]) in _BY_SYMPTOM, dict[str, int](), Probabilities()
     kind = "symptom" if by_symptom else "cause"
     for row, cells in (pair for block in table.blocks for pair in zip(block.rows.tolist(), block.cells, strict=True)):
         if not (name := tidy(as_text(cells[first]))):

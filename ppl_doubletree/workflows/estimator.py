@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import xarray as xr
 
@@ -24,9 +24,10 @@ from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
 from ppl_doubletree.model.problem import Problem, learn_layout
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import n_features
-from ppl_doubletree.options import DEFAULT_PRESET, Options
+from ppl_doubletree.options import Options, usual_preset
 from ppl_doubletree.readers.profile_prior import read_profile_prior
 from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.arguments import FitSettings, ModelOptions, spelt_out
 from ppl_doubletree.workflows.findings import checked
 from ppl_doubletree.workflows.fit import Fit
 from ppl_doubletree.workflows.labelling import finish
@@ -34,14 +35,34 @@ from ppl_doubletree.workflows.methods import run_method, tuned
 from ppl_doubletree.workflows.warm_start import warm_start
 
 
+@spelt_out
 class DoubleTree:
     """The nested latent class model, with a tree over domains and a tree over causes.
 
-    A tree left out is a star. `preset` names a set of options, which `n_classes` and `options` override;
-    `docs/options.md` lists them. With no preset, CAVI uses the default one, and the other methods use "paper".
-    `pyro_model` is a changed Pyro model, and `likelihoods` are further kinds of observation. With either, CAVI's preset
-    is "two-stage". `docs/extending.md` describes both. `profile_prior` is a file or a data frame of physicians'
-    probabilities. It too makes the preset "two-stage". No death then needs a label: if none has one, K defaults to 1.
+    A domain is a population, such as a study site. Within each cause, deaths fall into a few latent classes, each with
+    its own profile of symptoms. Related causes have similar profiles, and related domains similar class weights.
+
+    Args:
+        domain_tree: A tree whose leaves are the domains. Left out, it is a star.
+        cause_tree: A tree whose leaves are the causes. Left out, it is a star.
+        n_classes: The number K of classes in each cause: a number, `{cause: K}`, `"auto"` to choose one K, or
+            `"sparse"` for a prior on each cause's. Default: `2`, or `1` if no death has a label.
+        preset: A named set of the options below, each of which overrides it: `"robust"`, `"two-stage"` or `"paper"`.
+            Left out, CAVI takes robust, or two-stage if there is a `pyro_model`, `likelihoods` or a `profile_prior`.
+            The other methods take paper, but EP and Gibbs take two-stage if no death has a label.
+        pyro_model: A changed Pyro model, which is a function of `(spec, observations)` as `generative_model` is.
+        likelihoods: Further kinds of observation, each a `Likelihood`.
+        **options: The keywords in `ModelOptions`.
+
+    Attributes:
+        options (Options): The options that a fit by CAVI would use.
+
+    Raises:
+        InputError: An option has a bad value, or two do not combine.
+
+    Examples:
+        >>> dt.DoubleTree(simulation.domain_tree, simulation.cause_tree, n_classes=3, preset="paper", cut=True)
+        DoubleTree(preset='paper', n_classes=3, cut=True)
     """
 
     def __init__(
@@ -53,7 +74,7 @@ class DoubleTree:
         preset: str | None = None,
         pyro_model: Callable[..., Any] | None = None,
         likelihoods: Sequence[Likelihood] | None = None,
-        **options: Any,
+        **options: Unpack[ModelOptions],
     ) -> None:
         for name, tree in (("domain_tree", domain_tree), ("cause_tree", cause_tree)):
             if tree is not None and not isinstance(tree, Tree):
@@ -64,8 +85,8 @@ class DoubleTree:
                 f"The model must be a function of (spec, observations), as generative_model is, not {pyro_model!r}."
             )
         self.pyro_model, self.likelihoods = pyro_model, check_likelihoods(likelihoods)
-        if options.get("profile_prior") is not None:
-            options["profile_prior"] = read_profile_prior(options["profile_prior"])
+        if (table := options.get("profile_prior")) is not None:
+            options["profile_prior"] = read_profile_prior(table)
         self._preset = preset
         self._chosen: dict[str, Any] = {
             "n_classes": n_classes,
@@ -76,32 +97,65 @@ class DoubleTree:
         self.options = self.options_for("cavi")
 
     def options_for(self, method: str, labelled_deaths: bool = True) -> Options:
-        """The options that a fit by `method` would use."""
-        untuned = self.likelihoods or self.pyro_model or self._chosen.get("profile_prior")
-        default = "paper" if method != "cavi" else "two-stage" if untuned else DEFAULT_PRESET
-        if not labelled_deaths and method in ("ep", "gibbs"):  # without the cut, nothing holds the profiles in place
-            default = "two-stage"
-        names = {
-            "n_classes": 1 if self._chosen["n_classes"] is None and not labelled_deaths else self._chosen["n_classes"],
+        """The options that a fit would use.
+
+        Args:
+            method: The method of the fit, which decides the preset if none was named.
+            labelled_deaths: Whether any death has a label.
+
+        Returns:
+            Every option, with the preset's values and the defaults filled in.
+
+        Examples:
+            >>> dt.DoubleTree().options_for("gibbs").preset
+            'paper'
+        """
+        chosen = self._chosen | {
             "pyro_model": self.pyro_model and _name(self.pyro_model),
             "likelihoods": [term.name for term in self.likelihoods],
         }
-        return Options.from_preset(self._preset or default, **self._chosen | names)
+        if chosen["n_classes"] is None and not labelled_deaths:
+            chosen["n_classes"] = 1
+        return Options.from_preset(self._preset or usual_preset(method, chosen, labelled_deaths), **chosen)
 
     def with_preset(self, preset: str) -> DoubleTree:
-        """The same trees and chosen options under another preset."""
+        """The same trees and chosen options under another preset.
+
+        Args:
+            preset: Its name.
+
+        Returns:
+            A new model.
+
+        Examples:
+            >>> dt.DoubleTree(n_classes=3).with_preset("paper")
+            DoubleTree(preset='paper', n_classes=3)
+        """
         return DoubleTree(self.domain_tree, self.cause_tree, preset=preset, **self._chosen)
 
-    def problem(self, deaths: Deaths, **settings: Any) -> Problem:
-        """The model and the deaths as tensors. Its `spec` and `observations` are the Pyro model's arguments.
+    @spelt_out
+    def problem(self, deaths: Deaths, **settings: Unpack[FitSettings]) -> Problem:
+        """The model and the deaths as tensors, for Pyro or for stepping through CAVI.
 
         Variances that a fit would learn are at their starting values here; `Fit.to_pyro` gives the fitted ones.
+
+        Args:
+            deaths: The labelled and the unlabelled deaths.
+            **settings: The keywords in `FitSettings`.
+
+        Returns:
+            A record whose `spec` and `observations` are the arguments of `generative_model`.
+
+        Examples:
+            >>> model.problem(deaths).observations.answers.shape == deaths.answers.shape
+            True
         """
         problem = self._problem(deaths, Settings.choose(**settings))
         if self._chosen.get("dependence") is None or not problem.options.dependence_apart:
             return problem
         return replace(problem, spec=problem.whole_spec)
 
+    @spelt_out
     def fit(
         self,
         deaths: Deaths,
@@ -110,13 +164,30 @@ class DoubleTree:
         model: Callable[..., Any] | None = None,
         progress: Progress | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
-        **settings: Any,
+        **settings: Unpack[FitSettings],
     ) -> Fit:
-        """Fit by `method` "cavi" (the default), "reference", "ep", "gibbs", "svi" or "nuts". See `docs/options.md`.
+        """Estimate each domain's cause-specific mortality fractions (CSMFs), and each unlabelled death's cause.
 
-        `start` is an earlier fit, or labelled values named as in `Fit.tables`. `model` stands in for `pyro_model`.
-        `progress` is called with a line of text as the work goes on. Gibbs keeps its progress in the file
-        `checkpoint`, and resumes from it.
+        Args:
+            deaths: The labelled and the unlabelled deaths, from `read_deaths` or `Deaths.from_frame`.
+            start: An earlier fit to start from, or labelled values named as in `Fit.tables`.
+            model: Stands in for `pyro_model`, in this fit alone.
+            progress: A function, such as `print`, that gets a line of text as the work goes on.
+            checkpoint: A file in which Gibbs keeps its progress, and from which it resumes.
+            **settings: The keywords in `FitSettings`.
+
+        Returns:
+            The fit, which has the same tables whatever the method.
+
+        Raises:
+            InputError: The deaths do not match the trees, or the method cannot honour an option.
+
+        Warns:
+            FitWarning: The results need care. `Fit.warnings` keeps the text.
+
+        Examples:
+            >>> model.fit(deaths, restarts=1, tolerance=1e-4).diagnostics["converged"]
+            True
         """
         chosen = Settings.choose(**settings)
         if model is not None:
@@ -130,7 +201,18 @@ class DoubleTree:
         return finish(problem, chosen, run_method(problem, chosen, self.pyro_model, progress, first, checkpoint))
 
     def resolve_labels(self, deaths: Deaths) -> Deaths:
-        """The deaths as a fit takes them: a group of the cause tree, or a word for no cause, is not a label."""
+        """The deaths as a fit takes them: a group of the cause tree, or a word for no cause, is not a label.
+
+        Args:
+            deaths: The deaths as they were read.
+
+        Returns:
+            The same deaths, with such labels moved to `groups` or removed, and a note of each.
+
+        Examples:
+            >>> int(model.resolve_labels(deaths).labelled.sum()) == int(deaths.labelled.sum())
+            True
+        """
         check_deaths(deaths)
         return resolve_labels(deaths, self.cause_tree, self.options.keep_labels)
 
@@ -146,11 +228,25 @@ class DoubleTree:
         narratives = problem.deaths.narratives is not None
         self.check_method(chosen, unlabelled=unlabelled, groups=groups, narratives=narratives, **labels)
 
-    def fit_many(self, datasets: Sequence[Deaths], **settings: Any) -> list[Fit]:
-        """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch."""
+    @spelt_out
+    def fit_many(self, datasets: Sequence[Deaths], **settings: Unpack[FitSettings]) -> list[Fit]:
+        """Fit each data set, as `fit` would. Small ones with the same trees and symptoms run as one batch.
+
+        Args:
+            datasets: The deaths of each.
+            **settings: The keywords in `FitSettings`.
+
+        Returns:
+            A fit for each, in the same order.
+
+        Examples:
+            >>> others = [dt.simulate(seed, n_deaths=20).deaths for seed in (1, 2)]
+            >>> len(model.fit_many(others, restarts=1, tolerance=1e-4))
+            2
+        """
         chosen = Settings.choose(**settings)
         self.check_method(chosen)
-        if chosen.method != "cavi" or self.likelihoods or self.pyro_model or self.options.profile_prior:
+        if chosen.method != "cavi" or combinations.has_additions(vars(self.options)):
             return [self.fit(deaths, **settings) for deaths in datasets]
         batches: list[list[Problem]] = []
         for deaths in datasets:

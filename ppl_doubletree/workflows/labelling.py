@@ -58,7 +58,7 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
     fit = to_fit(problem, settings, summary)
     notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit), *without_deaths(fit)]
     notes += rough_class_counts(fit)
-    idle = unread(vars(problem.options), settings.method, settings.moved)
+    idle = unread(vars(problem.options), settings.method, settings.moved | problem.options.moved)
     return replace(fit, notes=(*fit.notes, *notes, *idle, *problem.table_notes()))
 
 

@@ -6,7 +6,7 @@ import time
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 
@@ -14,6 +14,7 @@ from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.results.comparison import SAMPLERS, Comparison, compare, sampler_statement
+from ppl_doubletree.workflows.arguments import SharedSettings, spelt_out
 from ppl_doubletree.workflows.crosscheck.lineup import line_up
 from ppl_doubletree.workflows.crosscheck.verdicts import CHECKS, judge
 from ppl_doubletree.workflows.estimator import DoubleTree
@@ -67,6 +68,7 @@ class CrossCheck(Comparison[Fit]):
         )
 
 
+@spelt_out
 def crosscheck(
     model: DoubleTree,
     deaths: Deaths,
@@ -74,14 +76,29 @@ def crosscheck(
     reduce: bool | None = None,
     reference: str | None = None,
     progress: Progress | None = None,
-    **settings: Any,
+    **settings: Unpack[SharedSettings],
 ) -> CrossCheck:
-    """Fit by CAVI, by EP and by an exact sampler, and compare. `settings` are those of `DoubleTree.fit`.
+    """Fit by CAVI, by EP and by an exact sampler, and say which of the fast methods' results can be trusted.
 
-    The `reference` is "nuts" for a problem that it can sample in minutes, and otherwise "gibbs", on all the deaths.
-    `reduce=True` shrinks a large problem for NUTS instead, as happens where Gibbs cannot fit the model. `reduce=False`
-    never shrinks it, and takes NUTS wherever that can run at all. Beside NUTS, SVI runs with the mean-field and
-    full-rank guides, unless one `guide` is named. Beside Gibbs, it runs only if one is.
+    Beside NUTS, SVI runs with the mean-field and full-rank guides, unless one `guide` is named. Beside Gibbs, it runs
+    only if one is.
+
+    Args:
+        model: The model that every method fits.
+        deaths: The labelled and the unlabelled deaths.
+        reduce: True shrinks a large problem for NUTS, which otherwise happens only where Gibbs cannot fit the model.
+            False never shrinks it, and takes NUTS wherever that can run at all.
+        reference: The exact sampler, `"nuts"` or `"gibbs"`. Left out, it is NUTS for a problem that it can sample in
+            minutes, and otherwise Gibbs, on all the deaths.
+        progress: A function, such as `print`, that gets a line of text as the work goes on.
+        **settings: The keywords in `SharedSettings`.
+
+    Returns:
+        The fits, a table that compares them, and the verdicts.
+
+    Examples:
+        >>> list(check.fits)
+        ['cavi', 'gibbs', 'ep']
     """
     if not isinstance(model, DoubleTree):
         raise InputError(f"model must be a DoubleTree, such as DoubleTree(domain_tree, cause_tree), not {model!r}.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from ppl_doubletree.errors import FitWarning, InputError
 from ppl_doubletree.parallel import run_all
 from ppl_doubletree.results.evaluation import Evaluation
 from ppl_doubletree.settings import Settings
+from ppl_doubletree.workflows.arguments import FitSettings, spelt_out
 from ppl_doubletree.workflows.estimator import DoubleTree
 from ppl_doubletree.workflows.evaluate.baselines import BASELINES, baseline_probabilities
 from ppl_doubletree.workflows.evaluate.scoring import Answer, answer_of, covered, every_cause, fractions, score
@@ -35,6 +36,7 @@ class Split(NamedTuple):
     outbreaks: list[tuple[int, Int[np.ndarray, "hidden"]]]
 
 
+@spelt_out
 def evaluate(
     model: DoubleTree,
     deaths: Deaths,
@@ -46,14 +48,31 @@ def evaluate(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[str], None] | None = None,
-    **settings: Any,
+    **settings: Unpack[FitSettings],
 ) -> Evaluation:
-    """Hide each labelled domain's causes in turn, and score the model (or each of `presets`) and three baselines.
+    """Hide each labelled domain's causes in turn, and score how well the model recovers them.
 
-    Each hidden domain is also redrawn to `resamples` random cause mixes, and to half as many outbreaks, in which one
-    cause has half of the deaths. With `reveal`, that share of its deaths keep their causes, the rest are scored,
-    and nothing is redrawn. The fits run in `jobs` local processes, or on the
-    Dask cluster at `scheduler`. `settings` are those of `DoubleTree.fit`.
+    Args:
+        model: The model to score.
+        deaths: Deaths with labels in at least two domains. Unlabelled ones take no part.
+        presets: Score the model under each of these presets, in place of its own.
+        baselines: Also score the sources' mix of causes, naive Bayes and a logistic regression.
+        resamples: Also redraw each hidden domain to so many random mixes of causes, and to half as many outbreaks, in
+            which one cause has half of the deaths.
+        reveal: The share of the hidden domain's deaths that keep their causes. The rest are scored, and nothing is
+            redrawn.
+        jobs: The number of local processes. Left out, it is one for each core, or one in all on a GPU.
+        scheduler: The address of a Dask scheduler, whose cluster then runs the fits.
+        progress: A function, such as `print`, that gets a line of text as the work goes on.
+        **settings: The keywords in `FitSettings`.
+
+    Returns:
+        The scores of each method in each domain, with the estimates behind them.
+
+    Examples:
+        >>> scored = dt.evaluate(model, deaths, baselines=False, resamples=0, jobs=1, restarts=1, tolerance=1e-4)
+        >>> list(scored.scores.domain) == list(deaths.take(deaths.labelled).domains.categories)
+        True
     """
     chosen = Settings.choose(**settings)
     if model.options.weight_column is not None:
@@ -154,7 +173,7 @@ def _run(
     causes: tuple[str, ...],
     codes: Int[np.ndarray, "death"],
     split: Split,
-    settings: dict[str, Any],
+    settings: FitSettings,
 ) -> tuple[Answer, dict[str, float], tuple[str, ...]]:
     """One method's answer for one hidden domain, its scores, and its warnings."""
     if isinstance(method, str):
