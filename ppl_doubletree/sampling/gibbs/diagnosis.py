@@ -13,7 +13,7 @@ from ppl_doubletree.sampling import nuts
 
 MODE_GAP, MAX_MEMORY = 2.0, 0.3
 MAX_SITE_R_HAT, MIN_ACCEPTANCE = 1.05, 0.3
-MAX_COUNT_GAP, MAX_COUNTS_APART = 0.1, 0.1  # in a probability of K; and the share of the causes that may exceed it
+MAX_COUNT_GAP = 0.1  # in a probability of K
 _PROFILES_CHECKED, _ENTRIES_CHECKED = 300, 100
 _FEWEST_DRAWS = 50  # in a chain, for its own sd and autocorrelation to mean much
 
@@ -67,25 +67,25 @@ def _of_movers(posterior: xr.Dataset, sites: Sequence[str], acceptance: Sequence
 
 
 def _of_class_counts(posterior: xr.Dataset) -> Findings:
-    """Every other chain began at the largest K, and the rest at the smallest."""
+    """Every other chain began at the largest K, and the rest at the smallest.
+
+    The gap between those two kinds misses chains that are stuck apart within each kind, which their sd shows.
+    """
     if posterior.sizes["chain"] == 1:
         text = (
             "With one chain, nothing shows whether the numbers of classes have forgotten their start. Use --chains 4."
         )
         return {}, [ConvergenceWarning(text)]
-    is_count = posterior.class_count.values[..., None] == posterior["class"].values
-    gaps = np.abs(is_count[::2].mean((0, 1)) - is_count[1::2].mean((0, 1))).max(1)
+    by_chain = (posterior.class_count.values[..., None] == posterior["class"].values).mean(1)
+    gaps = np.maximum(np.abs(by_chain[::2].mean(0) - by_chain[1::2].mean(0)), by_chain.std(0, ddof=1)).max(1)
     apart = [str(cause) for cause in posterior.cause.values[gaps > MAX_COUNT_GAP]]
     found = {"class_count_agreement": 1 - len(apart) / len(gaps), "class_count_unsettled": apart}
-    if len(apart) <= MAX_COUNTS_APART * len(gaps):
-        return found, []
-    return found, [
-        ConvergenceWarning(
-            f"The chains that began with the most classes and with the fewest differ by more than {MAX_COUNT_GAP} in "
-            f"a probability of K for {len(apart)} of {len(gaps)} causes: {', '.join(apart)}. Those causes' "
-            "probabilities of K are not the posterior's. Raise --warmup and --thin, or lower --max-classes."
-        )
-    ]
+    text = (
+        f"The chains differ by more than {MAX_COUNT_GAP} in a probability of K for {len(apart)} of {len(gaps)} causes: "
+        f"{', '.join(apart)}. Those causes' probabilities of K are not the posterior's. Raise --warmup and --thin, or "
+        "lower --max-classes."
+    )
+    return found, [ConvergenceWarning(text)] if apart else []
 
 
 def _of_csmfs(posterior: xr.Dataset, targets: list[str], cut: bool) -> Findings:

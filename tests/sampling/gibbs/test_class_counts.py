@@ -4,14 +4,18 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from scipy import special
 
 import ppl_doubletree as dt
+from ppl_doubletree.model.diffusion import Moments
+from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.gibbs import class_counts
 from ppl_doubletree.sampling.gibbs.diagnosis import _of_class_counts
-from tests.helpers import assert_close, deaths_of, make_deaths, quiet_fit
+from tests.helpers import assert_close, deaths_of, make_deaths, make_model, quiet_fit
 from tests.sampling.gibbs.test_geweke import second_scaled, without_the_plain_move_of_k
+from validation.gibbs_replicates import Replicates
 
 PRIOR = np.array([0.6, 0.3, 0.1])
 
@@ -60,14 +64,46 @@ def test_chains_from_both_ends_find_the_true_numbers_among_many_symptoms(preset)
     assert_close(fit.predict(deaths.take(~deaths.labelled), keep_csmf=True).probabilities(), fit.probabilities(), 1e-4)
 
 
-@pytest.mark.parametrize(("stuck", "warned"), [(1, False), (2, True)])
-def test_chains_that_keep_their_start_are_reported(stuck, warned):
+@pytest.mark.parametrize("stuck", [[], [0, 2], [0, 3], [1]], ids=["none", "one kind", "one of each kind", "one"])
+def test_chains_that_are_stuck_apart_are_reported(stuck):
     counts = np.random.default_rng(0).integers(1, 3, (4, 1000, 10))
-    counts[::2, :, :stuck] = 3
+    counts[stuck, :, 1] = 3
     coords = {"cause": list("abcdefghij"), "class": [1, 2, 3]}
     found, told = _of_class_counts(xr.Dataset({"class_count": (("chain", "draw", "cause"), counts)}, coords))
-    assert found == {"class_count_agreement": 1 - stuck / 10, "class_count_unsettled": ["a", "b"][:stuck]}
-    assert ["2 of 10 causes: a, b" in str(warning) for warning in told] == [True] * warned
+    assert found == {"class_count_agreement": 0.9 if stuck else 1, "class_count_unsettled": ["b"] * bool(stuck)}
+    assert ["1 of 10 causes: b." in str(warning) for warning in told] == [True] * bool(stuck)
+
+
+def test_a_split_takes_the_prior_of_a_causes_profiles_given_the_classes_that_others_use():
+    """Against the conditional of a dense Gaussian. A prior that is too wide moves K too little for the tests above."""
+    problem = make_model("paper", n_classes="sparse", max_classes=3).problem(make_deaths(24, 2))
+    spec = problem.spec
+    with seeded(0, spec.device):
+        chains = Replicates(problem, 8).parameters()
+    chains = chains._replace(class_count=torch.randint(1, 4, (8, 3), generator=torch.Generator().manual_seed(0)))
+    paths, logit = spec.cause_tree.ancestry.numpy(), chains.profile_logit.numpy()
+    covariance = paths * spec.cause_tree.node_variance(chains.profile_variance)[0].numpy() @ paths.T
+    for cause in range(3):
+        found = class_counts._cavity(spec, chains, cause)
+        for chain, klass in np.ndindex(8, 3):
+            others = [other for other in range(3) if other != cause and klass < chains.class_count[chain, other]]
+            slopes = np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, cause])
+            assert_close(found.mean[chain, klass], slopes @ logit[chain, others, klass], 1e-9)
+            left = covariance[cause, cause] - slopes @ covariance[others, cause]
+            assert_close(found.variance[chain, klass].mean(), left, 1e-9)
+
+
+def test_a_split_weighs_the_profiles_as_quadrature_does():
+    """The weight is unbiased for the evidence, so many chains with the same counts average to it."""
+    yes, no, mean, variance = np.array([[3, 0, 9], [1, 6, 9], [-1.0, 0.5, 2.0], [0.3, 2.0, 1.0]])
+    nodes, weights = special.roots_hermitenorm(80)
+    chance = special.expit(mean + np.sqrt(variance) * nodes[:, None])
+    exact = np.log(weights @ (chance**yes * (1 - chance) ** no) / weights.sum()).sum()
+    cavity = Moments(*(torch.tensor(part).expand(2000, 1, 3) for part in (mean, variance)))
+    with seeded(0, torch.device("cpu")):
+        outcomes = torch.tensor([*yes, *no]).expand(2, 2000, 1, 6)
+        found = class_counts._weigh_profiles(cavity, outcomes, cavity.mean)[1][1]
+    assert_close(found.logsumexp(0) - np.log(2000 * class_counts._PARTICLES**3), exact, 0.01)
 
 
 @pytest.mark.parametrize(("method", "noted"), [("cavi", True), ("ep", True), ("gibbs", False)])
