@@ -1,6 +1,7 @@
 """Changed priors under CAVI: the Gaussian factor, the stand-ins in the closed forms, and whole fits."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyro
@@ -22,7 +23,7 @@ from ppl_doubletree.cavi.updates.sweep import Stage, sweep
 from ppl_doubletree.model.diffusion import Moments, Quadratic
 from ppl_doubletree.model.sites import normal_priors, over_shape
 from tests import changed_models
-from tests.helpers import VARIANTS, assert_close, assert_same_results, make_deaths, make_model, quiet_fit
+from tests.helpers import DOMAIN_TREE, VARIANTS, assert_close, assert_same_results, make_deaths, make_model, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.errors.FitWarning")
 ONE = torch.ones((), dtype=torch.float64)
@@ -107,6 +108,25 @@ def test_a_prior_that_restates_options_gives_their_fit(preset):
     )
     assert_same_results(changed, plain, 2e-3)
     assert_close(changed.elbo().iloc[-1], plain.elbo().iloc[-1], 0.01)
+
+
+@pytest.mark.parametrize("family", [dist.Normal, partial(dist.StudentT, 1e4)], ids=["closed form", "none"])
+def test_a_restated_prior_on_the_sticks_keeps_the_slabs_under_strong_evidence(family):
+    """A stand-in has to keep the prior's width where an increment is surely near 0, and to follow one that is far."""
+
+    def restated(spec):
+        return {"stick_increment": family(0.0, 1.0001 * dt.priors.built_in(spec, "stick_increment").scale)}
+
+    trees = {"domain_tree": DOMAIN_TREE, "cause_tree": dt.Tree.star("abcd")}
+    variances = {"stick_variance": 6.0, "profile_variance": 9.0}
+    deaths = dt.simulate(0, **trees, **variances, n_deaths=1500, symptoms=12).deaths
+    changed, plain = (
+        quiet_fit(dt.DoubleTree(**trees, **variances, preset="paper", pyro_model=model), deaths, restarts=1)
+        for model in (with_priors(restated), None)
+    )
+    assert changed.diagnostics["converged"] and changed.diagnostics["changed_blocks"]
+    assert_close(changed.tables.class_weight, plain.tables.class_weight, 1e-3)
+    assert_close(changed.elbo().iloc[-1], plain.elbo().iloc[-1], 0.05)
 
 
 def test_a_new_site_has_the_posterior_that_quadrature_gives():

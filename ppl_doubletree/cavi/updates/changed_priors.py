@@ -19,7 +19,7 @@ from torch import Tensor
 from ppl_doubletree import combinations
 from ppl_doubletree.cavi.updates.gaussian_factor import Gaussian, GaussianFactor, Points
 from ppl_doubletree.cavi.updates.site_evidence import first_stand_in, site_of, with_stand_ins
-from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread, DirichletSite, Prior, Site
+from ppl_doubletree.cavi.updates.stand_ins import CsmfSpread, DirichletSite, GaussianSite, Prior, Site
 from ppl_doubletree.errors import ConvergenceWarning, FitWarning, InputError
 from ppl_doubletree.model.axes import site_shape
 from ppl_doubletree.model.changes import Block, UnconstrainedTrace, find_blocks
@@ -61,8 +61,12 @@ class BlockFactor:
         pairs = min(max(_USUAL_PAIRS, 2 * size * full), max(_ELEMENTS // max(2 * entries, 1), _FEWEST_PAIRS))
         self.factor = GaussianFactor(spec.csmf_prior.new_zeros(size), full, max(pairs, 3 * size * full // 2), seed)
         self.tolerance = _SETTLED if full or pairs >= _USUAL_PAIRS else _ROUGHLY_SETTLED
-        self.step, self.moved, self._move = _DAMPING, np.inf, spec.csmf_prior.new_zeros(0)
+        self._longest = _DAMPING if size else 1.0  # with no unknowns, the prior is its own stand-in
+        self.step, self.moved, self._move = self._longest, np.inf, spec.csmf_prior.new_zeros(0)
         self._batched, self._last = True, (self._move, dict[str, Prior]())
+
+    def hear(self, name: str, site: Site) -> None:
+        self.sites[name] = site.for_points() if isinstance(site, GaussianSite) and name not in self._conjugate else site
 
     def ascend(self, steps: int) -> None:
         self.factor.ascend(self._log_density, steps, self.tolerance**2 / 8)
@@ -78,7 +82,7 @@ class BlockFactor:
         self.moved = max(*sizes, (2 * self.factor.remaining) ** 0.5) / self.tolerance
         last, self._move = self._move, torch.cat([move.flatten() for move in moves])
         swings = last.shape == self._move.shape and bool(last @ self._move < 0)
-        self.step = max(self.step * 0.7, _LEAST_STEP) if swings else min(self.step * 1.2, _DAMPING)
+        self.step = max(self.step * 0.7, _LEAST_STEP) if swings else min(self.step * 1.2, self._longest)
 
     def priors(self) -> dict[str, Prior]:
         """Each built-in site's prior, at each of the factor's points."""
@@ -166,7 +170,7 @@ class ChangedPriors:
             for name in told:
                 if name not in self._stand_ins:
                     self._stand_ins[name] = first_stand_in(spec, name, evidence[name], normal_priors(spec))
-                factor.sites[name] = site_of(spec, name, self._stand_ins[name], evidence[name])
+                factor.hear(name, site_of(spec, name, self._stand_ins[name], evidence[name]))
             with seeded(0, spec.device):
                 factor.ascend(_FIRST_STEPS if first else _STEPS_A_TURN)
                 priors, self._elbos[factor] = factor.priors(), factor.factor.elbo

@@ -21,7 +21,7 @@ Prior = tuple[Tensor, ...]
 
 # In logits. Where every death gives one answer, a heavy tail would follow the evidence out for ever.
 _FARTHEST_PEAK, _WIDEST_SD = 12.0, 8.0
-_LEAST_PRECISION = 0.3  # as a share of 1 / E[x^2]: a heavy tail asks for a negative one
+_LEAST_PRECISION = 0.3  # as a share of 1 / E[x^2]
 _LEAST_VARIANCE = 1e-6
 _LEAST_SHARE = 1e-3  # of a posterior concentration that is the stand-in's
 
@@ -61,6 +61,15 @@ class GaussianSite(NamedTuple):
     def as_prior(stand_in: Moments) -> Prior:
         return stand_in.mean[None], stand_in.variance[None]
 
+    def for_points(self) -> GaussianSite:
+        """With the evidence weighed by its slab's probability, as in mean field.
+
+        Summing the slab out would give a point two modes, and a factor that begins in the flat one stays there.
+        """
+        if self.on is None:
+            return self
+        return GaussianSite(self.stand_in, Quadratic(*(part * self.on.sigmoid() for part in self.evidence)))
+
     def log_ratio(self, prior: Prior) -> Float[Tensor, "draw"]:
         """The log of the evidence's mean under each prior, less that under the stand-in."""
         ratio = self._log_mass(*prior) - self._log_mass(*self.stand_in)
@@ -69,18 +78,15 @@ class GaussianSite(NamedTuple):
         return ratio.flatten(1).sum(1)
 
     def match(self, prior: Prior, step: float) -> Match:
-        """Increments that are integrated out are matched given s = 1. Points cannot be, and so are matched overall."""
-        site = self._replace(on=None) if self.on is not None and bool(prior[1].any()) else self
-        old, by_draw = site._posterior(*self.stand_in), site._posterior(*prior)
+        """Stick increments are matched given s = 1."""
+        old, by_draw = self._posterior(*self.stand_in), self._posterior(*prior)
         mean = by_draw.mean.mean(0)
         variance = (by_draw.variance + (by_draw.mean - mean).square()).mean(0).clamp(min=_LEAST_VARIANCE)
-        before, floor = (
-            1 / self.stand_in.variance,
-            (_LEAST_PRECISION / (variance + mean * mean)).clamp(min=_WIDEST_SD**-2),
-        )
+        # A heavy tail asks for a negative precision. The floor is small near 0 too, where the prior has no slope to
+        # balance: a narrow stand-in there would make its slab too cheap to turn on.
+        slope, before = self.evidence.precision * mean - self.evidence.linear, 1 / self.stand_in.variance
+        floor = (_LEAST_PRECISION * slope.square().minimum(1 / (variance + mean * mean))).clamp(min=_WIDEST_SD**-2)
         gain = step * ((before + 1 / variance - 1 / old.variance).maximum(floor) - before)
-        if site.on is not None:  # a slab that turns on narrows the posterior far more than any prior should
-            gain = gain.clamp(-before / 3, before / 2)
         linear = before * self.stand_in.mean + step * (mean - old.mean) * (1 / old.variance + gain) + gain * old.mean
         narrowing = (gain / step * old.variance).clamp(min=-0.9).log1p() / 2
         move = (mean - old.mean) / variance.maximum(old.variance).sqrt()
@@ -93,12 +99,7 @@ class GaussianSite(NamedTuple):
 
     def _posterior(self, mean: Tensor, variance: Tensor) -> Moments:
         narrowed = variance / (1 + self.evidence.precision * variance)
-        shift = narrowed * (self.evidence.linear - self.evidence.precision * mean)
-        if self.on is None:
-            return Moments(mean + shift, narrowed)
-        ratio = self._log_mass(mean, variance) - self._log_mass(*self.stand_in)
-        slab = (self.on + ratio.sum(-1, keepdim=True)).sigmoid()
-        return Moments(mean + slab * shift, variance.lerp(narrowed, slab) + slab * (1 - slab) * shift * shift)
+        return Moments(mean + narrowed * (self.evidence.linear - self.evidence.precision * mean), narrowed)
 
 
 class CsmfSpread(NamedTuple):
