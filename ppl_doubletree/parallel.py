@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import joblib
+from joblib.parallel import BACKENDS, get_active_backend
 
 from ppl_doubletree.errors import InputError
 
@@ -28,7 +29,15 @@ def run_all(
             stack.enter_context(joblib.parallel_config(backend="dask"))
             workers = -1
         calls = (joblib.delayed(_call)(_Task(function, task)) for task in tasks)
-        yield from joblib.Parallel(workers, batch_size=1, return_as="generator")(calls)
+        yield from joblib.Parallel(workers, batch_size=1, **_under_callers_back_end())(calls)
+
+
+def _under_callers_back_end() -> dict[str, str]:
+    """Results come one by one where they can. A forked process can hang in torch's threads, so loky starts new ones."""
+    back_end, _ = get_active_backend()
+    if type(back_end) is BACKENDS.get("multiprocessing"):
+        return {"backend": "loky", "return_as": "generator"}
+    return {"return_as": "generator" if back_end.supports_return_generator else "list"}
 
 
 class _Task:

@@ -37,7 +37,7 @@ def check_model(model: Model, spec: Spec, observations: Observations) -> None:
             torch.stack(terms).sum(),
             _assumed(PriorTrace(model, spec, observations, values), values, spec, observations),
         )
-        if not torch.isclose(actual, assumed, rtol=torch.finfo(spec.dtype).eps ** 0.7, atol=1e-6):
+        if not torch.isclose(actual.to(assumed.dtype), assumed, rtol=torch.finfo(spec.dtype).eps ** 0.7, atol=1e-6):
             raise InputError(
                 f"The model changes more than its priors: at one draw its log density is {float(actual):.4f}, where "
                 f"the summed form would take {float(assumed):.4f}. {_SCOPE}"

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from io import BytesIO
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ppl_doubletree import __version__
 from ppl_doubletree.data.matching import counted
+from ppl_doubletree.muting import muted
 from ppl_doubletree.results.display import percent
 
 # Text stays text, so that the browser's fonts draw the scripts that matplotlib's lack.
@@ -41,8 +41,7 @@ class Table(NamedTuple):
 def picture(caption: str, plot: Callable[..., Figure], *arguments: Any, **options: Any) -> Picture:
     """Draw a plot in matplotlib's default style, whatever the user's, as an SVG that the page holds within it."""
     file = BytesIO()
-    with warnings.catch_warnings(), matplotlib.rc_context():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+    with muted(message="Glyph .* missing from|Matplotlib currently does not support"), matplotlib.rc_context():
         matplotlib.rcdefaults()
         matplotlib.rcParams.update(_SVG)  # type: ignore[arg-type]
         figure = plot(*arguments, **options)

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.special import betaincinv, expit, ndtr
 
+from ppl_doubletree.arviz_import import import_arviz
 from ppl_doubletree.data.limits import check_memory
 from ppl_doubletree.errors import InputError
 
@@ -22,8 +23,7 @@ _ADJUSTMENTS, _FEWEST_TO_ADJUST = 4, 1000
 
 
 def convert(groups: Mapping[str, Any]) -> Any:
-    import arviz
-
+    arviz = import_arviz()
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
 
 
@@ -51,8 +51,7 @@ def leave_one_out(fit: FitRecord) -> Any:
             'Only a fit by method="ep" has leave-one-out densities of its own, and a prediction has none. For another '
             "method, use arviz.loo(fit.to_arviz(deaths))."
         )
-    import arviz
-
+    arviz = import_arviz()
     found = fit.groups["leave_one_out"].rename(fitted_death="death")
     density, count = found.log_density.assign_coords(death=np.arange(found.sizes["death"])), found.sizes["death"]
     elpd, error = float(density.sum()), float(density.std()) * count**0.5

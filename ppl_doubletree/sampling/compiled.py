@@ -6,7 +6,6 @@ compiler. Where torch no longer has it, the function runs as it is.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from operator import itemgetter
@@ -17,6 +16,8 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_leaves, tree_map
+
+from ppl_doubletree.muting import muted
 
 Outputs = TypeVar("Outputs", bound=tuple[Tensor, ...])
 Arguments = Tensor | tuple[Tensor, ...]
@@ -30,8 +31,7 @@ def compiled(function: Callable[..., Outputs], example: Arguments, other: Argume
     `other`, this is the function itself.
     """
     example, other = ((given,) if isinstance(given, Tensor) else given for given in (example, other))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with muted():
         try:
             script = torch.jit.freeze(torch.jit.trace(_graph(function, example), example, check_trace=False).eval())
 
@@ -47,8 +47,7 @@ def compiled(function: Callable[..., Outputs], example: Arguments, other: Argume
 
 def each_of(function: Callable[..., Any], *batches: Any) -> Any:
     """A researcher's function of each member of a batch: at once if `torch.vmap` can do that, and otherwise in turn."""
-    with pyro.validation_enabled(False), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with pyro.validation_enabled(False), muted(message="There is a performance drop"):
         with suppress(RuntimeError, ValueError):
             return torch.vmap(function)(*batches)
         count = len(tree_leaves(batches)[0])

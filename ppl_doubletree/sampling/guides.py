@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
+from ppl_doubletree.model.randomness import redirected
 from ppl_doubletree.model.spec import Observations, Spec
 
 _PRIOR_DRAWS = 15
@@ -71,6 +72,7 @@ class MeanFieldGuide:
             for name, factor in self.factors.items()
         }
 
+    @redirected()
     def sample(self) -> dict[str, Tensor]:
         return {name: factor.sample() for name, factor in self.distributions().items()}
 
@@ -80,7 +82,9 @@ class MeanFieldGuide:
         It is taken at detached parameters, which drops pure noise from the gradient (Roeder, Wu and Duvenaud 2017).
         """
         for name, detached in self.distributions().items():
-            value = self.factors[name].distribution(*self.factors[name].parameters).rsample()
+            factor = self.factors[name].distribution(*self.factors[name].parameters)
+            with redirected():
+                value = factor.rsample()
             self.log_densities[name] = detached.log_prob(value)
             pyro.sample(name, dist.Delta(value, self.log_densities[name].sum(), event_dim=value.dim()))
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 import torch
 import xarray as xr
 from jaxtyping import Float
 from pyro.infer import MCMC, NUTS
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ppl_doubletree.arviz_import import import_arviz
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.errors import ConvergenceWarning
+from ppl_doubletree.model.randomness import redirected
 from ppl_doubletree.sampling.whitening import Whitened
 from ppl_doubletree.settings import Settings
 
@@ -34,8 +36,19 @@ def run_chains(
     return target.to_point(torch.stack([points for points, _ in chains])), statistics
 
 
-class _WithEnergy(NUTS):
-    """Keeps the Hamiltonian at the start of the last trajectory, which Pyro does not report."""
+class _SeededNuts(NUTS):
+    """Keeps the Hamiltonian at the start of the last trajectory, which Pyro does not report.
+
+    It also draws from the fit's generator. `MCMC` blocks every handler around it, so that one is set here.
+    """
+
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        with _SeededSites():
+            super().setup(*args, **kwargs)
+
+    def sample(self, params: Any) -> Any:
+        with _SeededSites():
+            return super().sample(params)
 
     def _sample_r(self, name: str) -> Any:
         momentum, unscaled = super()._sample_r(name)
@@ -43,17 +56,26 @@ class _WithEnergy(NUTS):
         return momentum, unscaled
 
 
+class _SeededSites(Messenger):
+    """Pyro's kernel makes each of its draws at a site, so only those need redirecting."""
+
+    def _pyro_sample(self, site: Any) -> None:
+        if site["value"] is None:
+            with redirected():
+                site["value"] = site["fn"](*site["args"], **site["kwargs"])
+
+
 def _run_chain(
     target: Whitened, settings: Settings, chain: int, progress: Progress | None
 ) -> tuple[Float[Tensor, "draw parameter"], dict[str, np.ndarray]]:
     rows, total = list[tuple[int, float, float]](), settings.warmup + settings.draws
 
-    def record(kernel: _WithEnergy, *_: Any) -> None:
+    def record(kernel: _SeededNuts, *_: Any) -> None:
         rows.append((target.evaluations, kernel.step_size, kernel.energy))
         if progress and len(rows) % _REPORT_EVERY == 0:
             progress(f"NUTS chain {chain + 1} of {settings.chains}: iteration {len(rows)} of {total}")
 
-    kernel = _WithEnergy(
+    kernel = _SeededNuts(
         potential_fn=lambda position: target.potential(position["point"]),
         step_size=_FIRST_STEP,
         adapt_mass_matrix=not target.measured,
@@ -62,7 +84,8 @@ def _run_chain(
     )
     start = {"point": _START_SPREAD * torch.randn_like(target.centre)}
     sampler = MCMC(kernel, settings.draws, settings.warmup, start, hook_fn=record, disable_progbar=True)
-    sampler.run()
+    with redirected(False):
+        sampler.run()
     evaluations, step_size, energy = map(np.array, zip(*rows, strict=True))
     steps = np.diff(evaluations)[-settings.draws :]
     return sampler.get_samples()["point"], {
@@ -76,9 +99,7 @@ def _run_chain(
 
 def mixing(draws: Float[np.ndarray, "chain draw *rest"], kind: str = "bulk") -> tuple[float | None, float | None]:
     """The largest rank-normalised split R-hat and the smallest "bulk" or "tail" ESS, by ArviZ, where defined."""
-    with catch_warnings(action="ignore", category=FutureWarning):
-        import arviz
-
+    arviz = import_arviz()
     flat = draws.reshape(*draws.shape[:2], -1).astype(float)
     varying = flat[..., np.ptp(flat, axis=(0, 1)) > 1e-12]
     if draws.shape[1] < _FEWEST_DRAWS or not varying.size:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
-from warnings import catch_warnings
 
 import pyro
 import pyro.distributions as dist
@@ -20,8 +19,10 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.generative import generative_model
 from ppl_doubletree.model.prior_trace import Model, PriorTrace
 from ppl_doubletree.model.problem import Problem
+from ppl_doubletree.model.randomness import redirected
 from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.model.terms import terms_of
+from ppl_doubletree.muting import muted
 from ppl_doubletree.sampling.guides import MeanFieldGuide
 from ppl_doubletree.sampling.mean_field import MeanFieldModel
 from ppl_doubletree.sampling.whitening import Whitened
@@ -74,7 +75,8 @@ def fit_mean_field(
                     pyro.param(f"guide.{number}", parameter)
             guide()
 
-        runs.append(_ascend(objective, with_parameters, settings.steps, lambda _: 1.0, after))
+        with redirected(False):  # the guide makes every draw
+            runs.append(_ascend(objective, with_parameters, settings.steps, lambda _: 1.0, after))
 
     if problem.options.cut and bool((observations.cause < 0).any()):
         stage(observations.take(observations.cause >= 0))
@@ -138,7 +140,7 @@ def _ascend(
     by_name: Any = lambda name: {"lr": _FIRST_RATE * pace(name), **fixed}  # noqa: E731
     svi = SVI(model, guide, ClippedAdam(by_name), Trace_ELBO())
     store, averages = pyro.get_param_store(), dict[str, Tensor]()
-    with store.scope(), pyro.validation_enabled(False), catch_warnings(action="ignore", category=UserWarning):
+    with store.scope(), pyro.validation_enabled(False), muted(UserWarning):
         for step in range(1, steps + 1):
             trace.append(-svi.step())
             if not math.isfinite(trace[-1]):

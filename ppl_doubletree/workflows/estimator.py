@@ -31,7 +31,7 @@ from ppl_doubletree.workflows.arguments import FitSettings, ModelOptions, spelt_
 from ppl_doubletree.workflows.findings import checked
 from ppl_doubletree.workflows.fit import Fit
 from ppl_doubletree.workflows.labelling import finish
-from ppl_doubletree.workflows.methods import run_method, tuned
+from ppl_doubletree.workflows.methods import apart_from_caller, run_method, tuned
 from ppl_doubletree.workflows.warm_start import warm_start
 
 
@@ -150,7 +150,8 @@ class DoubleTree:
             >>> model.problem(deaths).observations.answers.shape == deaths.answers.shape
             True
         """
-        problem = self._problem(deaths, Settings.choose(**settings))
+        with apart_from_caller(self.options):
+            problem = self._problem(deaths, Settings.choose(**settings))
         if self._chosen.get("dependence") is None or not problem.options.dependence_apart:
             return problem
         return replace(problem, spec=problem.whole_spec)
@@ -195,10 +196,11 @@ class DoubleTree:
             changed = DoubleTree(self.domain_tree, self.cause_tree, preset=self._preset, **options)
             return changed.fit(deaths, start=start, progress=progress, checkpoint=checkpoint, **settings)
         self.check_method(chosen, checkpoint=checkpoint is not None)
-        problem = self._problem(deaths, chosen)
-        self.check_problem(problem, chosen)
-        first = None if start is None else warm_start(problem, start)
-        return finish(problem, chosen, run_method(problem, chosen, self.pyro_model, progress, first, checkpoint))
+        with apart_from_caller(self.options, chosen.method):
+            problem = self._problem(deaths, chosen)
+            self.check_problem(problem, chosen)
+            first = None if start is None else warm_start(problem, start)
+            return finish(problem, chosen, run_method(problem, chosen, self.pyro_model, progress, first, checkpoint))
 
     def resolve_labels(self, deaths: Deaths) -> Deaths:
         """The deaths as a fit takes them: a group of the cause tree, or a word for no cause, is not a label.
@@ -249,18 +251,19 @@ class DoubleTree:
         if chosen.method != "cavi" or combinations.has_additions(vars(self.options)):
             return [self.fit(deaths, **settings) for deaths in datasets]
         batches: list[list[Problem]] = []
-        for deaths in datasets:
-            problem = self._problem(deaths, chosen)
-            self.check_problem(problem, chosen)
-            if batches and _can_join(batches[-1], problem):
-                batches[-1].append(problem)
-            else:
-                batches.append([problem])
-        return [
-            finish(problem, chosen, tuned(problem, chosen, None, partial(_given, fit.summary)))
-            for batch in batches
-            for problem, fit in zip(batch, run_cavi(batch, chosen), strict=True)
-        ]
+        with apart_from_caller(self.options):
+            for deaths in datasets:
+                problem = self._problem(deaths, chosen)
+                self.check_problem(problem, chosen)
+                if batches and _can_join(batches[-1], problem):
+                    batches[-1].append(problem)
+                else:
+                    batches.append([problem])
+            return [
+                finish(problem, chosen, tuned(problem, chosen, None, partial(_given, fit.summary)))
+                for batch in batches
+                for problem, fit in zip(batch, run_cavi(batch, chosen), strict=True)
+            ]
 
     def __repr__(self) -> str:
         chosen = {"preset": self.options.preset, **{k: v for k, v in self._chosen.items() if v is not None}}

@@ -35,9 +35,11 @@ class Fit(FitRecord):
         `keep_csmf` scores each death under the saved CSMFs, where they are otherwise estimated from the new deaths.
         `alone` gives the new deaths' own CSMFs, where a domain's otherwise count the fit's labelled deaths there too.
         """
+        from ppl_doubletree.workflows.methods import apart_from_caller
         from ppl_doubletree.workflows.predict import predict
 
-        return predict(self, deaths, attach, keep_csmf, alone, device, progress)
+        with apart_from_caller(self.options):
+            return predict(self, deaths, attach, keep_csmf, alone, device, progress)
 
     def to_arviz(self, deaths: Deaths | None = None) -> Any:
         """Draws for ArviZ. Given the fitted `deaths`, also their log-likelihoods and posterior predictive draws."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -22,6 +21,7 @@ from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.table_misfit import rests_on_table, with_table_misfit
 from ppl_doubletree.model.terms import loadings
+from ppl_doubletree.muting import warn
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.findings import (
     data_warnings,
@@ -54,7 +54,7 @@ def finish(problem: Problem, settings: Settings, summary: PosteriorSummary) -> F
         warnings=[*data_warnings(problem, reference), *unlearned_causes(problem), *summary.warnings, *starved],
     )
     for warning in summary.warnings:
-        warnings.warn(warning, stacklevel=3)
+        warn(warning, stacklevel=3)
     fit = to_fit(problem, settings, summary)
     notes = [*suggested_rules(problem.deaths, problem.options.rule_out), *unused_classes(fit), *without_deaths(fit)]
     notes += rough_class_counts(fit)

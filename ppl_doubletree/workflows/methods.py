@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+from ppl_doubletree.arviz_import import import_arviz
 from ppl_doubletree.cavi.method import run_cavi
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.schedule.starts import Start
 from ppl_doubletree.cavi.speed.cores import Progress
+from ppl_doubletree.combinations import has_additions
+from ppl_doubletree.model.isolation import isolated
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.options import Options
 from ppl_doubletree.robust.layer import calibrate
 from ppl_doubletree.settings import Settings
 from ppl_doubletree.workflows.checkpoint import CheckpointFile
+
+
+def apart_from_caller(options: Options, method: str = "cavi") -> AbstractContextManager[None]:
+    """The guard for this work. Only a fit that runs Pyro loads it, and waits for its turn with it."""
+    return isolated(uses_pyro=method in ("svi", "nuts") or has_additions(vars(options)))
 
 
 def check_reach(problem: Problem, settings: Settings) -> None:
@@ -25,6 +35,8 @@ def check_reach(problem: Problem, settings: Settings) -> None:
         from ppl_doubletree.sampling.pyro_methods import check_method
 
         (check_gibbs if settings.method == "gibbs" else check_method)(problem, settings)
+        if settings.method != "svi":
+            import_arviz()  # for the diagnostics. If it cannot load, that should not cost the draws
 
 
 def run_method(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -24,6 +23,7 @@ from ppl_doubletree.model import devices
 from ppl_doubletree.model.packing import to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary
+from ppl_doubletree.muting import warn
 from ppl_doubletree.robust.layer import recalibrate
 from ppl_doubletree.workflows.findings import data_warnings
 from ppl_doubletree.workflows.fit import Fit
@@ -90,7 +90,7 @@ def predict(
             earlier = summary.groups["reference"].labelled.values[..., 0].sum(2)
             result = replace(result, tables=result.tables.assign(stratum_table(problem, earlier)))
     for warning in found:
-        warnings.warn(warning, stacklevel=3)
+        warn(warning, stacklevel=3)
 
     notes = list(result.notes)
     if keep_csmf:

@@ -14,6 +14,7 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.axes import CAUSE_FIRST, known_axes
 from ppl_doubletree.model.generative import generative_model
+from ppl_doubletree.model.isolation import isolated
 from ppl_doubletree.model.packing import unpack
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.randomness import seeded
@@ -23,6 +24,7 @@ from ppl_doubletree.sampling.draws import Draws, pointwise_log_likelihood, read_
 from ppl_doubletree.workflows.fit import Fit
 
 
+@isolated(uses_pyro=True)
 def to_pyro(fit: Fit, deaths: Deaths) -> tuple[Spec, Observations, dict[str, Tensor]]:
     """See `Fit.to_pyro`."""
     problem = _problem(fit, deaths)
@@ -35,6 +37,7 @@ def to_pyro(fit: Fit, deaths: Deaths) -> tuple[Spec, Observations, dict[str, Ten
     return problem.spec, problem.observations, draws
 
 
+@isolated(uses_pyro=True)
 def death_groups(fit: Fit, deaths: Deaths, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     """ArviZ's groups that need the fitted deaths."""
     if not isinstance(deaths, Deaths):

@@ -1,13 +1,13 @@
 """Opening a table, whatever its format: text, Excel, Stata, Parquet or R."""
 
 import re
-import warnings
 from collections.abc import Collection
 from importlib import import_module
 from types import ModuleType
 
 from ppl_doubletree.data.cells import CellTable, check_size, table_from_frame
 from ppl_doubletree.errors import InputError
+from ppl_doubletree.muting import muted
 from ppl_doubletree.readers.formats.sources import Source, reading
 from ppl_doubletree.readers.formats.text_files import text_table
 
@@ -37,8 +37,7 @@ def open_table(source: Source, keys: Collection[str], encoding: str | None, shee
     if kind == "text":
         return text_table(source, keys, encoding)
     # These libraries raise errors of every class on a damaged file.
-    with reading(source.name, (Exception,)), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with reading(source.name, (Exception,)), muted():
         return _typed_table(source, kind, keys, encoding, sheet)
 
 

@@ -2,12 +2,12 @@
 
 import html
 import re
-import warnings
 from typing import Any, NamedTuple
 
 from ppl_doubletree.data.cells import as_text
 from ppl_doubletree.data.matching import fold, tidy
 from ppl_doubletree.errors import InputError
+from ppl_doubletree.muting import muted
 from ppl_doubletree.readers.formats.opening import format_of, import_extra
 from ppl_doubletree.readers.formats.sources import FilePath, Source, reading
 
@@ -61,8 +61,7 @@ def read_fields(path: FilePath) -> list[Field]:
 
 
 def _sheets(path: FilePath) -> dict[str, list[tuple[int, _Row]]]:
-    with reading(path, (Exception,)), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with reading(path, (Exception,)), muted():
         source = Source.at(path)
         if format_of(source) != "Excel":
             raise InputError(f"{path} is not an xlsx workbook. Give --form the XLSForm, saved as xlsx.")

@@ -19,6 +19,7 @@ from torch import Tensor
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.model.answers import each_answer
 from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum
+from ppl_doubletree.model.randomness import from_seed
 from ppl_doubletree.model.spec import Spec, marks
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.sampling.gibbs.class_weights import draw_sticks
@@ -48,7 +49,7 @@ def draw_counts(
 ) -> tuple[Chains, list[ByClass]]:
     """A Metropolis move to any other K, with Z summed out. Also returns the deaths' `ratios` under the new K."""
     count, chain = chains.class_count, torch.arange(len(chains.csmf), device=spec.device)[:, None, None]
-    proposed = (count - 1 + torch.randint_like(count, 1, spec.n_classes)) % spec.n_classes + 1
+    proposed = (count - 1 + from_seed(torch.randint_like, count, 1, spec.n_classes)) % spec.n_classes + 1
     totals = []
     for state in (chains, chains._replace(class_count=proposed)):
         total = log_prior(spec, chains).gather(2, state.class_count[..., None] - 1)[..., 0].clone()
@@ -69,7 +70,8 @@ def split_or_merge(
     """Try it for a few causes, in turn. The profiles of unused classes are integrated out, and must be drawn next."""
     cause, klass = (in_rows(part) for part in zip(*assigned, strict=True))
     chain = torch.arange(len(cause), device=spec.device)[:, None]
-    for chosen in torch.randperm(spec.n_causes, device=spec.device)[: -(-spec.n_causes // _CAUSES_PER_TRY)].tolist():
+    order = from_seed(torch.randperm, spec.n_causes, device=spec.device)
+    for chosen in order[: -(-spec.n_causes // _CAUSES_PER_TRY)].tolist():
         belongs = (cause == chosen) * rows.weight
         weight, places = belongs.topk(max(int(belongs.sum(1).max()), 1), sorted=False)
         answers, domain = (part[chain % len(part), places] for part in (rows.answers, rows.domain))
@@ -100,7 +102,7 @@ def _jump(
     place before that, or dies there after it.
     """
     count, slots = chains.class_count[:, cause, None], torch.arange(spec.n_classes, device=spec.device)
-    proposed = (count + torch.randint_like(count, -1, 2)).clamp(1, spec.n_classes)
+    proposed = (count + from_seed(torch.randint_like, count, -1, 2)).clamp(1, spec.n_classes)
     last = torch.maximum(count, proposed) - 1
     other = _below(last + 1, spec.dtype)
     swap = _swap(slots, last, other)
@@ -143,11 +145,11 @@ def _swap_in_clade(
 ) -> tuple[Chains, Int[Tensor, "chain death"]]:
     """Two random classes change places in the causes below a random inner node, or in all others, that use both."""
     tree, like, slots = spec.cause_tree, chains.class_count[:, :1], torch.arange(spec.n_classes, device=spec.device)
-    first = torch.randint_like(like, spec.n_classes)
-    second = (first + torch.randint_like(like, 1, spec.n_classes)) % spec.n_classes
+    first = from_seed(torch.randint_like, like, spec.n_classes)
+    second = (first + from_seed(torch.randint_like, like, 1, spec.n_classes)) % spec.n_classes
     inner = torch.ones_like(tree.length).index_fill(0, tree.leaves, 0).index_fill(0, tree.by_depth[:1], 1)
     node = categorical(inner[:, None].expand(-1, len(like)))[0]
-    outside = (torch.randint_like(like, 2) > 0) & (node > 0)[:, None]
+    outside = (from_seed(torch.randint_like, like, 2) > 0) & (node > 0)[:, None]
     chosen = ((tree.ancestry.T[node] > 0) ^ outside) & (chains.class_count > torch.maximum(first, second))
     order = torch.where(chosen[..., None], _swap(slots, first, second)[:, None], slots)
 

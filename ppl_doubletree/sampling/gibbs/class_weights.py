@@ -11,6 +11,7 @@ from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.cavi.chunks import Chunk
 from ppl_doubletree.model.diffusion import Moments, Quadratic, path_sum
+from ppl_doubletree.model.randomness import from_seed
 from ppl_doubletree.model.spec import WEIGHT, Spec
 from ppl_doubletree.model.sticks import stick_signs
 from ppl_doubletree.sampling.gibbs.deaths import ByClass, ByDeath, class_weights_given, tally
@@ -93,7 +94,7 @@ def draw_indicators(spec: Spec, chains: Chains, evidence: Quadratic, free: Int[T
     # The axes are (chain, node or leaf, stick, pattern, cause).
     mean, variance, *leaves = (part.mT[:, :, :, None] for part in (*chains.stick_prior(spec), *evidence))
     log_odds = chains.priors.get("slab_log_odds")
-    order = free[torch.randperm(len(free), device=spec.device)]
+    order = free[from_seed(torch.randperm, len(free), device=spec.device)]
     for block in order.split(size)[: min(-(-len(free) // _NODES_PER_BLOCK), _MOST_BLOCKS)]:
         patterns = slab[:, :, None].repeat(1, 1, 2**size, 1)
         patterns[:, block] = bits[:, :, None]

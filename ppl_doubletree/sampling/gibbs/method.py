@@ -15,7 +15,7 @@ from ppl_doubletree.model.model_check import check_model
 from ppl_doubletree.model.new_sites import named_axes, with_new_sites
 from ppl_doubletree.model.prior_trace import Model
 from ppl_doubletree.model.problem import Problem
-from ppl_doubletree.model.randomness import seeded
+from ppl_doubletree.model.randomness import redirected, seeded
 from ppl_doubletree.model.spec import Variances
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import n_features
@@ -66,7 +66,7 @@ def run_gibbs(
             block.placeholders[name].numel() for block in blocks for name in block.added if name in block.unknowns
         )
         check_memory(3.0 * spec.dtype.itemsize * settings.chains * settings.draws * added, "Use fewer draws or chains.")
-        with torch.no_grad() if blocks else torch.inference_mode():
+        with redirected(False), torch.no_grad() if blocks else torch.inference_mode():
             start = at_cavi(replace(spec, likelihoods=cavi.spec.likelihoods), cavi.state, settings.chains)
             settling, record = settings.warmup // _SETTLING_SHARE, settings.warmup >= _WORTH_RECORDING
             movers = [Mover(block, start, settling, record) for block in blocks]

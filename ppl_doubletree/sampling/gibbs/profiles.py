@@ -11,6 +11,7 @@ from torch.nn.functional import embedding_bag
 
 from ppl_doubletree.cavi.chunks import Chunk, block_product
 from ppl_doubletree.model.diffusion import Quadratic, path_sum
+from ppl_doubletree.model.randomness import from_seed
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.sampling.gibbs.gaussians import JointQuadratic, around, draw_increments, leaf_precision
 from ppl_doubletree.sampling.gibbs.state import Assigned, Chains
@@ -58,7 +59,7 @@ def swap_classes(spec: Spec, chains: Chains) -> Chains:
     since the cause tree ties each class to the class of the same number in other causes.
     """
     tree, logit = spec.cause_tree, chains.profile_logit
-    node = torch.randint(len(tree.length), (len(logit),), device=spec.device)
+    node = from_seed(torch.randint, len(tree.length), (len(logit),), device=spec.device)
     chosen = (tree.ancestry.T[node] > 0) & (spec.class_count > 1)
     place = torch.arange(spec.n_classes, device=spec.device) - spec.class_count[:, None]
     towards = ((place == -2).to(spec.dtype) - (place == -1).to(spec.dtype))[..., None]

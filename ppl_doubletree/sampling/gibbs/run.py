@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.changes import CSMFS, SECOND_STAGE
+from ppl_doubletree.model.randomness import generator
 from ppl_doubletree.sampling.gibbs.hamiltonian import Hamiltonian
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.starts import settled
@@ -49,7 +50,7 @@ def draw_chains(
     """
     device, settling = kernel.spec.device, settings.warmup // 3
     warmup_rounds = -(-(settings.warmup - settling) // settings.thin)
-    generator, which = (torch, ()) if device.type == "cpu" else (getattr(torch, device.type), (device,))
+    stream = generator(device) or torch.default_generator
     outer, follower = _stages(kernel, start) if cut else (kernel, None)
     movers, kept = [*outer.movers, *(follower.movers if follower else ())], None
     code = [number for mover in kernel.movers for number in mover.fingerprint()]
@@ -61,7 +62,7 @@ def draw_chains(
         kept = saved["kept"] and _with_room(Chains._make(saved["kept"]), settings.draws)
         for mover, (left, iterations, walk) in zip(movers, saved["movers"], strict=True):
             mover.settling, mover.iterations, mover.walk = left, iterations, Hamiltonian(**walk)
-        generator.set_rng_state(saved["random"].cpu(), *which)
+        stream.set_state(saved["random"].cpu())
     else:
         chains = inner = settled(outer.labelled_only(), start, settling)
     done, latest = (saved["rounds"] if saved else 0) - warmup_rounds, dict[str, Any]()
@@ -91,7 +92,7 @@ def draw_chains(
                     (one.settling, one.iterations, vars(one.walk) | {"secants": [*one.walk.secants]}) for one in movers
                 ]
                 latest = {"rounds": draw + warmup_rounds, "chains": [list(chains), list(inner)], "movers": walks}
-                latest["random"] = generator.get_rng_state(*which)
+                latest["random"] = stream.get_state()
             if (now := time.monotonic()) - last_saved > SAVE_EVERY:
                 save()
                 last_saved = time.monotonic()

@@ -11,6 +11,7 @@ from torch import Tensor
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.class_weights import slab_probability
 from ppl_doubletree.cavi.updates.profiles import profile_logits
+from ppl_doubletree.model.randomness import from_seed
 from ppl_doubletree.model.spec import Spec
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.draws import class_order
@@ -50,7 +51,7 @@ def scattered(spec: Spec, chains: Chains) -> Chains:
     """
     used = chains.class_used[..., None]
     pooled = (chains.profile_logit * used).sum(2, keepdim=True) / used.sum(2, keepdim=True)
-    free = torch.rand_like(chains.slab).round()
+    free = from_seed(torch.rand_like, chains.slab).round()
     return chains._replace(
         csmf=dirichlet(torch.ones_like(chains.csmf)),
         profile_logit=pooled + normal(chains.profile_logit[:, :1]) / spec.n_symptoms**0.5,

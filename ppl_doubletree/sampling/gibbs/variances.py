@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.model.diffusion import clade_sum, path_sum
+from ppl_doubletree.model.randomness import from_seed
 from ppl_doubletree.model.spec import WEIGHT, Spec, TreeTensors
 from ppl_doubletree.sampling.gibbs.effects import coefficients, effect_lengths
 from ppl_doubletree.sampling.gibbs.gaussians import leaf_precision
@@ -59,4 +60,5 @@ def _by_level(
 def _draw(prior: Sequence[float], squares: Tensor, count: Tensor | int, length: Tensor | int) -> Tensor:
     """The prior is InverseGamma(shape, scale) for the variance on an edge of the average `length`."""
     shape, scale = prior
-    return (scale / length + squares / 2) / torch._standard_gamma(torch.full_like(squares, shape) + count / 2)
+    gamma = from_seed(torch._standard_gamma, torch.full_like(squares, shape) + count / 2)
+    return (scale / length + squares / 2) / gamma

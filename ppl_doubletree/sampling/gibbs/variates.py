@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from ppl_doubletree.model.diffusion import Quadratic
+from ppl_doubletree.model.randomness import from_seed
 
 # A new value is mean + OVERRELAXATION * (old - mean) + noise, which leaves a Gaussian conditional as it is (Adler
 # 1981). Landing on the far side of the mean nearly doubles the pace of the slowest directions.
@@ -25,12 +26,12 @@ _WORTH_VECTORISING = 2000
 
 
 def normal(like: Tensor) -> Tensor:
-    return torch.randn(like.shape, dtype=torch.float32, device=like.device).to(like.dtype)
+    return from_seed(torch.randn, like.shape, dtype=torch.float32, device=like.device).to(like.dtype)
 
 
 def uniform(like: Tensor) -> Tensor:
     """In (0, 1]."""
-    return (1 - torch.rand(like.shape, dtype=torch.float32, device=like.device)).to(like.dtype)
+    return (1 - from_seed(torch.rand, like.shape, dtype=torch.float32, device=like.device)).to(like.dtype)
 
 
 def categorical(weights: Float[Tensor, "*batch choice draw"]) -> Int[Tensor, "*batch 1 draw"]:
@@ -41,7 +42,7 @@ def categorical(weights: Float[Tensor, "*batch choice draw"]) -> Int[Tensor, "*b
 
 
 def dirichlet(concentration: Float[Tensor, "*batch part"]) -> Float[Tensor, "*batch part"]:
-    return _normalised(torch._standard_gamma(concentration))
+    return _normalised(from_seed(torch._standard_gamma, concentration))
 
 
 def overrelaxed_dirichlet(concentration: Float[Tensor, "*batch part"], before: Tensor) -> Float[Tensor, "*batch part"]:
@@ -50,8 +51,8 @@ def overrelaxed_dirichlet(concentration: Float[Tensor, "*batch part"], before: T
     Times a gamma total, its parts are independent gammas. Their cube roots are nearly normal, so each takes an
     overrelaxed step with a Metropolis test. A part with a concentration under 1 is drawn afresh.
     """
-    fresh = torch._standard_gamma(concentration)
-    old = before * torch._standard_gamma(concentration.sum(-1, keepdim=True))
+    fresh = from_seed(torch._standard_gamma, concentration)
+    old = before * from_seed(torch._standard_gamma, concentration.sum(-1, keepdim=True))
     mode = (concentration.clamp(min=1) - 1 / 3) ** (1 / 3)
     start = old.pow(1 / 3).div_(mode).sub_(1)
     end = normal(start).mul_(mode.pow(-1.5) * (FRESH_SHARE / 3)).add_(start, alpha=OVERRELAXATION)
@@ -72,13 +73,13 @@ def gamma(shape: Tensor) -> Tensor:
     those that it rejects are left to torch.
     """
     if shape.device.type != "cpu" or shape.numel() < _WORTH_VECTORISING:
-        return torch._standard_gamma(shape)
+        return from_seed(torch._standard_gamma, shape)
     base, noise = shape - 1 / 3, normal(shape)
     step = (noise * base.rsqrt()).div_(3)
     growth = (step + 3).mul_(step).add_(3).mul_(step)  # (1 + step)^3 - 1
     log_chance = step.log1p_().mul_(3).sub_(growth).mul_(base).addcmul_(noise, noise, value=0.5)
     rejected = uniform(shape).log_().le(log_chance).logical_not_().nonzero(as_tuple=True)
-    return base.addcmul_(base, growth).index_put_(rejected, torch._standard_gamma(shape[rejected]))
+    return base.addcmul_(base, growth).index_put_(rejected, from_seed(torch._standard_gamma, shape[rejected]))
 
 
 def polya_gamma(count: Tensor, tilt: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import pandas as pd
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.muting import muted
 from ppl_doubletree.results.comparison import SAMPLERS, Comparison, compare, sampler_statement
 from ppl_doubletree.workflows.arguments import SharedSettings, spelt_out
 from ppl_doubletree.workflows.crosscheck.lineup import line_up
@@ -108,7 +109,7 @@ def crosscheck(
     for name, (estimator, how, start, optional) in chosen.runs.items():
         began, report = time.perf_counter(), _prefixed(progress, name)
         try:
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
+            with muted(FitWarning):
                 fits[name] = estimator.fit(chosen.deaths, start=fits.get(start), progress=report, **how)
         except InputError as refusal:
             if not optional:

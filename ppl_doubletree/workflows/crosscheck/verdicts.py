@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import xarray as xr
 from ppl_doubletree.data.deaths import Deaths
 from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.problem import build_spec
+from ppl_doubletree.muting import muted
 from ppl_doubletree.results.display import percent
 from ppl_doubletree.sampling.draws import class_order
 from ppl_doubletree.workflows.fit import Fit
@@ -60,7 +60,7 @@ def results_by_chain(fit: Fit, deaths: Deaths) -> list[Results]:
         draws = fit.groups["posterior"].isel(chain=chain).sel(symptom=fit.tables.symptom.values)
         some = slice(None, None, max(draws.sizes["draw"] // _DRAWS_FOR_DEATHS, 1))
         groups = {name: fit.groups[name].isel(chain=[chain], draw=some) for name in ("posterior", "as_sampled")}
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with muted(FitWarning):
             scored = replace(fit, groups=groups).predict(unlabelled) if len(unlabelled) else fit
         csmf = draws.csmf.isel(stratum=0, drop=True).sel(domain=list(fit.targets or fit.layout.domains))
         real = _real_classes(fit)

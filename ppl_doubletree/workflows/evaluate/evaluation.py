@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import NamedTuple, Unpack
@@ -17,6 +16,7 @@ from ppl_doubletree.data.matching import counted
 from ppl_doubletree.data.metrics import csmf_accuracy, interval_score
 from ppl_doubletree.data.resampling import outbreaks, resample
 from ppl_doubletree.errors import FitWarning, InputError
+from ppl_doubletree.muting import muted
 from ppl_doubletree.parallel import run_all
 from ppl_doubletree.results.evaluation import Evaluation
 from ppl_doubletree.settings import Settings
@@ -184,8 +184,7 @@ def _run(
         guess = Answer(chances, counts / counts.sum(), *np.full((2, len(causes)), np.nan))
         return guess, scores_of(guess, split, codes, lambda rows: guess._replace(mean=chances[rows].mean(0))), ()
     masked = deaths.hide(split.hidden)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with muted(FitWarning):
         fit = method.fit(masked, **settings)
 
         def again(drawn: Int[np.ndarray, "hidden"]) -> Answer:

@@ -18,6 +18,7 @@ from ppl_doubletree.data.layout import Layout
 from ppl_doubletree.errors import InputError
 from ppl_doubletree.model.axes import axis_labels, result_axes
 from ppl_doubletree.model.generative import generative_model
+from ppl_doubletree.model.isolation import isolated
 from ppl_doubletree.model.problem import build_spec, observe
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.spec import Spec
@@ -30,6 +31,7 @@ _TRUTHS = ("csmf", "profile", "class_count", "class_weight", "stick_logit", "sla
 _FROM_SIGNED = np.array([MISSING, YES, NO], dtype=np.int8)
 
 
+@isolated(uses_pyro=True)
 def draw(
     options: Options, layout: Layout, blank: Deaths, fixed: Mapping[str, Any], missing: float, seed: int
 ) -> tuple[Int[np.ndarray, "death"], Int8[np.ndarray, "death symptom"], xr.Dataset]:
