@@ -11,6 +11,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "Deaths": "data.deaths",
     "DoubleTree": "workflows.estimator",
+    "DoubleTreeClassifier": "workflows.classifier",
     "Fit": "workflows.fit",
     "FitWarning": "errors",
     "InputError": "errors",

@@ -14,6 +14,7 @@ from ppl_doubletree.readers import datasets as datasets
 from ppl_doubletree.readers.read_deaths import read_deaths as read_deaths
 from ppl_doubletree.readers.read_tree import read_tree as read_tree
 from ppl_doubletree.report import plots as plots
+from ppl_doubletree.workflows.classifier import DoubleTreeClassifier as DoubleTreeClassifier
 from ppl_doubletree.workflows.crosscheck.check import crosscheck as crosscheck
 from ppl_doubletree.workflows.estimator import DoubleTree as DoubleTree
 from ppl_doubletree.workflows.evaluate.evaluation import evaluate as evaluate
