@@ -68,6 +68,7 @@ CHOICES: dict[str, Callable[[Mapping[str, Any]], Any]] = {
     "a pyro_model that changes a term": lambda given: given["changed_term"],
     "a pyro_model that rebuilds an effect": lambda given: given["rebuilt_effect"],
     "a pyro_model that ties the cut's stages": lambda given: given["tied_stages"],
+    "a start beside a pyro_model's prior on K": lambda given: given["started_count_prior"],
     "labels that are groups of causes": lambda given: given["groups"],
     "selected labels": lambda given: given["selected"] or given["labelled"] == "selected",
 }
@@ -133,6 +134,11 @@ REFUSALS = (
         (CAVI, EP),
         "That method cannot follow another formula for an effect, or a likelihood term's prior that is changed from "
         "outside it. Change the prior in the term's own method priors, or use a sampler.",
+    ),
+    Refusal(
+        ("a start beside a pyro_model's prior on K",),
+        (CAVI, EP),
+        "A start fixes each cause's number of classes, so that prior would be ignored. Give no start, or use Gibbs.",
     ),
     Refusal(
         ("a pyro_model that rebuilds an effect",),

@@ -38,6 +38,11 @@ def changed_term(spec, observations):
     return dt.generative_model(spec, observations, priors={"unanswered": dist.Beta(spec.csmf_prior.new_ones(()), 2)})
 
 
+def changed_counts(spec, observations):
+    prior = dist.Categorical(spec.csmf_prior.new_ones(spec.n_classes))
+    return dt.generative_model(spec, observations, priors={"extra_classes": prior})
+
+
 def rebuilt_offsets(spec, observations):
     offsets = pyro.sample("by_domain", dist.Normal(spec.csmf_prior.new_zeros(2, spec.n_symptoms), 1).to_event())
     return pyro.poutine.condition(dt.generative_model, {"reporting_offset": offsets})(spec, observations)
@@ -46,6 +51,7 @@ def rebuilt_offsets(spec, observations):
 REBUILT, TIED = "a pyro_model that rebuilds an effect", "a pyro_model that ties the cut's stages"
 TABLE = {"a": {"s0000": "A", "s0001": 0.9}, "b": {"s0000": "B", "s0001": 0.5}, "c": {"s0000": "A+", "s0002": 0.1}}
 TERM, NO_LABELS = "a pyro_model that changes a term", "no labelled deaths"
+STARTED = "a start beside a pyro_model's prior on K"
 
 # How each choice is made: by options, by settings, or by the deaths.
 OPTIONS = {
@@ -76,6 +82,7 @@ OPTIONS = {
     "likelihoods": {"likelihoods": [Missingness()]},
     TERM: {"pyro_model": changed_term, "likelihoods": [Missingness()]},
     REBUILT: {"pyro_model": rebuilt_offsets, "reporting_offsets": True},
+    STARTED: {"pyro_model": changed_counts, "n_classes": "sparse", "max_classes": 2},
     TIED: {"pyro_model": one_scale, "cut": True},
     "profile_prior": {"profile_prior": TABLE},
     NO_LABELS: {"profile_prior": TABLE},
@@ -119,7 +126,7 @@ def is_allowed(choices):
         about = {"unlabelled": True, "groups": GROUPS in choices, "checkpoint": "checkpoint" in choices}
         about |= {"changed_term": bool({TERM, REBUILT} & {*choices}), "labelled_deaths": NO_LABELS not in choices}
         about |= {"rebuilt_effect": REBUILT in choices, "tied_stages": TIED in choices}
-        about["narratives"] = "narratives" in choices
+        about |= {"narratives": "narratives" in choices, "started_count_prior": STARTED in choices}
         dt.DoubleTree(preset="paper", **given[0]).check_method(settings, **about)
     except dt.InputError:
         return False
@@ -137,6 +144,8 @@ def fitted(choices):
     model = dt.DoubleTree(DOMAINS, CAUSES, preset="paper", **{"labelled": "random"} | options)
     text = {"told": [f"it was like {cause}" for cause in deaths.causes]} if "narratives" in choices else {}
     deaths = model.resolve_labels(dt.Deaths.from_frame(frame.assign(**text), covariates=["age", "sex"], text=[*text]))
+    if STARTED in choices:
+        settings["start"] = quiet_fit(model, deaths, **BRIEF)
     return quiet_fit(model, deaths, **BRIEF | BRIEF_BY_METHOD.get(settings.get("method"), {}) | settings), deaths
 
 

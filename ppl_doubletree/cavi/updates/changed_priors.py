@@ -125,9 +125,8 @@ class ChangedPriors:
         self.factors = [BlockFactor(block, settings.seed) for block in find_blocks(model, spec, observations)]
         changed = {name for factor in self.factors for name in factor.block.changed}
         beyond_reach = changed & {*spec.likelihood_axes, *effects_of(spec)} - normal_priors(spec).keys()
-        combinations.check({"method": settings.method, "changed_term": bool(beyond_reach)})
-        if warm and "extra_classes" in self.names:
-            raise InputError("A start fixes each cause's number of classes, whose prior this model changes. Give none.")
+        found = {"changed_term": bool(beyond_reach), "started_count_prior": warm and "extra_classes" in self.names}
+        combinations.check({"method": settings.method, **found})
         self._stand_ins: dict[str, Any] = {}
         self._elbos: dict[BlockFactor, Tensor] = {}
         self._widened: dict[BlockFactor, Gaussian] = {}
@@ -171,9 +170,8 @@ class ChangedPriors:
                 if name not in self._stand_ins:
                     self._stand_ins[name] = first_stand_in(spec, name, evidence[name], normal_priors(spec))
                 factor.hear(name, site_of(spec, name, self._stand_ins[name], evidence[name]))
-            with seeded(0, spec.device):
-                factor.ascend(_FIRST_STEPS if first else _STEPS_A_TURN)
-                priors, self._elbos[factor] = factor.priors(), factor.factor.elbo
+            factor.ascend(_FIRST_STEPS if first else _STEPS_A_TURN)
+            priors, self._elbos[factor] = factor.priors(), factor.factor.elbo
             moves = []
             for name in told:
                 site = factor.sites[name]
@@ -222,16 +220,15 @@ class ChangedPriors:
         for factor in self.factors:
             if not (factor.block.added or factor.sites):
                 continue
-            with seeded(0, spec.device):
-                if not factor.sites:
-                    factor.ascend(_LAST_STEPS)
-                run, q = factor.block.run(factor.factor.q.mean), self._widened.get(factor, factor.factor.q)
-                names = [name for name in factor.block.added if _is_value(run, name)]
-                if names:
-                    count = draws_to_keep(self._settings.draws, sum(run.values[name].numel() for name in names))
-                    draws = factor.at(q.draw(count, generator), partial(_values, names=names))
-                    draws = {name: values.to(spec.dtype)[None] for name, values in draws.items()}
-                    summary = with_new_sites(summary, problem, draws, named_axes(run))
+            if not factor.sites:
+                factor.ascend(_LAST_STEPS)
+            run, q = factor.block.run(factor.factor.q.mean), self._widened.get(factor, factor.factor.q)
+            names = [name for name in factor.block.added if _is_value(run, name)]
+            if names:
+                count = draws_to_keep(self._settings.draws, sum(run.values[name].numel() for name in names))
+                draws = factor.at(q.draw(count, generator), partial(_values, names=names))
+                draws = {name: values.to(spec.dtype)[None] for name, values in draws.items()}
+                summary = with_new_sites(summary, problem, draws, named_axes(run))
             found += _findings(factor)
         blocks = [
             {"sites": list(factor.block.changed), "unknowns": factor.block.size, "full": factor.factor.q.full}
