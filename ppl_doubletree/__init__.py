@@ -1,4 +1,19 @@
-"""Causes of death from verbal autopsies, by the nested latent class model of Wu, Li, Chen and Li."""
+"""Causes of death from verbal autopsies, by the nested latent class model of Wu, Li, Chen and Li.
+
+The examples in every docstring go on from these lines, which simulate deaths at six sites, hide the causes of one, and
+fit them. `evaluation` and `check` are made in the examples of `evaluate` and `crosscheck`.
+
+Examples:
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import ppl_doubletree as dt
+    >>> simulation, target = dt.simulate(seed=0, n_deaths=60), "Demo Bay"
+    >>> table = simulation.deaths.to_frame()
+    >>> deaths = simulation.deaths.hide(target)
+    >>> model = dt.DoubleTree(simulation.domain_tree, simulation.cause_tree, preset="two-stage")
+    >>> quickly = {"restarts": 1, "tolerance": 1e-4}
+    >>> fit = model.fit(deaths, **quickly)
+"""
 
 from importlib import import_module
 from typing import Any

@@ -27,13 +27,31 @@ class Factors(namedtuple("Factors", [*State._fields, "classes"])):  # type: igno
     """The fields of `State` without its batch axis. `_replace` gives a copy with some of them changed.
 
     Under q(Y) q(Z), `classes` is the unlabelled deaths' q(Z), as (death, class), from the last sweep that read them.
+
+    Examples:
+        >>> state = dt.cavi.init(model.problem(deaths), restarts=1)
+        >>> state._replace(csmf=state.csmf + 1).csmf.shape
+        torch.Size([6, 1, 8])
     """
 
     classes: Tensor | None
 
 
 def init(problem: Problem, *, seed: int = 0, restarts: int = 4) -> Factors:
-    """A start from the labelled deaths, with each cause's best classes out of so many `restarts`."""
+    """A start from the labelled deaths.
+
+    Args:
+        problem: The model and the deaths, from `DoubleTree.problem`.
+        seed: The seed of the random starts.
+        restarts: Their number. Each cause keeps its best classes.
+
+    Returns:
+        The factors.
+
+    Examples:
+        >>> dt.cavi.init(model.problem(deaths), restarts=1).profile_mean.ndim
+        3
+    """
     first = _stage(problem, 1)
     state = Search(first.spec, first.chunks, 1).run(first.spec, Settings(seed=seed, restarts=restarts)).state
     return _factors(in_family(first.spec, state, first.chunks), None)
@@ -44,8 +62,21 @@ def sweep(
 ) -> Factors:
     """Assign the deaths, then update `csmf`, `class_weights` and `profiles`, each with its prior variances.
 
-    A function that is given under one of those names takes that update's place. It gets the factors so far and the
-    deaths' statistics. Under the cut, `stage` 1 reads the labelled deaths alone, and 2 holds the profiles fixed.
+    Args:
+        problem: The model and the deaths, from `DoubleTree.problem`.
+        state: The factors so far.
+        stage: Under the cut, 1 reads the labelled deaths alone, and 2 holds the profiles fixed.
+        **updates: A function under one of those three names takes that update's place. It gets the factors so far and
+            the deaths' statistics.
+
+    Returns:
+        New factors.
+
+    Examples:
+        >>> problem = model.with_preset("paper").problem(deaths)
+        >>> start = dt.cavi.init(problem, restarts=1)
+        >>> dt.cavi.elbo(problem, dt.cavi.sweep(problem, start)) > dt.cavi.elbo(problem, start)
+        True
     """
     steps = engine.updates()
     for name in updates:
@@ -63,7 +94,21 @@ def sweep(
 
 
 def elbo(problem: Problem, state: Factors, *, stage: int | None = None) -> float:
-    """The evidence lower bound at these factors, once the bounds are tightened and the deaths assigned."""
+    """The evidence lower bound, once the bounds are tightened and the deaths assigned.
+
+    Args:
+        problem: The model and the deaths, from `DoubleTree.problem`.
+        state: The factors.
+        stage: Under the cut, as in `sweep`.
+
+    Returns:
+        The bound, with every constant.
+
+    Examples:
+        >>> problem = model.problem(deaths)
+        >>> dt.cavi.elbo(problem, dt.cavi.init(problem, restarts=1), stage=1) < 0
+        True
+    """
     return float(engine.elbo(*_assigned(problem, state, stage))[0])
 
 

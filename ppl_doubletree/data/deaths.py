@@ -25,17 +25,29 @@ Columns = Values | Mapping[str, Values]  # columns or patterns, each perhaps wit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Deaths:
-    """Deaths in input order.
+    """Deaths with their answers, domains and any known causes, in input order.
 
-    `answers` holds 1 (yes), 0 (no) and -1 (missing). An unknown cause is NaN in `causes`.
-    `covariates` has a row per death, with float columns for numbers and categorical ones for the rest.
-    `notes` says how the input was read. A fit sets `groups`, the node of the cause tree for each death whose cause is
-    known only that far, and `findings`, its warnings about the labels.
+    Make them with `read_deaths` or `Deaths.from_frame`.
 
-    `questions` describes what is not a plain yes or no, or has a label. `responses` has a column for each that is
-    categorical, ordinal or multiple, and `symptoms` and `answers` end with the yes/no columns made from those.
-    `narratives` has each death's free text, and `private_words` the folded words of the names and addresses that were
-    left out; no fit keeps either. `reading` says how to read more such files.
+    Args:
+        ids: Each death's id.
+        domains: Each death's domain, which is the population that it comes from.
+        causes: Each death's cause, and NaN where that is unknown.
+        symptoms: The names of the columns of `answers`. They end with the yes/no columns made from `responses`.
+        answers: A row for each death, of 1 (yes), 0 (no) and -1 (missing).
+        covariates: A row for each death, with float columns for numbers and categorical ones for the rest.
+        notes: How the input was read.
+        groups: Set by a fit: the node of the cause tree, for each death whose cause is known only that far.
+        findings: Set by a fit: its warnings about the labels.
+        questions: A description of each question that is not a plain yes or no, or that has a label.
+        responses: A column for each question that is categorical, ordinal or multiple.
+        narratives: Each death's free text, which no fit keeps.
+        reading: How to read more such files.
+        private_words: The folded words of the names and addresses that were left out, which no fit keeps.
+
+    Examples:
+        >>> len(deaths), int(deaths.labelled.sum())
+        (360, 300)
     """
 
     ids: Shaped[np.ndarray, "death"]
@@ -123,14 +135,50 @@ class Deaths:
     ) -> Deaths:
         """Read deaths from a data frame, as `read_deaths` reads a file. NaN and None are its empty cells.
 
-        A frame without a domain column is one domain, called "data".
+        Args:
+            frame: A row for each death. Without a domain column it is one domain, called "data".
+            id_column: The column of ids, if not called id.
+            domain_column: The column of domains, if not called domain or site.
+            cause_column: The column of causes, if not called cause.
+            covariates: Columns to keep as covariates.
+            ignore: Columns to leave out, by name or by pattern.
+            missing_values: More spellings of a missing answer.
+            blank: What an empty answer means, "no" or "missing".
+            yes: Other codes for yes.
+            no: Other codes for no.
+            symptoms: The symptom columns, by name or by pattern.
+            categorical: Columns that hold one of several levels.
+            ordinal: Columns of numbers or of ordered levels.
+            multiple: Columns that list any number of choices.
+            text: Columns that hold a narrative.
+            form: An XLSForm, which gives each column's kind.
+            kinds: "auto" infers the kind of each other column.
+            codebook: A table of kinds, as `codebook` returns one.
+            like: A fit, whose deaths' options and kinds apply.
+            skip_all_no: Leave out deaths with no yes.
+
+        Returns:
+            The deaths.
+
+        Examples:
+            >>> frame = pd.DataFrame({"cause": ["Fall", None], "fever": ["no", "yes"], "injury": ["yes", "no"]})
+            >>> dt.Deaths.from_frame(frame).answers.tolist()
+            [[0, 1], [1, 0]]
         """
         from ppl_doubletree.readers.read_deaths import read_frame
 
         return read_frame(frame, locals())
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns id, domain and cause; the covariates; the symptoms as 1, 0 and <NA>; and the other answers."""
+        """The deaths as a table.
+
+        Returns:
+            The columns id, domain and cause; the covariates; the symptoms as 1, 0 and `<NA>`; and the other answers.
+
+        Examples:
+            >>> list(deaths.to_frame())[:4]
+            ['id', 'domain', 'cause', 'bedridden']
+        """
         labels = pd.DataFrame({"id": self.ids, "domain": self.domains, "cause": self.causes})
         answers = {
             name: pd.arrays.IntegerArray(column.copy(), column == MISSING)
@@ -144,7 +192,17 @@ class Deaths:
         return pd.concat([labels, *covariates, pd.DataFrame(answers)], axis=1)
 
     def codebook(self) -> pd.DataFrame:
-        """How each column was read, where a flag, a form or `kinds="auto"` said so. `read_deaths` takes it back."""
+        """How each column was read, where a flag, a form or `kinds="auto"` said so.
+
+        Returns:
+            A row for each such column. `read_deaths` takes it back as `codebook`, perhaps edited.
+
+        Examples:
+            >>> frame = pd.DataFrame({"fever": [0, 1], "place": ["home", "ward"]})
+            >>> dt.Deaths.from_frame(frame, categorical="place").codebook()[["column", "kind"]]
+              column         kind
+            0  place  categorical
+        """
         return codebook_frame(self.reading.codebook if self.reading else ())
 
     def __repr__(self) -> str:
@@ -175,7 +233,10 @@ class Deaths:
         return np.array([name not in made for name in self.symptoms], dtype=bool)
 
     def with_questions(self, questions: Sequence[Question]) -> Deaths:
-        """These deaths with their responses coded by other levels. Each of `questions` is named as one of theirs."""
+        """These deaths with their responses coded by other levels. Each of `questions` is named as one of theirs.
+
+        :meta private:
+        """
         if tuple(questions) == self.questions:
             return self
         coded, plain = [question for question in questions if question.kind != YES_NO], self._plain
@@ -192,6 +253,8 @@ class Deaths:
         """These deaths as a fit codes them: by the levels and cut points of the labelled deaths alone.
 
         Deaths of which none is labelled go by all their responses. `questions` stand in for their own.
+
+        :meta private:
         """
         questions = self.questions if questions is None else questions
         rows = self.labelled if self.labelled.any() else np.ones(len(self), dtype=bool)
@@ -201,7 +264,10 @@ class Deaths:
         )
 
     def coding_notes(self) -> list[str]:
-        """Which responses the levels of their questions leave out."""
+        """Which responses the levels of their questions leave out.
+
+        :meta private:
+        """
         coded = [question for question in self.questions if question.kind != YES_NO]
         notes = [
             f"{question.name!r} has {listing(unknown, 5)} ({counted(sum(unknown.values()), 'time')}), which no "
@@ -214,14 +280,28 @@ class Deaths:
         return notes
 
     def answers_to(self, symptoms: Sequence[str], rows: np.ndarray | slice) -> Int8[np.ndarray, "row symptom"]:
-        """Some deaths' answers, by name. A symptom that the deaths lack is missing."""
+        """Some deaths' answers, by name. A symptom that the deaths lack is missing.
+
+        :meta private:
+        """
         column = {name: index for index, name in enumerate(self.symptoms)}
         picked = np.take(self.answers[rows], [column.get(name, 0) for name in symptoms], axis=1)
         picked[:, [name not in column for name in symptoms]] = MISSING
         return picked
 
     def take(self, rows: Shaped[np.ndarray, "row"]) -> Deaths:
-        """Select deaths by position or by a mask."""
+        """Select some deaths.
+
+        Args:
+            rows: Their positions, or a mask.
+
+        Returns:
+            Those deaths.
+
+        Examples:
+            >>> len(deaths.take(deaths.domains == target))
+            60
+        """
 
         def taken(table: pd.DataFrame) -> pd.DataFrame:
             return table.iloc[rows].reset_index(drop=True) if table.shape[1] else table
@@ -239,7 +319,18 @@ class Deaths:
         )
 
     def hide(self, which: str | Shaped[np.ndarray, "death"]) -> Deaths:
-        """Forget the causes of one domain, or of the deaths in a mask."""
+        """Forget some causes, so that a fit has to estimate them.
+
+        Args:
+            which: The name of a domain, or a mask of deaths.
+
+        Returns:
+            The same deaths, without those causes.
+
+        Examples:
+            >>> int(deaths.hide("Testville").labelled.sum())
+            240
+        """
         if isinstance(which, str):
             which = np.asarray(self.domains == find(which, self.domains.categories, "domain"))
         causes, groups = self.causes.copy(), None if self.groups is None else self.groups.copy()

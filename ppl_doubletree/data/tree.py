@@ -71,10 +71,19 @@ def _length(node: str, value: float) -> float:
 
 @dataclass(frozen=True, repr=False)
 class Tree:
-    """A rooted tree with edge lengths (w_u) and node levels (l_u).
+    """A rooted tree over domains or causes, with edge lengths (w_u) and node levels (l_u).
 
-    Nodes stand in pre-order with siblings sorted by name, so a tree is the same however its file was ordered.
-    `parents` holds positions in `nodes`, and -1 for the root. Nodes of one level share a diffusion variance.
+    Make one with `read_tree`, or with one of the class methods.
+
+    Args:
+        nodes: The names, in pre-order with siblings sorted, so that a tree is the same however its file was ordered.
+        parents: Each node's parent, as a position in `nodes`, and -1 for the root.
+        lengths: The length of the edge above each node. A longer edge lets a node differ more from its parent.
+        levels: Each node's level. Nodes of one level share a prior variance.
+
+    Examples:
+        >>> simulation.domain_tree.leaves[:2]
+        ('Demo Bay', 'Port Sample')
     """
 
     nodes: tuple[str, ...]
@@ -106,7 +115,20 @@ class Tree:
         lengths: Mapping[str, float] | None = None,
         levels: Mapping[str, str] | None = None,
     ) -> Tree:
-        """Build a tree from (parent, child) pairs. `lengths` and `levels` are keyed by node."""
+        """Build a tree from its edges.
+
+        Args:
+            edges: Pairs of (parent, child).
+            lengths: By node, the length of the edge above it. The others have length 1.
+            levels: By node, its level. Otherwise the root has one level, and all other nodes another.
+
+        Returns:
+            The tree.
+
+        Examples:
+            >>> dt.Tree.from_edges([("all", "coast"), ("coast", "A"), ("coast", "B"), ("all", "C")], {"C": 2})
+            <Tree: 5 nodes, depth 2; leaves 'C', 'A', 'B'>
+        """
         parent_of = _parents(edges)
         nodes = _pre_order(parent_of)
         for name in [*(lengths or ()), *(levels or ())]:
@@ -123,7 +145,18 @@ class Tree:
 
     @classmethod
     def star(cls, leaves: Iterable[str]) -> Tree:
-        """Hang every leaf from one root."""
+        """Hang every leaf from one root, which says that no two are more alike than any others.
+
+        Args:
+            leaves: Their names.
+
+        Returns:
+            The tree.
+
+        Examples:
+            >>> dt.Tree.star(["A", "B"]).edges
+            [('root', 'A'), ('root', 'B')]
+        """
         leaves = list(leaves)
         root = "root"
         while root in map(fold, map(str, leaves)):
@@ -132,21 +165,50 @@ class Tree:
 
     @classmethod
     def from_groups(cls, frame: pd.DataFrame) -> Tree:
-        """Build a tree from nested groups: a row for each leaf, and columns such as region, country and site."""
+        """Build a tree from nested groups.
+
+        Args:
+            frame: A row for each leaf, and a column for each kind of group, such as region, country and site.
+
+        Returns:
+            The tree.
+
+        Examples:
+            >>> groups = pd.DataFrame({"region": ["coast", "coast", "hills"], "site": ["A", "B", "C"]})
+            >>> dt.Tree.from_groups(groups).leaves
+            ('A', 'B', 'C')
+        """
         return tree_of_table(table_from_frame(frame), edges_of_groups)
 
     @classmethod
     def from_covariates(cls, frame: pd.DataFrame) -> Tree:
-        """Cluster domains by their covariates: a row for each domain, with its name first or as the index.
+        """Cluster domains by their covariates, which are standardised and joined by Ward's method.
 
-        The columns are standardised and joined by Ward's method. The mean edge has length 1.
+        Args:
+            frame: A row of numbers for each domain, with its name first or as the index.
+
+        Returns:
+            The tree, whose mean edge has length 1.
+
+        Examples:
+            >>> sites = pd.DataFrame({"site": ["A", "B", "C"], "altitude": [5, 20, 1800]})
+            >>> sorted(dt.Tree.from_covariates(sites).leaves)
+            ['A', 'B', 'C']
         """
         return tree_of_table(table_from_frame(frame), edges_of_covariates)
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns parent, child, length and level, as `read_tree` reads them.
+        """The tree as a table that `read_tree` reads.
 
-        The root has a row, with no parent, only if its level is not the default.
+        Returns:
+            The columns parent, child, length and level. The root has a row, with no parent, only if its level is not
+            the default.
+
+        Examples:
+            >>> dt.Tree.star(["A", "B"]).to_frame()
+              parent child  length  level
+            0   root     A     1.0  other
+            1   root     B     1.0  other
         """
         parents = [None, *(parent for parent, _ in self.edges)]
         frame = pd.DataFrame({"parent": parents, "child": self.nodes, "length": self.lengths, "level": self.levels})
@@ -194,7 +256,20 @@ class Tree:
         return on_path
 
     def attach(self, leaf: str, parent: str, length: float = 1.0) -> Tree:
-        """Return this tree with a new leaf under the inner node `parent`, at the commonest level of its leaves."""
+        """Add a leaf, at the commonest level of the others.
+
+        Args:
+            leaf: Its name.
+            parent: The inner node from which it hangs.
+            length: The length of its edge.
+
+        Returns:
+            A new tree.
+
+        Examples:
+            >>> "New Harbour" in simulation.domain_tree.attach("New Harbour", "Coast").leaves
+            True
+        """
         leaves = set(self.leaves)
         if fold(leaf) in map(fold, self.nodes):
             raise InputError(f"The tree already has a node {leaf!r}. Give the new leaf another name.")

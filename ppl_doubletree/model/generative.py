@@ -21,11 +21,28 @@ from ppl_doubletree.model.terms import SymptomDependence, terms_of
 def generative_model(
     spec: Spec, observations: Observations, priors: Mapping[str, dist.TorchDistribution] | None = None
 ) -> Observations:
-    """The nested latent class model with two trees. `DoubleTree.problem(deaths)` has the first two arguments.
+    """The nested latent class model with two trees, as a Pyro program.
 
-    `priors` replaces the distributions of the sites that it names; `docs/extending.md` lists them. Its plates are
-    three deep. Under `pyro.poutine.uncondition` the known causes and the answers are drawn too, and missing answers
-    stay missing. Returns the deaths with every cause filled in.
+    Its plates are three deep. Under `pyro.poutine.uncondition` the known causes and the answers are drawn too, and
+    missing answers stay missing.
+
+    Args:
+        spec: The model's structure and priors, from `DoubleTree.problem`.
+        observations: The deaths as tensors, from the same place.
+        priors: Distributions that replace those of the sites that they name.
+
+    Returns:
+        The deaths, with every cause filled in.
+
+    Examples:
+        >>> import pyro.distributions as dist
+        >>> def even_mix(spec, observations):
+        ...     return dt.generative_model(spec, observations, {"csmf": dist.Dirichlet(5 * spec.csmf_prior)})
+        >>> problem = model.problem(deaths)
+        >>> bool((even_mix(problem.spec, problem.observations).cause >= 0).all())
+        True
+        >>> dt.DoubleTree(pyro_model=even_mix).options.pyro_model
+        'even_mix'
     """
     sites = Sites(spec, priors)
     csmf = sites.sample("csmf", dist.Dirichlet(spec.csmf_prior))

@@ -24,27 +24,67 @@ class TermData(NamedTuple):
 
 
 class Likelihood:
-    """Subclass this, and give an instance to `DoubleTree(likelihoods=[...])`. `docs/extending.md` has examples.
+    """A further kind of observation. Subclass this, and give an instance to `DoubleTree(likelihoods=[...])`.
 
-    `columns` names the numeric columns that it reads, from those kept by `read_deaths(covariates=...)`.
+    Attributes:
+        columns (Sequence[str]): The numeric columns that it reads, from those kept by `read_deaths(covariates=...)`.
+
+    Examples:
+        >>> import pyro.distributions as dist
+        >>> class Silences(dt.Likelihood):
+        ...     '''The number of unanswered questions is Poisson, with a rate for each cause.'''
+        ...
+        ...     def priors(self, one):
+        ...         return {"rate": ("cause", dist.Gamma(one, one))}
+        ...
+        ...     def log_prob(self, values, data):
+        ...         count = (data.answers == 0).sum(1, keepdim=True)
+        ...         return dist.Poisson(values["rate"]).log_prob(count)[:, :, None]
+        ...
+        ...     def update(self, data, weight):
+        ...         count, by_cause = (data.answers == 0).sum(1, keepdim=True), weight.sum(2)
+        ...         return {"rate": (1 + (count * by_cause).sum(0)) / (1 + by_cause.sum(0))}
+        >>> dt.DoubleTree(n_classes=1, likelihoods=[Silences()]).fit(deaths, **quickly).effects().rate_mean.dims
+        ('cause',)
     """
 
     columns: Sequence[str] = ()
 
     def priors(self, one: Float[Tensor, ""]) -> Mapping[str, tuple[str, Any]]:
-        """Each parameter's axes, such as "cause class", and the Pyro distribution of each of its entries.
+        """The term's parameters.
 
-        The axes are some of "cause class symptom", in that order. `one` has the fit's device and precision.
+        Args:
+            one: The number 1, on the fit's device and in its precision.
+
+        Returns:
+            By name, each parameter's axes and the Pyro distribution of each of its entries. The axes are some of "cause
+            class symptom", in that order.
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method priors(self, one).")
 
     def log_prob(self, values: Mapping[str, Tensor], data: TermData) -> Float[Tensor, "death #cause #klass"]:
-        """Each death's log-likelihood under each cause and class. The last two axes may have length 1."""
+        """Each death's log-likelihood under each cause and class.
+
+        Args:
+            values: The parameters, by name.
+            data: The deaths' `answers`, as +1 (yes), -1 (no) and 0 (missing), and their `columns`, by name.
+
+        Returns:
+            A tensor by death, cause and class. The last two axes may have length 1.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method log_prob(self, values, data).")
 
     def update(self, data: TermData, weight: Float[Tensor, "death cause klass"]) -> Mapping[str, Tensor] | None:
-        """A closed form for CAVI's step, if there is one: the values that maximise the sum of `weight` times
-        `log_prob`, plus their log prior density on the unconstrained scale."""
+        """A closed form for CAVI's step. Without one, CAVI takes gradient steps.
+
+        Args:
+            data: The deaths, as in `log_prob`.
+            weight: Each death's probability of each cause and class.
+
+        Returns:
+            The values that maximise the sum of `weight` times `log_prob`, plus their log prior density on the
+            unconstrained scale; or None.
+        """
         return None
 
     @property

@@ -25,7 +25,20 @@ def marginal_model(
 ) -> None:
     """`generative_model` with the causes, classes, slab indicators and numbers of classes summed out exactly.
 
-    It has the same arguments and continuous sites. The deaths' log-likelihood is the factor "deaths".
+    It has the same continuous sites and no others, so Pyro's NUTS and autoguides take it as it is. The deaths'
+    log-likelihood is the factor "deaths".
+
+    Args:
+        spec: The model's structure and priors, from `DoubleTree.problem`.
+        observations: The deaths as tensors, from the same place.
+        priors: Distributions that replace those of the sites that they name.
+
+    Examples:
+        >>> import pyro
+        >>> problem = dt.DoubleTree(preset="paper", n_classes=1).problem(deaths)
+        >>> trace = pyro.poutine.trace(dt.marginal_model).get_trace(problem.spec, problem.observations)
+        >>> bool(trace.log_prob_sum().isfinite())
+        True
     """
     marginal, batch = _marginal(spec, observations), enclosing_plates()
     prior, count = PriorTrace(partial(generative_model, priors=priors), spec, observations), math.prod(batch)

@@ -33,7 +33,17 @@ _PHMRC_NOTE = (
 
 
 class Dataset(NamedTuple):
-    """Deaths with their two trees."""
+    """Deaths with their two trees.
+
+    Args:
+        deaths: The deaths, all labelled.
+        domain_tree: The tree over their sites.
+        cause_tree: The tree over their causes.
+
+    Examples:
+        >>> len(dt.datasets.Dataset(*simulation[:3]).deaths)
+        360
+    """
 
     deaths: Deaths
     domain_tree: Tree
@@ -41,11 +51,22 @@ class Dataset(NamedTuple):
 
 
 def load_phmrc(folder: FilePath | None = None, *, cache: FilePath | None = None) -> Dataset:
-    """The paper's data: 7,841 adult deaths at 6 sites, with 168 symptoms and 35 physician-established causes.
+    """The paper's data, from the Population Health Metrics Research Consortium (PHMRC).
 
-    The five .rda files of the R package doubletree are read from `folder`. Without one, they are downloaded once into
-    `cache` (by default the user's cache folder). Either way they must match the checksums of the pinned commit.
-    IHME distributes the study under its own terms.
+    It has 7,841 adult deaths at 6 sites, with 168 symptoms and 35 physician-established causes. It comes from five .rda
+    files of the R package doubletree, which must match the checksums of the pinned commit. IHME distributes the study
+    under its own terms.
+
+    Args:
+        folder: A folder that holds those files. Without one, they are downloaded once.
+        cache: Where to keep the download. Left out, it is the user's cache folder.
+
+    Returns:
+        The deaths and the paper's two trees.
+
+    Examples:
+        >>> dt.datasets.load_phmrc("phmrc").deaths.answers.shape
+        (7841, 168)
     """
     from ppl_doubletree.readers.formats.r_files import r_objects
 
@@ -106,9 +127,18 @@ def _tree_frame(tree: Tree) -> pd.DataFrame:
 
 
 def export(dataset: Dataset, folder: FilePath) -> list[Path]:
-    """Write deaths.csv, domain_tree.csv and cause_tree.csv, and return their paths.
+    """Write a data set as CSV files. A file of one of their names that holds anything else is never overwritten.
 
-    A file of one of these names that holds anything else is never overwritten.
+    Args:
+        dataset: The deaths and their trees.
+        folder: Where to write them.
+
+    Returns:
+        The paths of deaths.csv, domain_tree.csv and cause_tree.csv.
+
+    Examples:
+        >>> [path.name for path in dt.datasets.export(dt.datasets.Dataset(*simulation[:3]), "exported")]
+        ['deaths.csv', 'domain_tree.csv', 'cause_tree.csv']
     """
     home = Path(folder).expanduser()
     frames = {

@@ -57,14 +57,19 @@ def read_deaths(
     Files are matched by column name. `Deaths.notes` says how each one was read.
 
     Args:
-        id_column, domain_column, cause_column: These columns, if not called id, domain (or site), and cause.
+        paths: A file, or a list of files.
+        *more_paths: Further files.
+        id_column: The column of ids, if not called id.
+        domain_column: The column of domains, if not called domain or site.
+        cause_column: The column of causes, if not called cause. An empty cell is an unknown cause.
         covariates: Columns to keep as covariates.
         ignore: Columns to leave out, by name or by a pattern such as "meta-*". Every other column is a symptom.
         missing_values: More spellings of a missing answer, such as 9; "COLUMN=VALUE" or "FILE=VALUE" for one.
         blank: What an empty answer means, "no" or "missing"; or "FILE=no" for one file. By default each file shows it.
         encoding: The code page of files that do not mark their encoding.
         sheet: The sheet of a workbook, or the data frame of an R file, that holds several.
-        yes, no: Other codes for these answers, such as 1 and 2, in the same forms as `missing_values`.
+        yes: Other codes for yes, such as "oui", in the same forms as `missing_values`.
+        no: Other codes for no, such as 2, in the same forms.
         symptoms: The symptom columns, by name or by pattern. Other columns without a role are left out.
         progress: Called with a line of text as the reading goes on.
         categorical: Columns that hold one of several levels, by name or by pattern.
@@ -77,6 +82,17 @@ def read_deaths(
         codebook: Such a table, as a file or a frame.
         like: A fit. Its deaths' options and kinds apply, unless those given here say otherwise.
         skip_all_no: Leave out deaths with no yes, as when interviews that were not held are written as 0.
+
+    Returns:
+        The deaths of all the files, in their order.
+
+    Raises:
+        InputError: A file or a value cannot be read safely. The message names the place, and the mend.
+
+    Examples:
+        >>> table.to_csv("deaths.csv", index=False)
+        >>> dt.read_deaths("deaths.csv", symptoms=["fever", "cough*"]).symptoms
+        ('cough', 'coughed_blood', 'fever')
     """
     options = _options(locals())
     if isinstance(paths, pd.DataFrame):

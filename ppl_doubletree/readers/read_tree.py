@@ -24,8 +24,19 @@ def read_tree(
 ) -> Tree:
     """Read a tree from Newick, a `parent,child[,length][,level]` table, or a table of nested groups.
 
-    A table can be a data frame, or a file in any format that `read_deaths` takes. With `cluster`, it holds a row of
-    covariates for each domain, and the tree comes from `Tree.from_covariates`.
+    Args:
+        path: A Newick file, a table in any format that `read_deaths` takes, or a data frame.
+        cluster: The table has a row of covariates for each domain, as for `Tree.from_covariates`.
+        encoding: The code page of a file that does not mark its encoding.
+        sheet: The sheet of a workbook, or the data frame of an R file, that holds several.
+
+    Returns:
+        The tree.
+
+    Examples:
+        >>> simulation.cause_tree.to_frame().to_csv("causes.csv", index=False)
+        >>> dt.read_tree("causes.csv") == simulation.cause_tree
+        True
     """
     edges_of = edges_of_covariates if cluster else _listed_or_nested
     if isinstance(path, pd.DataFrame):

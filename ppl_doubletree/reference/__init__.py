@@ -13,9 +13,18 @@ and then its subscripts as axes: alpha_k^(c,u) is `alpha[c, u, k]`. The indices,
     j  symptom      k  class         m  stick        l  level of a tree's nodes
 
 where K classes have K - 1 sticks, and the paper's domain 0 is any with unknown causes.
-This folder imports nothing from the rest of the package, so a copy of it runs.
+This folder imports nothing from the rest of the package, so a copy of it runs. `usage.py` only adds to `help`.
+
+Examples:
+    The other examples go on from these three deaths, in two domains and with two causes.
+
+    >>> from ppl_doubletree import reference
+    >>> pair = reference.WeightedTree.of([-1, 0, 0])
+    >>> given = reference.Given.of([[1, 0], [0, 1], [1, np.nan]], [0, 1, -1], [1, 1, 0], pair, pair)
+    >>> q = reference.init(given)
 """
 
+from . import usage  # noqa: F401
 from .elbo import E_log, F, Q, elbo
 from .model import Given, WeightedTree, model
 from .steps import fit, init, step_1a, step_1b, step_1c, step_1d, step_1e, step_1f, step_2, step_3, sweep

@@ -106,6 +106,7 @@ class Given:
 
     @property
     def unlabelled(self) -> Bool[Tensor, "i"]:
+        """The deaths whose causes are unknown."""
         return self.Y < 0
 
     @property

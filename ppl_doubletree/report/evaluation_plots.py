@@ -29,7 +29,17 @@ _MARKERS = "osD^vPX*"
 
 
 def scores(evaluation: Evaluation) -> Figure:
-    """Each method's scores beside the baselines': a dot for each hidden domain, and their mean."""
+    """Each method's scores beside the baselines': a dot for each hidden domain, and their mean.
+
+    Args:
+        evaluation: What `evaluate` returned.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.scores(evaluation)
+    """
     sheet, names, means = Sheet(), methods(evaluation), evaluation.summary()
     ranked = [column for column in scored(means) if SCORES[column].better]
     height = 0.27 * len(names)
@@ -59,7 +69,18 @@ def scores(evaluation: Evaluation) -> Figure:
 
 
 def confusion(evaluation: Evaluation, method: str | None = None) -> Figure:
-    """Where the deaths of each true cause were assigned by one method (the first)."""
+    """Where the deaths of each true cause were assigned by one method.
+
+    Args:
+        evaluation: What `evaluate` returned.
+        method: The method. Left out, it is the first.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.confusion(evaluation, "naive-bayes")
+    """
     method = _method(evaluation, method)
     counts = confusion_counts(evaluation, method)
     totals = counts.sum(1, keepdims=True)
@@ -77,7 +98,18 @@ def confusion(evaluation: Evaluation, method: str | None = None) -> Figure:
 
 
 def calibration(evaluation: Evaluation, method: str | None = None) -> Figure:
-    """How often each method's top cause is right, by its probability; and one method's CSMFs against the truth."""
+    """How often each method's top cause is right, by its probability; and one method's CSMFs against the truth.
+
+    Args:
+        evaluation: What `evaluate` returned.
+        method: The method whose CSMFs are shown. Left out, it is the first.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.calibration(evaluation)
+    """
     sheet, method = Sheet(), _method(evaluation, method)
     axes = _square(sheet, 0, 1, "Single deaths", "Probability given to the likeliest cause", "Share that were right")
     lines = []

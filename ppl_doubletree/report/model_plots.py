@@ -40,8 +40,19 @@ def profiles(
 ) -> Figure:
     """The probability of a yes (theta) to each symptom, in each class of each cause.
 
-    A question with levels or choices has a row for each. `symptoms` names the questions or the rows to show, or is a
-    number: that many rows, of those that vary most between the classes shown.
+    A question with levels or choices has a row for each.
+
+    Args:
+        fit: The fit.
+        causes: The causes to show.
+        symptoms: The questions or the rows to show, or a number: that many rows, of those that vary most between the
+            classes shown.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.profiles(fit, ["Malaria", "Pneumonia"], symptoms=10)
     """
     chosen, whole = choose(causes, fit.layout.causes, "cause"), fit.profiles()
     table, names = whole.values[chosen], whole.symptom.values.tolist()
@@ -82,7 +93,18 @@ def profiles(
 
 
 def class_weights(fit: FitRecord, causes: str | Iterable[str] | None = None) -> Figure:
-    """How the deaths of each cause divide among its classes (lambda), as a stacked bar for each domain."""
+    """How the deaths of each cause divide among its classes (lambda), as a stacked bar for each domain.
+
+    Args:
+        fit: The fit.
+        causes: The causes to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.class_weights(fit, "Stroke")
+    """
     chosen = choose(causes, fit.layout.causes, "cause")
     n_classes = int(fit.tables.class_count.values[chosen].max())
     weights = np.nan_to_num(fit.class_weights().values[chosen, :, :n_classes])
@@ -103,7 +125,18 @@ def class_weights(fit: FitRecord, causes: str | Iterable[str] | None = None) -> 
 
 
 def class_counts(fit: FitRecord, causes: str | Iterable[str] | None = None) -> Figure:
-    """The posterior probability of each number of classes (K), for each cause."""
+    """The posterior probability of each number of classes (K), for each cause.
+
+    Args:
+        fit: The fit.
+        causes: The causes to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.class_counts(fit)
+    """
     title, chosen = "The number of classes in each cause", choose(causes, fit.layout.causes, "cause")
     if fit.options.n_classes != "sparse":
         return Sheet().finish(title, 'This fit holds the numbers fixed. With n_classes="sparse" they are unknown.')
@@ -122,7 +155,18 @@ def class_counts(fit: FitRecord, causes: str | Iterable[str] | None = None) -> F
 
 
 def dissimilarity(fit: FitRecord, target: str | None = None) -> Figure:
-    """For each cause, the cophenetic distance from one domain (the largest target) to each of the others."""
+    """For each cause, the distance along the domain tree from one domain to each of the others.
+
+    Args:
+        fit: The fit.
+        target: That domain. Left out, it is the largest target.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.dissimilarity(fit)
+    """
     domains = fit.layout.domains
     name = domains[choose(featured_domains(fit)[0] if target is None else target, domains, "domain")[0]]
     title = f"Distance from {label(name)} to each other domain"
@@ -137,7 +181,18 @@ def dissimilarity(fit: FitRecord, target: str | None = None) -> Figure:
 
 
 def slab_probabilities(fit: FitRecord, causes: str | Iterable[str] | None = None) -> Figure:
-    """The probability (p_cu) that a cause's class weights change on each edge of the domain tree."""
+    """The probability (p_cu) that a cause's class weights change on each edge of the domain tree.
+
+    Args:
+        fit: The fit.
+        causes: The causes to show.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.slab_probabilities(fit, "Stroke")
+    """
     title, tree = "Where class weights change on the domain tree", fit.layout.domain_tree
     chosen = choose(causes, fit.layout.causes, "cause")
     if reason := nothing_to_compare(fit):
@@ -154,7 +209,17 @@ def slab_probabilities(fit: FitRecord, causes: str | Iterable[str] | None = None
 
 
 def elbo(fit: FitRecord) -> Figure:
-    """The ELBO at each sweep or step. Each stage has its own panel, since their objectives differ."""
+    """The evidence lower bound at each sweep or step. Each stage has its own panel, since their objectives differ.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.elbo(fit)
+    """
     trace, title = fit.elbo().to_numpy(), "Evidence lower bound (ELBO)"
     if not len(trace):
         return Sheet().finish(title, "This fit has no ELBO trace.")

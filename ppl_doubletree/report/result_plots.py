@@ -29,10 +29,20 @@ def csmf(
     level: float = 0.95,
     rolled_up: bool = False,
 ) -> Figure:
-    """Cause fractions with their intervals, largest first, in a panel for each domain (the six largest targets).
+    """Cause fractions with their intervals, largest first, in a panel for each domain.
 
-    `truth` holds true fractions, with a row for each domain where they are known and a column for each cause.
-    `rolled_up` plots the cause tree's groups.
+    Args:
+        fit: The fit.
+        domains: The domains to show. Left out, they are the six largest targets.
+        truth: True fractions, with a row for each domain where they are known and a column for each cause.
+        level: The probability that an interval holds.
+        rolled_up: Plot the cause tree's groups.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.csmf(fit, truth=simulation.truth.csmf.to_pandas())
     """
     featured, remarks = featured_domains(fit), []
     if domains is None and len(featured) > _MOST_PANELS:
@@ -105,7 +115,17 @@ def true_fractions(fit: FitRecord, truth: pd.DataFrame | None, rolled_up: bool =
 
 
 def death_counts(fit: FitRecord) -> Figure:
-    """The number of deaths by cause and domain, with the cause tree and the domain tree in the margins."""
+    """The number of deaths by cause and domain, with the cause tree and the domain tree in the margins.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> figure = dt.plots.death_counts(fit)
+    """
     layout, counts = fit.layout, fit.tables.labelled_count.values.T
     largest, rows = max(counts.max(), 1), list(layout.causes)
     if fit.targets:

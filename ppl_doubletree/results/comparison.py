@@ -34,7 +34,15 @@ class Comparison(Generic[Kind]):
     judged: tuple[str, str] | None = None
 
     def summary(self) -> pd.DataFrame:
-        """Each method's worst disagreements with the reference."""
+        """Each method's worst disagreements with the reference.
+
+        Returns:
+            A row for each method.
+
+        Examples:
+            >>> float(check.summary().max_csmf_difference["gibbs"])
+            0.0
+        """
         return summarise(self.table)
 
     @property

@@ -58,9 +58,21 @@ BASELINES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """How each method did on each hidden domain.
+    """What `evaluate` returns: how each method did on each hidden domain.
 
-    `truth` holds each scored death's position in `causes`, and `probabilities` each method's answers for them.
+    Attributes:
+        scores (pandas.DataFrame): A row for each method and domain, with a column for each score.
+        csmf (pandas.DataFrame): Each method's estimate and interval for each domain and cause, beside the truth.
+        causes (tuple): The causes that were scored.
+        truth (numpy.ndarray): Each scored death's cause, as a position in `causes`.
+        probabilities (dict): By method, each scored death's probability of each cause.
+        options (dict): The options and settings of the fits.
+        notes (tuple): How the input was read.
+        warnings (tuple): The fits' warnings.
+
+    Examples:
+        >>> list(evaluation.csmf)
+        ['method', 'domain', 'cause', 'truth', 'mean', 'lower', 'upper']
     """
 
     scores: pd.DataFrame
@@ -73,7 +85,15 @@ class Evaluation:
     warnings: tuple[str, ...] = ()
 
     def summary(self) -> pd.DataFrame:
-        """Each method's mean scores over the hidden domains."""
+        """Each method's mean scores over the hidden domains.
+
+        Returns:
+            A row for each method.
+
+        Examples:
+            >>> bool(evaluation.summary().top1["two-stage"] > evaluation.summary().top1["source-mix"])
+            True
+        """
         return self.scores.groupby("method", sort=False)[list(SCORES)].mean()
 
     def __repr__(self) -> str:

@@ -48,12 +48,23 @@ class FitRecord:
     def csmf(
         self, level: float = 0.95, *, raw: bool = False, by_stratum: bool = False, rolled_up: bool = False
     ) -> pd.DataFrame:
-        """Cause-specific mortality fractions (pi): `domain, cause, mean, sd, lower, upper`.
+        """Each domain's cause-specific mortality fractions (pi), with credible intervals.
 
-        `raw` gives mean-field's own, too narrow, intervals. `by_stratum` adds the columns `stratum` and `n_deaths`;
-        a stratum with no death in a domain has NaN there, unless a changed model lets it borrow from the others.
-        `rolled_up` sums the causes under each node of the cause tree that is neither its root nor a leaf,
-        and keeps the causes that hang from the root itself.
+        Args:
+            level: The probability that an interval holds.
+            raw: Give mean-field's own intervals, which are too narrow.
+            by_stratum: Give each stratum's, with the columns `stratum` and `n_deaths`. A stratum with no death in a
+                domain has NaN there, unless a changed model lets it borrow from the others.
+            rolled_up: Sum the causes under each node of the cause tree that is neither its root nor a leaf, and keep
+                the causes that hang from the root itself.
+
+        Returns:
+            The columns `domain, cause, mean, sd, lower, upper`.
+
+        Examples:
+            >>> groups = fit.csmf(0.9, rolled_up=True).query("domain == @target")
+            >>> list(groups.cause), round(float(groups["mean"].sum()), 6)
+            (['Infectious', 'Injury', 'Non-communicable'], 1.0)
         """
         if by_stratum and not self.layout.strata:
             raise InputError("This fit has no strata. Fit with --stratum COLUMN or strata=[...].")
@@ -83,12 +94,28 @@ class FitRecord:
         return table
 
     def probabilities(self) -> pd.DataFrame:
-        """Each unlabelled death's probability of each cause (e_ic), indexed by id, in input order."""
+        """Each unlabelled death's probability of each cause (e_ic).
+
+        Returns:
+            A row for each, indexed by id and in input order, and a column for each cause.
+
+        Examples:
+            >>> fit.probabilities().shape
+            (60, 8)
+        """
         index = pd.Index(self.tables.death.values, name="id")
         return pd.DataFrame(self.tables.probability.values, index=index, columns=list(self.layout.causes))
 
     def assignments(self) -> pd.DataFrame:
-        """Each unlabelled death's three likeliest causes: `id, domain, cause1, prob1, ..., prob3, n_answers`."""
+        """Each unlabelled death's three likeliest causes.
+
+        Returns:
+            A row for each, which ends with the number of questions that it answered.
+
+        Examples:
+            >>> list(fit.assignments())
+            ['id', 'domain', 'cause1', 'prob1', 'cause2', 'prob2', 'cause3', 'prob3', 'n_answers']
+        """
         probability = self.tables.probability.values
         table = {"id": self.tables.death.values, "domain": _pick(self.layout.domains, self.tables.death_domain.values)}
         ranked = np.argsort(-probability, axis=1, kind="stable")
@@ -100,10 +127,19 @@ class FitRecord:
         return pd.DataFrame(table)
 
     def profiles(self) -> xr.DataArray:
-        """The probability of a yes (theta) by cause, class and symptom; NaN for a class that the cause lacks.
+        """The probability of a yes (theta) to each symptom, in each class of each cause.
 
-        So is a class that no death uses, unless its cause has no death at all. A question with levels has the
-        probability of each level, as "place = home", and a multiple choice that of each choice, as "signs: rash".
+        A question with levels has the probability of each level, as "place = home", and a multiple choice that of each
+        choice, as "signs: rash".
+
+        Returns:
+            An array by cause, class and symptom. It is NaN for a class that the cause lacks, and for one that no death
+            uses, unless its cause has no death at all.
+
+        Examples:
+            >>> fever = fit.profiles().sel(symptom="fever").mean("class")
+            >>> bool(fever.sel(cause="Malaria") > fever.sel(cause="Fall"))
+            True
         """
         profiles = item_probabilities(
             self._in_file_order(self._real_classes(self.tables.profile)), self.layout.questions
@@ -116,19 +152,51 @@ class FitRecord:
         )
 
     def class_weights(self) -> xr.DataArray:
-        """The class weights (lambda) by cause, domain and class; NaN for a class that the cause lacks."""
+        """How the deaths of each cause divide among its classes (lambda), in each domain.
+
+        Returns:
+            An array by cause, domain and class, with NaN for a class that the cause lacks.
+
+        Examples:
+            >>> round(float(fit.class_weights().sel(cause="Stroke", domain=target).sum()), 6)
+            1.0
+        """
         return self._real_classes(self.tables.class_weight)
 
     def class_counts(self) -> pd.DataFrame:
-        """The probability of each number of classes (columns) for each cause (rows)."""
+        """The probability of each number of classes, which is certain unless `n_classes` was "sparse".
+
+        Returns:
+            A row for each cause, and a column for each number.
+
+        Examples:
+            >>> fit.class_counts().loc["Stroke"].to_dict()
+            {1: 0.0, 2: 1.0}
+        """
         return self.tables.class_count_probability.to_pandas().rename_axis(columns="n_classes")
 
     def slab_probabilities(self) -> pd.DataFrame:
-        """The probability (p_cu) that a cause's class weights change on the edge above each domain node."""
+        """The probability (p_cu) that a cause's class weights change on the edge above each domain node.
+
+        Returns:
+            A row for each cause, and a column for each node of the domain tree.
+
+        Examples:
+            >>> fit.slab_probabilities().shape
+            (8, 10)
+        """
         return self.tables.slab_probability.to_pandas().rename_axis(columns="node")
 
     def domain_groups(self) -> pd.DataFrame:
-        """For each cause (rows), a number per domain: equal numbers share class weights at the posterior median."""
+        """Which domains share their class weights, at the posterior median.
+
+        Returns:
+            A row for each cause, with a number for each domain. Equal numbers share.
+
+        Examples:
+            >>> fit.domain_groups().shape
+            (8, 6)
+        """
         tree, switched_on = self.layout.domain_tree, self.tables.slab_probability.values > 0.5
         lowest = np.zeros(switched_on.shape, dtype=int)
         for node, parent in enumerate(tree.parents[1:], start=1):
@@ -140,14 +208,31 @@ class FitRecord:
         )
 
     def dissimilarity(self) -> pd.DataFrame:
-        """The cophenetic distance, with edges p_cu * w_u, from each target domain to each other domain.
+        """How far each target domain is from each other domain, for each cause.
 
-        With no unlabelled death, every domain counts as a target.
+        It is the distance along the domain tree, with edges p_cu * w_u. With no unlabelled death, every domain counts
+        as a target.
+
+        Returns:
+            A row for each target, other domain and cause.
+
+        Examples:
+            >>> len(fit.dissimilarity())
+            40
         """
         return next(distance_tables(self.layout, self.tables.slab_probability.values, self.targets))
 
     def effects(self) -> xr.Dataset:
-        """Means and sds of the effects on the logits, and of the parameters of any likelihood terms."""
+        """The effects on the logits, and the parameters of any likelihood terms.
+
+        Returns:
+            The mean and the standard deviation of each, as `NAME_mean` and `NAME_sd`.
+
+        Examples:
+            >>> offsets = dt.DoubleTree(preset="two-stage", n_classes=1, reporting_offsets=True).fit(deaths, **quickly)
+            >>> offsets.effects().reporting_offset_mean.dims
+            ('domain', 'symptom')
+        """
         kinds = {str(name)[:-3] for name in self.tables if str(name).endswith("_sd")} - {"profile_logit", "stick_logit"}
         effects = self._in_file_order(
             self.tables[[name for name in self.tables if str(name).rpartition("_")[0] in kinds]]
@@ -162,9 +247,18 @@ class FitRecord:
         return effects.assign_coords(symptom=[shown[name] for name in effects.symptom.values])
 
     def new_sites(self, level: float = 0.95) -> pd.DataFrame:
-        """The sites that a changed model or a likelihood term adds: `site, entry, mean, sd, lower, upper`.
+        """The sites that a changed model or a likelihood term adds, summarised from their draws.
 
-        `entry` names a place on the site's axes, and is empty for a single number. The rest comes from its draws.
+        Args:
+            level: The probability that an interval holds.
+
+        Returns:
+            A row for each entry of each site. `entry` names a place on the site's axes, and is empty for a single
+            number.
+
+        Examples:
+            >>> list(fit.new_sites())
+            ['site', 'entry', 'mean', 'sd', 'lower', 'upper']
         """
         tails = tail_probabilities(level)
         rows: list[tuple] = []
@@ -179,7 +273,15 @@ class FitRecord:
         return pd.DataFrame(rows, columns=["site", "entry", "mean", "sd", "lower", "upper"])
 
     def elbo(self) -> pd.Series:
-        """The ELBO at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`."""
+        """The evidence lower bound (ELBO) as the fit went on.
+
+        Returns:
+            Its value at each sweep or step. Under the cut, stage 2 starts at `diagnostics["stage_sweeps"][0]`.
+
+        Examples:
+            >>> len(fit.elbo()) == sum(fit.diagnostics["stage_sweeps"])
+            True
+        """
         return pd.Series(self.tables.elbo.values, name="elbo").rename_axis("sweep")
 
     def __eq__(self, other: object) -> bool:

@@ -63,10 +63,12 @@ class DoubleTreeClassifier(ClassifierMixin, BaseEstimator):
     Examples:
         >>> X, y, sites = table.drop(columns=["id", "domain", "cause"]), table.cause, table.domain
         >>> new = sites == target
-        >>> classifier = dt.DoubleTreeClassifier(preset="two-stage", settings={"restarts": 1, "tolerance": 1e-4})
+        >>> classifier = dt.DoubleTreeClassifier(preset="two-stage", settings=quickly)
         >>> classifier.fit(X[~new], y[~new], domains=sites[~new]).score(X[new], y[new]) > 0.5
         True
-        >>> classifier.quantify(X[new]).shape == classifier.classes_.shape
+        >>> classifier.predict(X[new]).shape, classifier.predict_proba(X[new]).shape
+        ((60,), (60, 8))
+        >>> np.allclose(classifier.quantify(X[new]), classifier.as_quantifier().predict(X[new]))
         True
     """
 
@@ -207,19 +209,45 @@ class DoubleTreeClassifier(ClassifierMixin, BaseEstimator):
 
 
 class Quantifier(BaseEstimator):
-    """A `DoubleTreeClassifier` with the interface of QuaPy's quantifiers. `as_quantifier` makes one."""
+    """A `DoubleTreeClassifier` with the interface of QuaPy's quantifiers, which `as_quantifier` makes.
+
+    Args:
+        classifier: The classifier.
+
+    Examples:
+        >>> X, y = table.drop(columns=["id", "domain", "cause"]), table.cause
+        >>> quantifier = dt.DoubleTreeClassifier(n_classes=1, preset="two-stage", settings=quickly).as_quantifier()
+        >>> quantifier.fit(X[60:], y[60:]).predict(X[:60]).shape
+        (8,)
+    """
 
     def __init__(self, classifier: DoubleTreeClassifier) -> None:
         self.classifier = classifier
 
     def fit(self, X: ArrayLike, y: ArrayLike, domains: ArrayLike | None = None) -> Self:
-        """Fit a copy of the classifier."""
+        """Fit a copy of the classifier.
+
+        Args:
+            X: The answers, with a row for each death.
+            y: Each death's cause.
+            domains: Each death's domain.
+
+        Returns:
+            This quantifier.
+        """
         self.classifier_: DoubleTreeClassifier = clone(self.classifier).fit(X, y, domains)
         self.classes_: np.ndarray = self.classifier_.classes_
         return self
 
     def predict(self, X: ArrayLike) -> Float[np.ndarray, "cause"]:
-        """The causes' shares of these deaths."""
+        """Estimate the causes' shares of some deaths.
+
+        Args:
+            X: The answers, with the columns that were fitted.
+
+        Returns:
+            A fraction for each of `classes_`.
+        """
         check_is_fitted(self)
         return self.classifier_.quantify(X)
 

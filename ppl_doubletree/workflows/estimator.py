@@ -187,8 +187,8 @@ class DoubleTree:
             FitWarning: The results need care. `Fit.warnings` keeps the text.
 
         Examples:
-            >>> model.fit(deaths, restarts=1, tolerance=1e-4).diagnostics["converged"]
-            True
+            >>> model.fit(deaths, seed=1, **quickly).targets
+            ['Demo Bay']
         """
         chosen = Settings.choose(**settings)
         if model is not None:
@@ -212,19 +212,26 @@ class DoubleTree:
             The same deaths, with such labels moved to `groups` or removed, and a note of each.
 
         Examples:
-            >>> int(model.resolve_labels(deaths).labelled.sum()) == int(deaths.labelled.sum())
-            True
+            >>> vague = dt.Deaths.from_frame(table.astype({"cause": str}).replace({"cause": {"Fall": "Injury"}}))
+            >>> list(model.resolve_labels(vague).groups.categories)
+            ['Injury']
         """
         check_deaths(deaths)
         return resolve_labels(deaths, self.cause_tree, self.options.keep_labels)
 
     def check_method(self, chosen: Settings, **about_deaths: bool) -> None:
-        """Refuse a method that cannot honour this model, by the table in `combinations`."""
+        """Refuse a method that cannot honour this model, by the table in `combinations`.
+
+        :meta private:
+        """
         options = self.options_for(chosen.method, about_deaths.get("labelled_deaths", True))
         combinations.check(vars(options) | vars(chosen) | {"moved": chosen.moved} | about_deaths)
 
     def check_problem(self, problem: Problem, chosen: Settings) -> None:
-        """Refuse a method that cannot honour this model of these deaths."""
+        """Refuse a method that cannot honour this model of these deaths.
+
+        :meta private:
+        """
         unlabelled, groups = not problem.deaths.labelled.all(), problem.spec.allowed is not None
         labels = {"labelled_deaths": bool(problem.deaths.labelled.any()), "selected": bool(problem.layout.selected)}
         narratives = problem.deaths.narratives is not None
@@ -243,7 +250,7 @@ class DoubleTree:
 
         Examples:
             >>> others = [dt.simulate(seed, n_deaths=20).deaths for seed in (1, 2)]
-            >>> len(model.fit_many(others, restarts=1, tolerance=1e-4))
+            >>> len(model.fit_many(others, **quickly))
             2
         """
         chosen = Settings.choose(**settings)

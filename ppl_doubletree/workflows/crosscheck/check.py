@@ -27,12 +27,31 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossCheck(Comparison[Fit]):
-    """A `Comparison` of fits, with the verdicts that follow from it, its figure and its page."""
+    """What `crosscheck` returns: fits of the same deaths side by side, and the verdicts that follow.
+
+    Attributes:
+        table (pandas.DataFrame): Every figure, as `method, quantity, domain, cause, value`.
+        fits (dict): Each method's `Fit`.
+        deaths (Deaths): The deaths that were fitted.
+        notes (tuple): Any reduction of the problem, or change of the model.
+        reference (str): The fit from which the table's differences are taken.
+        judged (tuple): The approximate fit and the exact one behind the verdicts.
+
+    Examples:
+        >>> check.reference
+        'gibbs'
+    """
 
     def verdicts(self) -> pd.DataFrame:
-        """For each kind of `result`, whether the approximation can be `trusted` for it, and the `evidence`.
+        """Which of the approximations' results can be trusted.
 
-        The columns that begin with `ep_` say the same of EP.
+        Returns:
+            For each kind of `result`, whether CAVI can be `trusted` for it, and the `evidence`. The columns that begin
+            with `ep_` say the same of EP.
+
+        Examples:
+            >>> list(check.verdicts())[:3]
+            ['result', 'trusted', 'evidence']
         """
         return self._verdicts.copy()
 
@@ -42,12 +61,30 @@ class CrossCheck(Comparison[Fit]):
         return judge(self.fits[self.pair[0]], self.fits[self.pair[1]], self.deaths, by_ep)
 
     def figure(self) -> Figure:
+        """Plot each method's CSMFs, their sds, the deaths' probabilities and the slabs against the reference's.
+
+        Returns:
+            The figure.
+
+        Examples:
+            >>> figure = check.figure()
+        """
         from ppl_doubletree.report.crosscheck_plot import draw
 
         return draw(self)
 
     def report(self, command: str | None = None) -> str:
-        """The page report.html. `command` is the command line that repeats the run."""
+        """The page report.html.
+
+        Args:
+            command: The command line that repeats the run.
+
+        Returns:
+            The page, as one file of HTML.
+
+        Examples:
+            >>> page = check.report()
+        """
         from ppl_doubletree.report.crosscheck_page import crosscheck_report
 
         return crosscheck_report(self, self._verdicts, {name: check.rule for name, check in CHECKS.items()}, command)
@@ -98,6 +135,8 @@ def crosscheck(
         The fits, a table that compares them, and the verdicts.
 
     Examples:
+        >>> briefly = {"chains": 2, "warmup": 10, "draws": 20, "thin": 1}  # far too few for a verdict
+        >>> check = dt.crosscheck(model, deaths, reference="gibbs", **briefly, **quickly)
         >>> list(check.fits)
         ['cavi', 'gibbs', 'ep']
     """

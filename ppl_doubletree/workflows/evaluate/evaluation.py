@@ -70,9 +70,10 @@ def evaluate(
         The scores of each method in each domain, with the estimates behind them.
 
     Examples:
-        >>> scored = dt.evaluate(model, deaths, baselines=False, resamples=0, jobs=1, restarts=1, tolerance=1e-4)
-        >>> list(scored.scores.domain) == list(deaths.take(deaths.labelled).domains.categories)
-        True
+        >>> two_sites = deaths.take(deaths.domains.isin(["Mock Ridge", "Testville"]))
+        >>> evaluation = dt.evaluate(model, two_sites, resamples=0, jobs=1, **quickly)
+        >>> list(evaluation.summary().index)
+        ['two-stage', 'source-mix', 'naive-bayes', 'logistic']
     """
     chosen = Settings.choose(**settings)
     if model.options.weight_column is not None:

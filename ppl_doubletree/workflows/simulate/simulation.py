@@ -25,7 +25,18 @@ from ppl_doubletree.workflows.simulate import demo
 
 
 class Simulation(NamedTuple):
-    """Labelled deaths, their trees, and the true parameters by name. `deaths.hide(domain)` makes a target."""
+    """What `simulate` returns. `deaths.hide(domain)` makes a target.
+
+    Args:
+        deaths: The deaths, all labelled.
+        domain_tree: The tree over their domains.
+        cause_tree: The tree over their causes.
+        truth: The true parameters, by name.
+
+    Examples:
+        >>> simulation.truth.csmf.dims
+        ('domain', 'cause')
+    """
 
     deaths: Deaths
     domain_tree: Tree
@@ -48,18 +59,34 @@ def simulate(
 ) -> Simulation:
     """Draw deaths from `generative_model`. A tree or the symptoms left out are the demo's.
 
-    `n_deaths` is per domain, `symptoms` a number or names, and `missing` the share of answers missing at random.
-    In place of `n_deaths`, `covariates` has a row per death: its `domain`, and columns that have effects, but for
-    those named in `strata`. Effects apply to the coded columns, as in a fit: numbers are standardised.
-    `parents` names the answers, centred at a half, on which a symptom depends.
-    `options` are those of `DoubleTree`, such as `n_classes`, `reporting_offsets` and the priors.
+    `truth` fixes any of the values below, and the rest come from the prior. Each is a labelled `DataArray`, or an array
+    that broadcasts to these axes, on which domains and causes stand in the order of `Tree.leaves`: csmf (domain,
+    [stratum,] cause), profile (cause, class, symptom), class_weight (cause, domain, class) or stick_logit (cause,
+    domain, stick) or slab (cause, domain_node) and stick_increment (cause, domain_node, stick), covariate_effect
+    (cause, symptom, term), weight_effect (cause, stick, term), reporting_offset (domain, symptom) and dependence_effect
+    (symptom, slot).
 
-    `truth` fixes any of the values below, and the rest come from the prior. Each is a labelled `DataArray`, or an
-    array that broadcasts to these axes, on which domains and causes stand in the order of `Tree.leaves`:
-    csmf (domain, [stratum,] cause), profile (cause, class, symptom), class_weight (cause, domain, class) or
-    stick_logit (cause, domain, stick) or slab (cause, domain_node) and stick_increment (cause, domain_node, stick),
-    covariate_effect (cause, symptom, term), weight_effect (cause, stick, term), reporting_offset (domain, symptom)
-    and dependence_effect (symptom, slot).
+    Args:
+        seed: The seed of the draws.
+        domain_tree: The tree over the domains.
+        cause_tree: The tree over the causes.
+        n_deaths: The number of deaths in every domain, or `{domain: number}`.
+        symptoms: Their number, or their names.
+        missing: The share of the answers that are missing at random.
+        covariates: In place of `n_deaths`, a row for each death: its `domain`, and columns that have effects, but for
+            those named in `strata`. Effects apply to the coded columns, as in a fit: numbers are standardised.
+        parents: For some symptoms, the answers on which each depends. They are centred at a half.
+        truth: Parameters to fix, by name.
+        **options: Those of `DoubleTree`, such as `n_classes`, `reporting_offsets` and the priors.
+
+    Returns:
+        The deaths, their trees and the true parameters.
+
+    Examples:
+        >>> causes = dt.Tree.star(["a", "b"])
+        >>> drawn = dt.simulate(1, cause_tree=causes, symptoms=5, n_deaths=10, truth={"csmf": [0.7, 0.3]})
+        >>> drawn.deaths.answers.shape
+        (60, 5)
     """
     from ppl_doubletree.workflows.simulate.draw import draw
 
