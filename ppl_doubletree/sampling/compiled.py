@@ -21,7 +21,7 @@ from ppl_doubletree.muting import muted
 
 Outputs = TypeVar("Outputs", bound=tuple[Tensor, ...])
 Arguments = Tensor | tuple[Tensor, ...]
-_RESHAPES = ("expand", "view", "_unsafe_view", "alias", "detach")
+_RESHAPES = [f"aten.{name}.default" for name in ("expand", "view", "_unsafe_view", "alias", "detach")]
 
 
 def compiled(function: Callable[..., Outputs], example: Arguments, other: Arguments) -> Callable[..., Outputs]:
@@ -59,7 +59,7 @@ def _graph(function: Callable[..., Outputs], example: tuple[Tensor, ...]) -> tor
     """The recorded operations, less the many reshapes that change nothing."""
     module = make_fx(lambda *arguments: function(*arguments))(*example)
     for node in module.graph.nodes:
-        if getattr(node.target, "_opname", None) in _RESHAPES and "val" in node.args[0].meta:
+        if str(node.target) in _RESHAPES and "val" in node.args[0].meta:
             before, after = node.args[0].meta["val"], node.meta["val"]
             if before.shape == after.shape and before.stride() == after.stride():
                 node.replace_all_uses_with(node.args[0])

@@ -69,9 +69,12 @@ def _run_chain(
     target: Whitened, settings: Settings, chain: int, progress: Progress | None
 ) -> tuple[Float[Tensor, "draw parameter"], dict[str, np.ndarray]]:
     rows, total = list[tuple[int, float, float]](), settings.warmup + settings.draws
+    diverged: list[int] = []
 
     def record(kernel: _SeededNuts, *_: Any) -> None:
         rows.append((target.evaluations, kernel.step_size, kernel.energy))
+        if len(rows) == total:  # the kernel forgets them when the run ends
+            diverged.extend(kernel.diagnostics()["divergences"])
         if progress and len(rows) % _REPORT_EVERY == 0:
             progress(f"NUTS chain {chain + 1} of {settings.chains}: iteration {len(rows)} of {total}")
 
@@ -89,7 +92,7 @@ def _run_chain(
     evaluations, step_size, energy = map(np.array, zip(*rows, strict=True))
     steps = np.diff(evaluations)[-settings.draws :]
     return sampler.get_samples()["point"], {
-        "diverging": np.isin(np.arange(settings.draws), sampler._diagnostics[0]["divergences"]),
+        "diverging": np.isin(np.arange(settings.draws), diverged),
         "n_steps": steps,
         "reached_max_treedepth": steps >= 2**settings.max_tree_depth - 1,
         "step_size": step_size[-settings.draws :],

@@ -1,12 +1,13 @@
 """Excel workbooks, read as they look: with merged cells filled in, and no formula taken for an empty cell."""
 
+import posixpath
 import re
 import zipfile
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import IO, Any, NamedTuple
-from xml.etree.ElementTree import iterparse
+from xml.etree.ElementTree import fromstring, iterparse
 
 from openpyxl import load_workbook
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
@@ -36,6 +37,20 @@ class _Unseen:
 
     merges: dict[int, list[_Merge]] = field(default_factory=dict)
     unsaved: dict[int, list[int]] = field(default_factory=dict)
+
+
+def _sheet_path(archive: zipfile.ZipFile, title: str) -> str:
+    """Where the archive keeps a sheet. The package links to its workbook, and that to each sheet."""
+
+    def linked(part: str, attribute: str, ending: str) -> str:
+        folder, name = posixpath.split(part)
+        links = fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+        matches = (link for link in links if f"/{link.get(attribute)}".endswith(f"/{ending}"))
+        return posixpath.normpath(posixpath.join(folder, next(matches).attrib["Target"])).lstrip("/")
+
+    book = linked("", "Type", "officeDocument")
+    sheet = next(each for each in fromstring(archive.read(book)).iterfind(".//{*}sheet") if each.get("name") == title)
+    return linked(book, "Id", next(value for key, value in sheet.items() if key.endswith("id")))
 
 
 def _has_formula_or_merge(stream: IO[bytes]) -> bool:
@@ -135,7 +150,8 @@ def excel_table(source: Source, keys: Collection[str], sheet: str | None) -> Cel
     }
     heads = {title: cells for title, cells in heads.items() if cells}
     chosen = choose(source.name, heads, keys, sheet, "sheet")
-    unseen = _unseen(zipfile.ZipFile(content), book[chosen]._worksheet_path)
+    archive = zipfile.ZipFile(content)
+    unseen = _unseen(archive, _sheet_path(archive, chosen))
     table = table_from_rows(source.name, _filled_down(_rows(source, book[chosen]), unseen, keys), keys, ragged=True)
     table.lettered = True
     merges = [merge for in_row in unseen.merges.values() for merge in in_row if merge.bottom > table.header_row]

@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Collection, Iterator
-from itertools import accumulate
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import rdata
-from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RData, RObject, RObjectType
-from rdata.parser._xdr import ParserXDR
+from rdata.parser import CharFlags, RData, RObject, RObjectType
 
 from ppl_doubletree.data.cells import CellTable, Factor, as_text
 from ppl_doubletree.errors import InputError
@@ -19,44 +18,20 @@ from ppl_doubletree.readers.formats.sources import Source
 from ppl_doubletree.readers.formats.text_files import decode_texts
 from ppl_doubletree.readers.formats.value_labels import Column, labelled_table
 
-# A text as R stores it: flags that show no attributes, then a length of -1 for NA, or a length under 128 and its bytes.
-_TEXT = rb"(?s:\0.[\0\x10\x20\x40\x80]\x09(?:\xff{4}|\0\0\0(?:%b)))" % b"|".join(
-    rb"\x%02x.{%d}" % (size, size) for size in range(128)
-)
-_MANY = 50
-
-
-class _Parser(ParserXDR):
-    """Parses each distinct text once. A table of answers repeats a few texts, hundreds of thousands of times."""
-
-    def __init__(self, data: bytes, start: int) -> None:
-        super().__init__(data, expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP)  # type: ignore[arg-type]
-        self.file.seek(start)
-        self._data, self._texts = data, dict[bytes, RObject]()
-
-    def _parse_vector_value(self, reference_list: Any, bytecode_rep_list: Any = None) -> list[RObject]:
-        length, start = self.parse_int(), self.file.tell()
-        if length < _MANY or not (run := re.compile(rb"%b{%d}+" % (_TEXT, length)).match(self._data, start)):
-            return [self.parse_R_object(reference_list, bytecode_rep_list) for _ in range(length)]
-        stored = re.findall(_TEXT, run[0])
-        for raw, offset in dict(zip(stored, accumulate(map(len, stored), initial=start), strict=False)).items():
-            if raw not in self._texts:
-                self.file.seek(offset)
-                self._texts[raw] = self.parse_R_object(reference_list, bytecode_rep_list)
-        self.file.seek(run.end())
-        return list(map(self._texts.__getitem__, stored))
-
 
 def _parse(source: Source) -> tuple[RData, bool]:
     """The file's content, and whether it is a list of named objects, as an .rda file is."""
     data = source.in_memory().getvalue()
     several = data.startswith(b"RD")
-    if not (binary := re.match(rb"(RDX[23]\n)?X\n", data)):
-        return rdata.parser.parse_data(data, extension=".rda" if several else ".rds"), several
-    parser = _Parser(data, binary.end())
-    parsed = parser.parse_all()
-    parser.check_complete()
-    return parsed, several
+    if binary := re.match(rb"(RDX[23]\n)?X\n", data):
+        with suppress(Exception):  # whether rdata has changed or the file is damaged, its public parser will tell
+            from ppl_doubletree.readers.formats.r_texts import RepeatedTextParser
+
+            parser = RepeatedTextParser(data, binary.end())
+            parsed = parser.parse_all()
+            parser.check_complete()
+            return parsed, several
+    return rdata.parser.parse_data(data, extension=".rda" if several else ".rds"), several
 
 
 def _pairs(node: RObject | None) -> Iterator[tuple[str, RObject]]:

@@ -32,7 +32,7 @@ def reading(path: FilePath, errors: tuple[type[Exception], ...] = _READ_ERRORS) 
     """Report a file that is damaged or locked as bad input."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ImportError):  # the last is a fault of the installed libraries
         raise
     except errors as error:
         reason = clip(getattr(error, "strerror", None) or str(error) or type(error).__name__, 120)
