@@ -11,6 +11,7 @@ import yaml
 
 from ppl_doubletree import Tree
 from ppl_doubletree.model import randomness
+from ppl_doubletree.model.devices import has_recent_torch
 from ppl_doubletree.sampling import whitening
 from tests.helpers import VARIANTS, make_deaths, make_model, quiet_fit
 from validation.operations import Copies, Operations
@@ -86,7 +87,8 @@ def test_a_gpu_has_every_operation_and_repeats_it(case, monkeypatch):
         fit = quiet_fit(make_model(preset, **options), deaths, **BRIEF | settings)
         if "method" not in settings:
             fit.predict(deaths.take(~deaths.labelled))
-    assert lacking(seen, "CUDA") == lacking(seen, "MPS") == []
+    assert lacking(seen, "CUDA") == []
+    assert lacking(seen, "MPS") == [] or not has_recent_torch()  # an older one is refused that device
     assert not among(seen, UNMENDED if "method" in settings else UNMENDED | MENDED)
     assert all(deterministic) and not torch.are_deterministic_algorithms_enabled()
     assert ("_embedding_bag_forward_only" in seen.names) or case != "shared bounds"

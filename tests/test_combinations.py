@@ -176,7 +176,9 @@ def covering_sets(seed=0):
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder_and_with_no_compiler(tmp_path, monkeypatch):
     from ppl_doubletree.cavi.schedule import loop
+    from ppl_doubletree.model import devices
 
+    monkeypatch.setattr(devices, "has_recent_torch", lambda: True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(loop, "compiled_sweep", lambda: loop.sweep)  # tests/cavi/test_compiling.py holds the graph
 

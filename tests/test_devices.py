@@ -185,10 +185,11 @@ def test_a_gpu_agrees_with_the_cpu(preset, variant, device, dtype):
 
 @pytest.fixture
 def machine(monkeypatch):
-    def pretend(cuda=0, mps=False):
+    def pretend(cuda=0, mps=False, version="2.13.0+cpu"):
         monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
         monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda > 0)
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
+        monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
 
     return pretend
 
@@ -200,6 +201,7 @@ def machine(monkeypatch):
         ({}, "mps", "float32", "'mps' is not available"),
         ({"cuda": 1}, "cuda:1", "float64", "'cuda:1' is not available"),
         ({"mps": True}, "mps", "float64", "no float64.*--dtype float32"),
+        ({"mps": True, "version": "2.9.1"}, "mps", "float32", "'mps' needs torch 2.13 or later, and this is 2.9.1"),
         ({}, "gpu", "float64", "no device 'gpu'. Choose from"),
         ({"cuda": 1}, "cuda:-1", "float64", "no device"),
     ],
@@ -217,8 +219,15 @@ def test_an_absent_device_is_named(machine, present, device, dtype, message):
         ({"cuda": 2}, "float64", "cuda"),
         ({"mps": True}, "float32", "mps"),
         ({"mps": True}, "float64", "cpu"),
+        ({"mps": True, "version": "2.9.1"}, "float32", "cpu"),
     ],
 )
 def test_auto_takes_the_best_device_that_has_the_dtype(machine, present, dtype, expected):
     machine(**present)
     assert resolve("auto", dtype) == (torch.device(expected), getattr(torch, dtype))
+
+
+def test_compiling_is_refused_on_an_older_torch(machine):
+    machine(version="2.6.0")
+    with pytest.raises(InputError, match=r"compile needs torch 2\.13 or later.*leave out --compile"):
+        make_model("paper").fit(make_deaths(), compile=True)

@@ -46,8 +46,8 @@ def is_there(part):
     except AttributeError:
         home, _, name = part.rpartition(".")
         bases = getattr(pkgutil.resolve_name(home), "__mro__", ())
-        codes = [getattr(method, "__code__", None) for base in bases for method in vars(base).values()]
-        return any(name in code.co_names for code in codes if code)
+        methods = [getattr(member, "fget", member) for base in bases for member in vars(base).values()]
+        return any(name in method.__code__.co_names for method in methods if hasattr(method, "__code__"))
 
 
 @pytest.mark.parametrize("part", PRIVATE)

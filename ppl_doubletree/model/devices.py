@@ -11,12 +11,24 @@ from torch import Tensor
 from ppl_doubletree.errors import InputError
 
 Record = TypeVar("Record")
+RECENT_TORCH = "2.13"  # the first with MPS's Dirichlet kernels, and the oldest on which a compiled sweep is tested
+
+
+def has_recent_torch() -> bool:
+    return torch.__version__ >= RECENT_TORCH  # which compares as a version, and not as text
+
+
+def need_recent_torch(feature: str, otherwise: str) -> None:
+    if not has_recent_torch():
+        raise InputError(
+            f"{feature} needs torch {RECENT_TORCH} or later, and this is {torch.__version__}. Upgrade, or {otherwise}."
+        )
 
 
 def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
     """Check that the device exists. "auto" takes CUDA, or MPS where float32 is asked for, or else the CPU."""
     if device == "auto":
-        apple = dtype == "float32" and torch.backends.mps.is_available()
+        apple = dtype == "float32" and torch.backends.mps.is_available() and has_recent_torch()
         device = "cuda" if torch.cuda.is_available() else "mps" if apple else "cpu"
     kind, colon, index = device.partition(":")
     present = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
@@ -27,6 +39,8 @@ def resolve(device: str, dtype: str) -> tuple[torch.device, torch.dtype]:
             f"The device {device!r} is not available to torch {torch.__version__} on this machine. "
             "Use --device cpu, or install a build of torch for your GPU."
         )
+    if kind == "mps":
+        need_recent_torch("The device 'mps'", "use --device cpu")
     if kind == "mps" and dtype == "float64":
         raise InputError("The device 'mps' has no float64. Add --dtype float32.")
     return torch.device(device), getattr(torch, dtype)

@@ -280,6 +280,8 @@ class DoubleTree:
 
     def _problem(self, deaths: Deaths, settings: Settings) -> Problem:
         device, dtype = devices.resolve(settings.device, settings.dtype)
+        if settings.compile:
+            devices.need_recent_torch("compile", "leave out --compile")
         deaths = self.resolve_labels(deaths)
         options = self.options_for(settings.method, bool(deaths.labelled.any()))
         deaths = coded_for_fit(deaths, [*options.covariates, *options.strata])

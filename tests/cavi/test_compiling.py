@@ -10,9 +10,12 @@ from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.compiling import compiled_sweep
 from ppl_doubletree.cavi.updates.summed_indicators import tilted
 from ppl_doubletree.cavi.updates.sweep import Stage
+from ppl_doubletree.model.devices import has_recent_torch
 from ppl_doubletree.model.diffusion import Quadratic
 from tests.cavi.bench import variant_problem
 from tests.helpers import assert_close, assert_same_results, make_deaths, make_model, quiet_fit, random_state
+
+pytestmark = pytest.mark.skipif(not has_recent_torch(), reason="compile needs a later torch")
 
 
 @pytest.mark.parametrize(
