@@ -30,7 +30,8 @@ AT_FULL_SIZE = {
     "class weights: Student's t": (models.heavy_sticks, SHORT),
     "profiles: a horseshoe": (horseshoe, SHORT),
     "profiles: Student's t": (models.heavy_profiles, SHORT),
-    "built in": (None, {}),  # the default run
+    "built in, the default run": (None, {}),
+    "class weights: Student's t, the default run": (models.heavy_sticks, {}),
 }
 SPARSE = {"n_classes": "sparse", "max_classes": 2}
 EFFECTS = {"covariates": ["age"], "reporting_offsets": True}
@@ -69,10 +70,11 @@ def cost(name, deaths, trees, quick):
 
 
 def with_ratios(table):
-    """The time in which each run would reach the built-in one's effective draws, over that one's time."""
+    """The time in which each run would reach the effective draws of the first as long, over that one's time."""
+    first = table.groupby("iterations").transform("first")
     for ess in ("median_ess", "least_ess"):
-        seconds = table.seconds_to_start + table.seconds_drawing * table[ess][0] / table[ess]
-        table[f"ratio_by_{ess}"] = seconds / seconds[0]
+        seconds = table.seconds_to_start + table.seconds_drawing * first[ess] / table[ess]
+        table[f"ratio_by_{ess}"] = seconds / (first.seconds_to_start + first.seconds_drawing)
     return table
 
 
@@ -95,18 +97,21 @@ def small_fit(name, method, quick):
 
 
 def agreement(name, gibbs, nuts):
-    """Of the CSMFs; and of the new sites' medians, in units of NUTS's interquartile range."""
+    """Of the CSMFs; of the new sites' medians, in NUTS's interquartile ranges; and of their sds, or their logs'."""
     draws, axes = (gibbs[0], nuts[0]), ("chain", "draw")
     ratio = draws[0].csmf.std(axes) / draws[1].csmf.std(axes)
     ours, theirs = (one.drop_vars("csmf").quantile([0.25, 0.5, 0.75], axes) for one in draws)
     width = theirs.isel(quantile=2, drop=True) - theirs.isel(quantile=0, drop=True)
     gaps: xr.Dataset = abs(ours - theirs).isel(quantile=1) / width
+    positive = [site for site in draws[1] if (draws[1][site] > 0).all()]
+    sds = [one.assign(np.log(one[positive])).drop_vars("csmf").std(axes) for one in draws]
     return {
         "model": name,
         "csmf_gap": float(abs(draws[0].csmf.mean(axes) - draws[1].csmf.mean(axes)).max()),
         "least_sd_ratio": float(ratio.min()),
         "largest_sd_ratio": float(ratio.max()),
         "new_site_gap": max(float(gap.max()) for gap in gaps.values()),
+        "new_site_sd_gap": max(float(abs(each - 1).max()) for each in (sds[0] / sds[1]).values()),
         "class_count_gap": float(np.abs(gibbs[1].values - nuts[1].values).max()),
         "gibbs_ess": gibbs[2]["ess"],
         "nuts_ess": nuts[2]["ess"],

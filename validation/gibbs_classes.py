@@ -1,13 +1,15 @@
-"""The posterior of each cause's number of classes (K): Gibbs beside NUTS, its calibration, and CAVI beside it.
+"""The posterior of each cause's number of classes (K): Gibbs and CAVI beside integration and NUTS, and its calibration.
 
 The runs are kept in .cache/*-lasting; delete those folders to start afresh. Times are processor time.
 """
 
 import time
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 
 import ppl_doubletree as dt
 from ppl_doubletree.cavi.schedule.stages import Schedule, solve
@@ -45,6 +47,56 @@ def small_fit(seed, method, quick):
         settings = {"chains": 2, "warmup": 3, "draws": 8, "max_tree_depth": 1}
     fit = model.fit(deaths, method=method, **settings)
     return fit.tables.class_count_probability.values, fit.diagnostics
+
+
+def integrated(seed, quick):
+    """`small_problem`'s probabilities of K by sequential Monte Carlo from the prior, written apart from the package.
+
+    K, the indicators and the classes are summed out, and the likelihood comes in by degrees. The parameters are in
+    units of their prior sd, and their last axis holds the particles.
+    """
+    model, deaths = small_problem(0)
+    problem, generator, size = model.problem(deaths), np.random.default_rng(seed), 20 if quick else 250
+    answers, domain, _, cause, _ = (column.numpy() for column in problem.observations)
+    log_prior = np.log(problem.spec.class_count_prior.numpy()[:, None] * np.array([2, 1, 1, 2]) / 6)
+    on = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, :, None, None]  # the two domains' slabs, under a uniform rate
+
+    def by_count(chosen, profile, stick):
+        """The log joint of each K. `profile` is (class, symptom), and `stick` is (domain node, stick)."""
+        rows, half = cause == chosen, 1.5 * profile / 2
+        one, two, three = np.exp(answers[rows] @ half - np.logaddexp(half, -half).sum(1)[:, None])
+        first, second = special.expit(1.5 * (stick[0] + on * stick[1:]))[:, domain[rows]].transpose(2, 0, 1, 3)
+        rests = (one, two, three + second * (two - three))
+        joint = np.stack([np.log(rest + first * (one - rest)).sum(1) for rest in rests]) + log_prior[..., None]
+        return np.logaddexp.reduce(joint, 1)
+
+    def turned(normals, share):
+        """A move that keeps a standard normal."""
+        angle = generator.uniform(0, 1.5, size) * (generator.random(normals.shape) < share)
+        return np.cos(angle) * normals + np.sin(angle) * generator.standard_normal(normals.shape)
+
+    profiles = generator.standard_normal((3, 6, size)) + generator.standard_normal((3, 3, 6, size))
+    sticks, heats, found = generator.standard_normal((3, 3, 2, size)), np.linspace(0, 1, 4 if quick else 100) ** 3, []
+    joint = np.stack(list(map(by_count, range(3), profiles, sticks)))
+    for before, heat in pairwise([*heats, *[1.0] * 4 * len(heats)]):
+        edges = special.softmax((heat - before) * np.logaddexp.reduce(joint, 1).sum(0)).cumsum()[:-1]
+        kept = edges.searchsorted((np.arange(size) + generator.random()) / size)
+        profiles, sticks, joint = profiles[..., kept], sticks[..., kept], joint[..., kept]
+        root = profiles.sum(0) / 4 + generator.standard_normal(profiles.shape[1:]) / 2
+        for chosen, renumber in product(range(3), (False, False, True)):
+            present = profiles[chosen], sticks[chosen], joint[chosen]
+            trial, gain = (root + turned(present[0] - root, 0.2), turned(present[1], 0.2)), 0
+            if renumber:
+                order = generator.random((3, 1, size)).argsort(0)
+                trial = np.take_along_axis(present[0], order, 0), generator.standard_normal(present[1].shape)
+                gain = ((trial[0] - present[0]) * root).sum((0, 1))
+            new = by_count(chosen, *trial)
+            gain += heat * (np.logaddexp.reduce(new) - np.logaddexp.reduce(present[2]))
+            accepted = np.log(generator.random(size)) < gain
+            for part, value in zip(present, (*trial, new), strict=True):
+                np.copyto(part, value, where=accepted)
+        found.append(special.softmax(joint, 1).mean(2))
+    return np.mean(found[2 * len(heats) :], 0)
 
 
 def calibration(count, quick):
@@ -94,6 +146,11 @@ def beside(exact, fast, truth=None):
     }
 
 
+def by_cause(method, probabilities, **more):
+    table = pd.DataFrame(probabilities, columns=["one", "two", "three"])
+    return pd.DataFrame({"method": method, "cause": list("abc"), **table, **more})
+
+
 def main():
     study, rows = Study(__doc__, replicates=300), []
     quick = study.quick
@@ -114,13 +171,13 @@ def main():
     small = beside(exact.reshape(-1, 3), fast.reshape(-1, 3), truth[: len(fast)].ravel())
     study.save("gibbs_classes", pd.DataFrame([*rows, {"deaths": "120, from the prior"} | small]))
 
-    methods = ("nuts", "gibbs", "cavi")
-    (exact, nuts), *others = study.map(small_fit, [(0, method, quick) for method in methods], lasting=True)
-    gaps = {
-        f"{method}_gap": np.abs(found - exact).max() for method, (found, _) in zip(methods[1:], others, strict=True)
-    }
-    of_nuts = {f"nuts_{key}": nuts[key] for key in ("converged", "ess", "tail_ess", "divergences", "at_max_tree_depth")}
-    study.save("gibbs_classes_nuts", pd.DataFrame([gaps | of_nuts]))
+    runs = np.array(study.map(integrated, [(seed, quick) for seed in range(2 if quick else 12)], lasting=True))
+    exact, methods = runs.mean(0), ("gibbs", "nuts", "cavi")
+    fits = study.map(small_fit, [(0, method, quick) for method in methods], lasting=True)
+    rows = [by_cause("integration", exact, standard_error=runs.std(0, ddof=1).max(1) / len(runs) ** 0.5)]
+    for method, (found, told) in zip(methods, fits, strict=True):
+        rows.append(by_cause(method, found, gap=abs(found - exact).max(1), weight_ess=told.get("class_weight_ess")))
+    study.save("gibbs_classes_small", pd.concat(rows))
 
 
 if __name__ == "__main__":
