@@ -68,7 +68,8 @@ class GaussianSite(NamedTuple):
         """
         if self.on is None:
             return self
-        return GaussianSite(self.stand_in, Quadratic(*(part * self.on.sigmoid() for part in self.evidence)))
+        weighed = Quadratic(*(part * self.on.sigmoid() for part in self.evidence))
+        return GaussianSite(self.stand_in, weighed, torch.full_like(self.on, torch.inf))
 
     def log_ratio(self, prior: Prior) -> Float[Tensor, "draw"]:
         """The log of the evidence's mean under each prior, less that under the stand-in."""
@@ -86,6 +87,9 @@ class GaussianSite(NamedTuple):
         # balance: a narrow stand-in there would make its slab too cheap to turn on.
         slope, before = self.evidence.precision * mean - self.evidence.linear, 1 / self.stand_in.variance
         floor = (_LEAST_PRECISION * slope.square().minimum(1 / (variance + mean * mean))).clamp(min=_WIDEST_SD**-2)
+        if self.on is not None:  # a wide stand-in, centred beyond the prior, has too little mass to keep its slab on
+            away = mean - (prior[0] * (prior[1] > 0)).mean(0)
+            floor = floor.maximum(-slope * away / (away * away + variance))
         gain = step * ((before + 1 / variance - 1 / old.variance).maximum(floor) - before)
         linear = before * self.stand_in.mean + step * (mean - old.mean) * (1 / old.variance + gain) + gain * old.mean
         narrowing = (gain / step * old.variance).clamp(min=-0.9).log1p() / 2
