@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Between them, these use every library that a user's install has. TESTS=tests runs all.
 TESTS ?= tests/readers tests/data tests/results tests/cli tests/test_parallel.py tests/sampling/test_nuts.py
 
-.PHONY: demo test test-slow lint test-lowest test-arviz
+.PHONY: demo docs figures test test-slow lint test-lowest test-arviz
 
 # torch goes in first, so that a build already at hand is not replaced by whichever one another package would pull.
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -16,6 +16,14 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 demo: $(VENV)/.installed
 	$(BIN)/ppl-doubletree demo --out demo
+
+# The site, in site/index.html. Any warning fails it.
+docs: $(VENV)/.installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docsite --doctree-dir build/doctrees . site
+
+# Bring the pages' own text up to date with validation/results.
+figures: $(VENV)/.installed
+	$(BIN)/python -m docsite.figures
 
 test: $(VENV)/.installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"

@@ -1,0 +1,43 @@
+# The site's navigation. A page that is not listed here fails the build.
+Tutorials:
+  - notebooks/1_first_analysis
+  - notebooks/2_cavi_svi_nuts
+  - notebooks/3_extensions
+  - notebooks/4_phmrc
+  - notebooks/5_stock_pyro
+
+Using it:
+  - docs/input
+  - docs/answers
+  - docs/narratives
+  - docs/labels
+  - docs/options
+  - docs/outputs
+  - docs/performance
+
+The model and its methods:
+  - docs/model
+  - docs/reference
+  - docs/robust
+  - docs/ep
+  - docs/gibbs
+  - docs/uncertainty
+
+How far to trust it:
+  - docs/crosscheck
+  - docs/studies
+
+Extending it:
+  - docs/extensions
+  - docs/extending
+  - docs/stepping
+  - docs/gallery
+  - docs/gallery-age
+  - docs/gallery-classes
+  - docs/gallery-horseshoe
+  - docs/gallery-months
+  - docs/gallery-physicians
+
+Reference:
+  - docs/api/index
+  - docs/development

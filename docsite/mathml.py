@@ -1,0 +1,30 @@
+"""A Sphinx extension that typesets mathematics as MathML when the site is built, so that a page needs no script."""
+
+import re
+from importlib.metadata import distribution
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.util import logging
+from sphinx.util.fileutil import copy_asset_file
+from sphinx.writers.html5 import HTML5Translator
+
+# Browsers need a font made for mathematics, and not every system has one. This one is under the Open Font License.
+FONT = Path(distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf"))
+
+
+def _visit(translator: HTML5Translator, node: nodes.Element) -> None:
+    is_block = isinstance(node, nodes.math_block)
+    latex = re.sub(r"\\(begin|end)\{aligned\}", r"\\\1{align*}", node.astext())
+    mathml = convert(latex, display="block" if is_block else "inline")
+    if unknown := re.findall(r">(\\[A-Za-z]+)<", mathml):
+        logging.getLogger(__name__).warning(f"cannot typeset {', '.join(unknown)}", location=node)
+    translator.body.append(f'<div class="equation">{mathml}</div>' if is_block else mathml)
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_visit, None), (_visit, None))
+    app.connect("build-finished", lambda app, _: copy_asset_file(FONT, app.outdir / "_static" / FONT.name, force=True))
