@@ -21,3 +21,12 @@ def phmrc_folder():
     if not folder:
         pytest.skip("set PPL_DOUBLETREE_PHMRC to the folder of the PHMRC data")
     return Path(folder)
+
+
+@pytest.fixture
+def rough_whitening(monkeypatch):
+    """For NUTS and Gaussian guides that run only a few steps, which take far less time than preparing them well."""
+    from ppl_doubletree.sampling import whitening
+
+    monkeypatch.setattr(whitening, "compiled", lambda function, *_: function)
+    monkeypatch.setattr(whitening, "_MOST_POINTS", 1)

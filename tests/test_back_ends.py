@@ -12,7 +12,6 @@ import yaml
 from ppl_doubletree import Tree
 from ppl_doubletree.model import randomness
 from ppl_doubletree.model.devices import has_recent_torch
-from ppl_doubletree.sampling import whitening
 from tests.helpers import VARIANTS, make_deaths, make_model, quiet_fit
 from validation.operations import Copies, Operations
 
@@ -66,14 +65,13 @@ def among(seen, names):
 
 
 @pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning")
+@pytest.mark.usefixtures("rough_whitening")  # a replay has the same operations
 @pytest.mark.parametrize("case", CASES)
 def test_a_gpu_has_every_operation_and_repeats_it(case, monkeypatch):
     preset, options, settings = CASES[case]
     leaves = {"domains": ["d0", "d1"], "causes": ["a", "b"]} if options is SMALL else {}
     deaths, deterministic = make_deaths(72, 2, follow_ups=1, missing=0, **leaves), []
     monkeypatch.setattr(randomness, "UNORDERED_DEVICES", ("cpu",))
-    monkeypatch.setattr(whitening, "compiled", lambda function, *_: function)  # a replay has the same operations
-    monkeypatch.setattr(whitening, "_MOST_POINTS", 1)
     if case == "shared bounds":
         settings = {"plan": {"share_parent_bounds": True, "rough_float32": True}}
 

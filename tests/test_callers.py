@@ -19,10 +19,12 @@ import torch
 import ppl_doubletree as dt
 from examples.missingness import Missingness
 from ppl_doubletree.muting import muted
-from ppl_doubletree.sampling import whitening
 from tests.helpers import make_deaths
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning"),
+    pytest.mark.usefixtures("rough_whitening"),
+]
 
 LABELLED = make_deaths(48, 3, hide=(), domains=("d0", "d1", "d2"), causes=("a", "b"))
 DEATHS = LABELLED.hide("d0")
@@ -50,12 +52,6 @@ CASES = {
     "svi, full-rank": ({"n_classes": 1}, {"guide": "full-rank", **SVI}),
     "nuts": ({"n_classes": 1}, {"method": "nuts", "max_tree_depth": 2, **DRAWN}),
 }
-
-
-@pytest.fixture(autouse=True)
-def briefly(monkeypatch):
-    monkeypatch.setattr(whitening, "compiled", lambda function, *_: function)  # which takes longer than these fits
-    monkeypatch.setattr(whitening, "_MOST_POINTS", 1)
 
 
 def fitted(case, **more):

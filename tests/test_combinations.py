@@ -174,7 +174,7 @@ def covering_sets(seed=0):
 
 
 @pytest.fixture(autouse=True)
-def in_a_scratch_folder_and_with_no_compiler(tmp_path, monkeypatch):
+def in_a_scratch_folder_and_with_no_compiler(tmp_path, monkeypatch, rough_whitening):
     from ppl_doubletree.cavi.schedule import loop
     from ppl_doubletree.model import devices
 

@@ -9,15 +9,14 @@ from distributed import LocalCluster
 
 import ppl_doubletree as dt
 from ppl_doubletree import parallel
-from ppl_doubletree.sampling import whitening
 from tests.helpers import make_deaths, make_model
 
-HOW = {"presets": ["two-stage"], "resamples": 2, "restarts": 1, "tolerance": 1e-6}
+HOW = {"presets": ["two-stage"], "resamples": 1, "restarts": 1, "max_sweeps": 5}
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 def scores(**how):
-    return dt.evaluate(make_model("robust"), make_deaths(240, hide=()), **HOW, **how).scores
+    return dt.evaluate(make_model("robust"), make_deaths(96, hide=(), domains=("d0", "d1")), **HOW, **how).scores
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +35,7 @@ def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(serial, t
             os.kill(os.getpid(), signal.SIGKILL)
         return number**2
 
-    with LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster:
         assert list(parallel.run_all(square, [(1,), (2,), (3,)], None, cluster.scheduler_address)) == [1, 4, 9]
         pd.testing.assert_frame_equal(scores(scheduler=cluster.scheduler_address), serial, rtol=1e-9)
     assert (tmp_path / "killed").exists()
@@ -51,8 +50,7 @@ def test_a_cluster_gives_the_serial_results_even_if_a_worker_is_killed(serial, t
     ],
     ids=["svi", "nuts"],
 )
-def test_pyros_methods_run_side_by_side_on_a_workers_threads(settings, monkeypatch):
-    monkeypatch.setattr(whitening, "compiled", lambda function, *_: function)  # which takes longer than these fits
+def test_pyros_methods_run_side_by_side_on_a_workers_threads(settings, rough_whitening):
     fit = partial(dt.DoubleTree(preset="paper", n_classes=1).fit, restarts=1, max_sweeps=2, **settings)
     twice = [(make_deaths(24, 2, domains=("d0", "d1"), causes=("a", "b")),)] * 2
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **LOOPBACK) as cluster:

@@ -33,7 +33,10 @@ def all_to_numpy(tensors: Iterable[Tensor]) -> list[np.ndarray]:
 
 
 def pack(**records: Any) -> xr.Dataset:
-    """Tensors, and named tuples of tensors, as a data set whose variables are `record.field`."""
+    """Tensors, and named tuples of tensors, as a data set whose variables are `record.field`.
+
+    Axes of one place and size share a name, since each name takes time to save and to load.
+    """
     tensors: dict[str, Tensor] = {}
     for name, record in records.items():
         if isinstance(record, Tensor):
@@ -41,7 +44,7 @@ def pack(**records: Any) -> xr.Dataset:
         else:
             tensors |= {f"{name}.{field}": part for field, part in record._asdict().items()}
     arrays = dict(zip(tensors, all_to_numpy(tensors.values()), strict=True))
-    return xr.Dataset({name: ([f"{name}.{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()})
+    return xr.Dataset({name: ([f"axis{n}_{size}" for n, size in enumerate(a.shape)], a) for name, a in arrays.items()})
 
 
 def unpack(saved: xr.Dataset, name: str, spec: Spec, kind: Any = None) -> Any:

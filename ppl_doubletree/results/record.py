@@ -166,6 +166,8 @@ class FitRecord:
     def class_counts(self) -> pd.DataFrame:
         """The probability of each number of classes, which is certain unless `n_classes` was "sparse".
 
+        Only Gibbs and NUTS give the posterior's. CAVI's and EP's lean towards too few classes.
+
         Returns:
             A row for each cause, and a column for each number.
 

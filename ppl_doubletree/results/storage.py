@@ -6,9 +6,10 @@ import json
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
 import xarray as xr
 from xarray.backends import H5NetCDFStore
@@ -29,6 +30,16 @@ from ppl_doubletree.settings import Settings
 FORMAT = "ppl-doubletree fit"
 FORMAT_VERSION = 3
 _TREE_FIELDS = ("nodes", "parents", "lengths", "levels")
+
+
+class _Hdf5(h5py.File):
+    """Opens each object once. h5netcdf asks for them again thousands of times, which is half of a save's time."""
+
+    def __getitem__(self, name: Any) -> Any:
+        opened = vars(self).setdefault("opened", {})
+        if name not in opened or opened[name].name != name:  # it may have been moved or deleted since
+            opened[name] = super().__getitem__(name)
+        return opened[name]
 
 
 def save(fit: FitRecord, path: str | PathLike[str]) -> None:
@@ -65,7 +76,7 @@ def write(fit: FitRecord, path: Path) -> None:
         checksum=_checksum(metadata, [fit.tables, *fit.groups.values()]),
     )
     image = io.BytesIO()
-    with h5netcdf.File(image, "w") as netcdf:
+    with _Hdf5(image, "w", track_order=True) as hdf5, h5netcdf.File(hdf5, "w") as netcdf:
         root.dump_to_store(H5NetCDFStore(netcdf, mode="w"))
         for name, group in fit.groups.items():
             group.drop_encoding().dump_to_store(H5NetCDFStore(netcdf.create_group(name), mode="w"))
@@ -82,7 +93,8 @@ def read(path: str | PathLike[str]) -> FitRecord:
         # HDF5 is given the open file: what it reads is then what was verified, and it asks for no lock.
         with place.open("rb", buffering=0) as file:
             verify(file)
-            return _read(io.BufferedReader(file), path)
+            with _Hdf5(io.BufferedReader(file)) as hdf5, h5netcdf.File(hdf5, decode_vlen_strings=True) as netcdf:
+                return _read(netcdf, path)
     except (PermissionError, BlockingIOError) as error:
         raise InputError(
             f"{path}: cannot be opened ({error.strerror}). Check its permissions, and close any program that locks it."
@@ -95,10 +107,11 @@ def read(path: str | PathLike[str]) -> FitRecord:
         ) from error
 
 
-def _read(file: BinaryIO, path: str | PathLike[str]) -> FitRecord:
+def _read(netcdf: h5netcdf.File, path: str | PathLike[str]) -> FitRecord:
     def dataset(group: str | None) -> xr.Dataset:
-        file.seek(0)
-        return xr.load_dataset(file, group=group, engine="h5netcdf")
+        found = xr.open_dataset(H5NetCDFStore(netcdf, group=group)).load()
+        found.set_close(None)  # or it would keep hold of the file
+        return found
 
     tables = dataset(None)
     attributes, tables.attrs = tables.attrs, {}

@@ -123,12 +123,12 @@ def without_deaths(fit: Fit) -> list[str]:
 
 
 def rough_class_counts(fit: Fit) -> list[str]:
-    """Gibbs, NUTS and SVI's Gaussian guides sum or sample over K. The other methods take CAVI's probabilities."""
+    """Gibbs, NUTS and SVI's Gaussian guides sum or sample over K. The other methods approximate it."""
     method = fit.settings.method
     summed = method in ("gibbs", "nuts") or (method == "svi" and fit.settings.guide != "mean-field")
     note = (
-        "The probabilities of each cause's number of classes are CAVI's, which lean towards too few and are often far "
-        "from the posterior's. Read the chosen number as a lower bound, or use --method gibbs."
+        "The probabilities of each cause's number of classes are approximate. They lean towards too few, and are often "
+        "far from the posterior's. Read the chosen number as a lower bound, or use --method gibbs."
     )
     return [note] if fit.options.n_classes == "sparse" and not summed else []
 

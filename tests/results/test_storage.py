@@ -96,8 +96,8 @@ def zeroed(content, start):
 
 
 def test_no_zeroed_sector_of_a_new_file_reaches_hdf5(fit, path, monkeypatch):
-    content, real, parsed = path.read_bytes(), xr.load_dataset, []
-    monkeypatch.setattr(xr, "load_dataset", lambda *given, **how: parsed.append(start) or real(*given, **how))
+    content, real, parsed = path.read_bytes(), h5py.File.__init__, []
+    monkeypatch.setattr(h5py.File, "__init__", lambda *given, **how: parsed.append(start) or real(*given, **how))
     for start in range(0, len(content), 512):
         if zeroed(content, start) == content:
             continue
@@ -114,7 +114,7 @@ def test_an_old_file_on_which_hdf5_hangs_is_refused(tmp_path, monkeypatch):
     in_the_heap_of_strings = (content.rindex(b"GCOL") // 512 + 1) * 512
     (tmp_path / "fit.nc").write_bytes(zeroed(content, in_the_heap_of_strings))
     monkeypatch.setattr(seal, "_PROBE_SECONDS", 0.3)
-    monkeypatch.setattr(xr, "load_dataset", lambda *_, **__: pytest.fail("this process would hang"))
+    monkeypatch.setattr(h5py.File, "__init__", lambda *_, **__: pytest.fail("this process would hang"))
     with pytest.raises(InputError, match=r"this is damaged.*cannot read it through"):
         load(tmp_path / "fit.nc")
 
