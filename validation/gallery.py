@@ -15,6 +15,7 @@ from validation.designs import phmrc
 from validation.study import COLOURS, Study, dot_plot, panels
 
 TABLE_DATA = {"PHMRC adults": "phmrc", "PHMRC children": "phmrc-child", "PHMRC neonates": "phmrc-neonate"}
+TABLE_DATA |= {"heart": "heart", "COVID-19": "covid-months"}  # these took no part in choosing the allowance for misfit
 AGE_BANDS = pd.IntervalIndex.from_breaks([10, 30, 50, 70, 110], closed="left"), [20, 40, 60, 80]
 MONTHLY_DEATHS, FEW_LABELS = 300, 200
 
@@ -75,7 +76,7 @@ def small_problem(name):
     if name == "smooth months":
         return smooth_months.simulate(0), {"n_classes": 1, "pyro_model": smooth_months.smooth_months}
     trees = {"domain_tree": dt.Tree.star(["A", "B", "target"]), "cause_tree": dt.Tree.star("abc")}
-    n_classes = 1 + name.startswith("class")
+    n_classes = 1 + name.startswith(("class", "built in"))
     data = dt.simulate(0, **trees, n_classes=n_classes, n_deaths=200, symptoms=8, csmf_prior=4)
     return data.deaths.hide("target"), {"n_classes": n_classes, "pyro_model": PRIORS[name]}
 
@@ -93,7 +94,7 @@ def against_nuts(name, exact):
         ours, theirs = (each.csmf() for each in (fit, exact))
         ratio = (ours.sd / theirs.sd)[ours.domain.isin(fit.targets)]
         row = {"prior": name, "method": method, "largest_gap": (ours["mean"] - theirs["mean"]).abs().max()}
-        row |= {"lowest_sd_ratio": ratio.min(), "highest_sd_ratio": ratio.max()}
+        row |= {"lowest_sd_ratio": ratio.min(), "highest_sd_ratio": ratio.max(), "nuts_ess": exact.diagnostics["ess"]}
         if names := fit.diagnostics.get("new_sites"):
             ours, theirs = (_on_the_line(each, names) for each in (fit.groups["new_sites"], exact.groups["posterior"]))
             ratio = ours.std(0) / theirs.std(0)
@@ -187,7 +188,7 @@ def classes_of_children(quick, method):
     return rows
 
 
-def grades_on_phmrc(quick, name):
+def grades_by_site(quick, name):
     """Each site alone and without labels, under a table of the other sites' shares of yes, rounded to grades."""
     deaths, rows = dt.read_deaths(real(TABLE_DATA[name]) / "deaths.csv"), []
     frame = deaths.to_frame()
@@ -262,7 +263,7 @@ def show_grades(study, rows):
     study.save("gallery_physicians", means(rows, "data", "fit"))
     table = pd.DataFrame(rows)
     table = table.set_index([table.data.str.removeprefix("PHMRC ") + ": " + table.site, "fit"])
-    figure, axes = panels(1, 2, (9, 6), sharey=True)
+    figure, axes = panels(1, 2, (9, 9), sharey=True)
     for axis, score, label in zip(axes[0], ("csmf_accuracy", "coverage"), ("CSMF accuracy", "Coverage"), strict=True):
         dot_plot(axis, table[score].unstack("fit", sort=False))
         axis.set_xlabel(label)
@@ -274,14 +275,15 @@ def show_grades(study, rows):
 def main():
     study = Study(__doc__)
     quick, few = study.quick, slice(1 if study.quick else None)
-    names = ["CSMFs, pooled", "smooth months", "class weights, a scale for each node", "profiles, horseshoe"][few]
+    of_weights = ["built in", "class weights, a scale for each node", "class weights, Student's t"]
+    names = ["CSMFs, pooled", "smooth months", *of_weights, "profiles, horseshoe"][few]
     exact = study.map(by_nuts, [(quick, name) for name in names], lasting=True)
     rows = [row for pair in zip(names, exact, strict=True) for row in against_nuts(*pair)]
     study.save("gallery_nuts", pd.DataFrame(rows))
     if "PPL_DOUBLETREE_DATA" not in os.environ:
         return print("The rest needs PPL_DOUBLETREE_DATA: the folder of the real data sets in docs/robust.md.")
     sites = list(phmrc(quick)[0].domains.categories[few])
-    grades = study.map(grades_on_phmrc, [(quick, name) for name in list(TABLE_DATA)[2 if quick else 0 :]])
+    grades = study.map(grades_by_site, [(quick, name) for name in list(TABLE_DATA)[slice(2, 3) if quick else few]])
     show_grades(study, [row for rows in grades for row in rows])
     show_months(study, pd.concat(study.map(months_of_covid, [(quick, seed) for seed in range(10)[few]])))
     tasks = [(quick, site, labels) for labels in (None, FEW_LABELS) for site in sites]
