@@ -7,21 +7,24 @@ Tutorials:
   - notebooks/5_stock_pyro
 
 Using it:
+  - docs/methods
   - docs/input
   - docs/answers
   - docs/narratives
   - docs/labels
   - docs/options
   - docs/outputs
+  - docs/scikit-learn
   - docs/performance
 
 The model and its methods:
   - docs/model
+  - docs/cavi
+  - docs/uncertainty
   - docs/reference
   - docs/robust
   - docs/ep
   - docs/gibbs
-  - docs/uncertainty
 
 How far to trust it:
   - docs/crosscheck
@@ -39,5 +42,6 @@ Extending it:
   - docs/gallery-physicians
 
 Reference:
+  - docs/glossary
   - docs/api/index
   - docs/development
