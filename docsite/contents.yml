@@ -45,3 +45,4 @@ Reference:
   - docs/glossary
   - docs/api/index
   - docs/development
+  - CHANGELOG
