@@ -11,15 +11,23 @@ from torch import Tensor
 from ppl_doubletree.cavi.saved_state import add_backgrounds
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import make_chunks, merged
+from ppl_doubletree.cavi.summaries import expected_sigmoid
+from ppl_doubletree.cavi.updates.assignments import add_evidence
+from ppl_doubletree.cavi.updates.class_weights import class_design, stick_logits
 from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.ep import cut
+from ppl_doubletree.ep.collapsed import Urn
 from ppl_doubletree.ep.loop import Settling, limit, settle, working_dtype
+from ppl_doubletree.ep.posterior import update_sticks
 from ppl_doubletree.ep.summaries import Learned, judged, summary_of
 from ppl_doubletree.ep.sweep import Beliefs, said_by, unseen_scores
 from ppl_doubletree.model.devices import converted
+from ppl_doubletree.model.diffusion import Moments, Quadratic
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
+
+_RAREST = 1e-4  # the least chance of a yes or a no to a stick
 
 
 def assigned(learned: Learned, deaths: Observations, schedule: Schedule) -> Settling:
@@ -34,12 +42,12 @@ def assigned(learned: Learned, deaths: Observations, schedule: Schedule) -> Sett
 
 
 def second_stage(learned: Learned, deaths: Observations, schedule: Schedule) -> tuple[PosteriorSummary, Settling]:
-    """Once the `deaths` are `assigned`, each draw of the logits gives CSMFs of its own."""
+    """Once the `deaths` are `assigned`, each draw of the profiles gives CSMFs and class weights of its own."""
     run, settings = assigned(learned, deaths, schedule), schedule.settings
     spec, said = run.stage.spec, said_by(run.stage, run.beliefs, labelled=False)
     known = spec.csmf_prior + learned.labelled.counts[0] + learned.unlabelled.counts[0]
     learned = learned._replace(spec=spec, state=run.beliefs.state)
-    mixed = _mixture(learned, deaths, known, schedule)
+    mixed = _mixture(learned, deaths, _urns(run, said.sticks, known, deaths), schedule)
     state = learned.state._replace(csmf=mixed.concentration.mean(0, keepdim=True))
     unlabelled = add_backgrounds(learned.unlabelled, said._replace(counts=state.csmf - known))
     learned = learned._replace(state=state, unlabelled=unlabelled)
@@ -60,13 +68,42 @@ def under_saved_csmfs(learned: Learned, deaths: Observations, schedule: Schedule
     return replace(summary_of(learned, deaths, schedule), probability=probability)
 
 
+def _urns(
+    run: Settling, said: Quadratic, known: Float[Tensor, "domain stratum cause"], deaths: Observations
+) -> dict[tuple[int, int], Urn]:
+    """What all other deaths say of each population. `said` is what these `deaths` say of the sticks.
+
+    A stick's beta distribution has about the mean and variance of its posterior without the domain's own deaths, and
+    then counts those of the other strata. Class weights that differ from death to death have none.
+    """
+    stage, (state, shares, *_) = run.stage, run.beliefs
+    spec, urns = stage.spec, {}
+    assert stage.background is not None
+    signs = class_design(spec, 1)[0, :, :, : (spec.n_classes - 1) * (not spec.weight_effects)]
+    tallies = (chunk.tally(share, known[..., 0].numel())[0] for chunk, share in zip(stage.chunks, shares, strict=True))
+    sizes, used = sum(tallies, known.new_zeros(())).unflatten(2, known.shape[:2]), signs.any(1)
+    for domain in deaths.domain.unique().tolist():
+        others = (torch.arange(spec.n_domains, device=spec.device) != domain)[:, None, None]
+        sites = add_evidence(stage.background.sticks, Quadratic(*(part * others for part in said)))
+        without = stick_logits(spec, update_sticks(spec, state, sites))
+        logit = Moments(*(part[0, domain, :, : signs.shape[2]] for part in without))
+        chance = expected_sigmoid(logit).clamp(_RAREST, 1 - _RAREST)
+        worth = 1 / (logit.variance * chance * (1 - chance)).clamp(min=_RAREST**2) + 0.5
+        yes, no = torch.where(used, worth * chance, 1)[..., None], torch.where(used, worth * (1 - chance), 0)[..., None]
+        apart = sizes[:, :, domain].sum(2, keepdim=True) - sizes[:, :, domain]
+        yes, no = yes + signs.clamp(min=0).mT @ apart, no + (-signs).clamp(min=0).mT @ apart
+        for stratum, causes in enumerate(known[domain]):
+            urns[domain, stratum] = Urn(causes[:, None], yes[..., stratum, None], no[..., stratum, None])
+    return urns
+
+
 def _mixture(
-    learned: Learned, deaths: Observations, known: Float[Tensor, "domain stratum cause"] | None, schedule: Schedule
+    learned: Learned, deaths: Observations, urns: dict[tuple[int, int], Urn] | None, schedule: Schedule
 ) -> cut.Mixture:
     spec, settings = learned.spec, schedule.settings
     if schedule.progress:
         schedule.progress("EP: averaging over draws of the profiles")
     with seeded(settings.seed, spec.device):
         draws = learned.spread.draws(spec.plan.profile_pairs)
-    given = converted((spec, deaths, draws, known, learned.state.csmf[0]), working_dtype(spec, schedule))
+    given = converted((spec, deaths, draws, urns, learned.state.csmf[0]), working_dtype(spec, schedule))
     return converted(cut.mixture(*given, limit(settings), settings.max_sweeps), spec.dtype)

@@ -5,12 +5,12 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, pad
 
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.updates.profiles import prior_variance
 from ppl_doubletree.cavi.updates.symptom_effects import shared_prior
-from ppl_doubletree.ep import cut, logistic, posterior
+from ppl_doubletree.ep import collapsed, logistic, posterior
 from ppl_doubletree.ep.answers import AnswerRows, AnswerSites
 from ppl_doubletree.ep.parameters import Parameters, means_and_variances
 from ppl_doubletree.ep.spread import ProfileSpread
@@ -102,22 +102,33 @@ def test_the_spread_is_that_of_one_dense_gaussian():
     assert_close(drawn.T.cov() / scale / scale[:, None], covariance / scale / scale[:, None], 0.05)
 
 
-def test_the_collapsed_fractions_agree_with_a_sum_over_every_assignment():
-    generator, known = torch.Generator().manual_seed(0), torch.tensor([1.0, 2.0, 1.5]).double()
-    likelihood = (1.5 * torch.randn(1, 3, 8, generator=generator).double()).exp()
-    causes = torch.tensor(list(product(range(3), repeat=8)))
-    marked = torch.nn.functional.one_hot(causes).double()
-    counts = marked.sum(1) + known
-    weight = (counts.lgamma().sum(1) + (marked * likelihood[0].T.log()).sum((1, 2))).softmax(0)
+@pytest.mark.parametrize(("n_causes", "n_classes", "n"), [(3, 1, 8), (2, 3, 6)])
+def test_the_collapsed_fractions_agree_with_a_sum_over_every_assignment(n_causes, n_classes, n):
+    generator, known = torch.Generator().manual_seed(0), torch.tensor([1.0, 2.0, 1.5]).double()[:n_causes]
+    likelihood = (1.5 * torch.randn(1, n_causes, n_classes, n, generator=generator).double()).exp()
+    yes, no = 0.5 + 2 * torch.rand(2, n_causes, n_classes - 1, generator=generator).double()
+    cells = torch.tensor(list(product(range(n_causes * n_classes), repeat=n)))
+    marked = torch.nn.functional.one_hot(cells).double().unflatten(2, (n_causes, n_classes))
+    sizes = marked.sum(1)
+    counts, later = sizes.sum(2) + known, sizes.flip(2).cumsum(2).flip(2)[..., 1:]
+    of_sticks = (yes + sizes[..., :-1]).lgamma() + (no + later).lgamma() - (yes + no + sizes[..., :-1] + later).lgamma()
+    of_answers = torch.einsum("anck,ckn->a", marked, likelihood[0].log())
+    weight = (counts.lgamma().sum(1) + of_sticks.sum((1, 2)) + of_answers).softmax(0)
     total = float(counts[0].sum())
     mean = weight @ counts / total
     square = (counts.T * weight @ counts + (weight @ counts).diag()) / (total * (total + 1))
 
-    share, change = cut.collapsed(likelihood, known, known, 1e-10, 500)
+    urn = collapsed.Urn(known[:, None], yes[..., None], no[..., None])
+    share, change = collapsed.collapsed(likelihood, urn, 1e-10, 500)
     assert change <= 1e-10
-    by_mean_field, exact = share[0], torch.einsum("a,anc->cn", weight, marked)
+    by_mean_field, exact = share[0], torch.einsum("a,anck->ckn", weight, marked)
     for _ in range(200):
-        by_mean_field = (likelihood[0].log() + (by_mean_field.sum(1) + known).digamma()[:, None]).softmax(0)
+        size = by_mean_field.sum(2)
+        rest = size.flip(1).cumsum(1).flip(1)[:, 1:]
+        whole = (yes + no + size[:, :-1] + rest).digamma()
+        stops, passes = (yes + size[:, :-1]).digamma() - whole, ((no + rest).digamma() - whole).cumsum(1)
+        log_weight = (size.sum(1) + known).digamma()[:, None] + pad(stops, (0, 1)) + pad(passes, (1, 0))
+        by_mean_field = (likelihood[0].log() + log_weight[..., None]).flatten(0, 1).softmax(0).view_as(exact)
     assert (share[0] - exact).abs().mean() < (by_mean_field - exact).abs().mean() / 3
-    sd = cut.fractions_covariance(share, known)[0].diagonal().sqrt()
-    assert_close(sd / (square.diagonal() - mean**2).sqrt(), np.ones(3), 0.05)
+    sd = collapsed.fractions_covariance(share, urn)[0].diagonal().sqrt()
+    assert_close(sd / (square.diagonal() - mean**2).sqrt(), np.ones(n_causes), 0.05)
