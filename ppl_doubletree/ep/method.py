@@ -13,10 +13,12 @@ from ppl_doubletree.cavi.method import CaviFit, drift_warnings
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.speed.cores import Progress
-from ppl_doubletree.cavi.state import State
+from ppl_doubletree.cavi.state import State, blank_state
 from ppl_doubletree.cavi.updates.assignments import assignments
+from ppl_doubletree.cavi.updates.profiles import profile_logits, update_profiles
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
+from ppl_doubletree.ep.arrangement import can_rearrange, rearranged
 from ppl_doubletree.ep.loop import Settling, settle
 from ppl_doubletree.ep.parameters import means_and_variances
 from ppl_doubletree.ep.posterior import observed
@@ -24,13 +26,16 @@ from ppl_doubletree.ep.second_stage import assigned, second_stage
 from ppl_doubletree.ep.summaries import Learned, judged, log_densities, summary_of, with_densities
 from ppl_doubletree.ep.sweep import Beliefs, said_by
 from ppl_doubletree.errors import FitWarning
+from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.diffusion import Quadratic
 from ppl_doubletree.model.problem import Problem, planned
+from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.settings import Settings
 
-_DRIFT_TOLERANCE = 4e-6
+_START_TOLERANCE = 4e-6
+_SURE = 100.0  # the precision of a start's profiles
 _HELD_COUNTS = (
     "EP holds each cause's number of classes at CAVI's choice, and reports CAVI's probabilities of those numbers, "
     "which are too sure. --method gibbs samples them."
@@ -51,16 +56,21 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
     held_back = (deaths.cause < 0) & problem.options.cut
     learning, targets = deaths.take(~held_back), deaths.take(held_back)
 
-    densities, first = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None
-    if len(learning.cause):
-        first = _first_stage(spec, cavi.state, learning, schedule)
+    densities, first, state, drift = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None, cavi.state, []
+    if 0 < int((learning.cause < 0).sum()) < len(learning.cause):
+        state = _start_from_the_cut(spec, state, deaths, schedule)
+        first = _settled(spec, state, deaths, schedule)
+        drift = drift_warnings(problem, state.csmf[0], first.beliefs.state.csmf[0])
+    elif len(learning.cause):
+        first = _settled(spec, _arranged(spec, state, learning, settings.seed), learning, schedule)
+    if first:
         learned, densities[~held_back] = _learned(first), log_densities(first)
         # The cavities leave each death in the shared effects, which flatters the deaths by those effects' number.
         densities[~held_back, 0] -= learned.spread.shared_parameters() / len(learning.cause)
     else:
         learned = _from_the_prior(spec, cavi.state)
     if first and not len(targets.cause):
-        summary, last = _one_stage(learned, first, problem, schedule), first
+        summary, last = _one_stage(learned, first, deaths, schedule).extended(warnings=drift), first
     else:
         summary, last = second_stage(learned, targets, schedule)
         densities[held_back] = log_densities(last)
@@ -84,10 +94,32 @@ def _with_what_cavi_settled(summary: PosteriorSummary, start: PosteriorSummary, 
     )
 
 
-def _first_stage(spec: Spec, state: State, deaths: Observations, schedule: Schedule) -> Settling:
+def _arranged(spec: Spec, state: State, deaths: Observations, seed: int) -> State:
+    """The state, but with the best arrangement of the classes that a search finds, if the `deaths` are labelled."""
+    if not can_rearrange(spec) or (deaths.cause < 0).any():
+        return state
+    given = spec, make_chunks(spec, [deaths]), state.taus, profile_logits(spec, state).mean
+    with seeded(seed, spec.device):
+        logit = converted(rearranged(*converted(given, spec.rough_dtype)), spec.dtype)
+    blank = blank_state(spec, 1).with_taus(state.taus)._replace(csmf=state.csmf)
+    return update_profiles(spec, blank, Quadratic(torch.full_like(logit, _SURE), _SURE * logit))
+
+
+def _start_from_the_cut(spec: Spec, state: State, deaths: Observations, schedule: Schedule) -> State:
+    """A rough two-stage fit. In CAVI's own, the unlabelled deaths have already gathered in the best-known causes."""
+    rough = schedule.loosened(_START_TOLERANCE)._replace(changes=None)
+    labelled, targets = deaths.take(deaths.cause >= 0), deaths.take(deaths.cause < 0)
+    state = _arranged(spec, state, labelled, schedule.settings.seed)
+    run = _settled(spec, state, labelled, rough, "EP: a start from the labelled deaths")
+    return assigned(_learned(run), targets, rough).beliefs.state
+
+
+def _settled(
+    spec: Spec, state: State, deaths: Observations, schedule: Schedule, task: str = "EP: learning profiles"
+) -> Settling:
     stage = Stage(spec, make_chunks(spec, [deaths]))
     shares = [assigned.responsibility for assigned in assignments(spec, state, stage.chunks, joint=True)]
-    return settle("EP: learning profiles", stage, Beliefs(state, shares), schedule)
+    return settle(task, stage, Beliefs(state, shares), schedule)
 
 
 def _from_the_prior(spec: Spec, state: State) -> Learned:
@@ -113,18 +145,11 @@ def _learned(run: Settling) -> Learned:
     return Learned(run.stage.spec, run.beliefs.state, observed(run.beliefs.answers), labelled, unlabelled)
 
 
-def _one_stage(learned: Learned, run: Settling, problem: Problem, schedule: Schedule) -> PosteriorSummary:
+def _one_stage(learned: Learned, run: Settling, deaths: Observations, schedule: Schedule) -> PosteriorSummary:
     """Without the cut, the unlabelled deaths' shares are their probabilities."""
-    first, deaths = sum(chunk.labelled for chunk in run.stage.chunks), problem.observations
+    first = sum(chunk.labelled for chunk in run.stage.chunks)
     chunks, shares = run.stage.chunks[first:], run.beliefs.shares[first:]
     summary = summary_of(learned, deaths, schedule, run if chunks and schedule.settings.correct_intervals else None)
     if not chunks:
         return summary
-    summary = replace(summary, probability=in_input_order(chunks, [share.sum(3) for share in shares], 0))
-    if not first:
-        return summary
-    # A rough fit under the cut shows whether the unlabelled deaths have drawn the profiles away.
-    rough = schedule.loosened(_DRIFT_TOLERANCE)._replace(changes=None, progress=None)
-    labelled = replace(run.stage, chunks=run.stage.chunks[:first]), Beliefs(learned.state, run.beliefs.shares[:first])
-    two_stage = assigned(_learned(settle("EP", *labelled, rough)), deaths.take(deaths.cause < 0), rough).beliefs.state
-    return summary.extended(warnings=drift_warnings(problem, two_stage.csmf[0], learned.state.csmf[0]))
+    return replace(summary, probability=in_input_order(chunks, [share.sum(3) for share in shares], 0))

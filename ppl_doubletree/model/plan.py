@@ -33,6 +33,7 @@ class Plan:
     cache_elements: int = 8 * CPU_ELEMENTS  # of the floats that are kept between sweeps
     batch_answers: int = 2**21  # beyond which a batch of data sets is no faster than one after another
     profile_pairs: int = 100  # EP under the cut: the pairs of draws of the profiles that the targets are scored under
+    rearrange: bool = False  # EP and Gibbs search for the best arrangement of the classes before they start
     dense_parameters: int = 2000  # SVI and NUTS: beyond which no matrix of all pairs of parameters is formed
     full_factor: int = 600  # the most unknowns of a changed prior whose covariance CAVI and EP fit
     tuning_deaths: int = 30_000  # robust: the most labelled deaths that the held-out fits read
@@ -62,6 +63,7 @@ class Plan:
             # With very many deaths the logits of rare things go far out, where the bound allows only short steps.
             rounds=16 if vast and (cut or labelled == deaths) else 1,
             profile_pairs=20 if deaths - labelled >= _MANY_DEATHS else cls.profile_pairs,
+            rearrange=large and not vast,
             chunk_elements=room,
             cache_elements=8 * room,
         )

@@ -11,8 +11,9 @@ from torch import Tensor
 from ppl_doubletree.cavi.state import State
 from ppl_doubletree.cavi.updates.class_weights import slab_probability
 from ppl_doubletree.cavi.updates.profiles import profile_logits
+from ppl_doubletree.ep.arrangement import can_rearrange, rearranged
 from ppl_doubletree.model.randomness import from_seed
-from ppl_doubletree.model.spec import Spec
+from ppl_doubletree.model.spec import Spec, Variances
 from ppl_doubletree.model.sticks import log_class_weights
 from ppl_doubletree.sampling.draws import class_order
 from ppl_doubletree.sampling.gibbs.gaussians import leaf_precision
@@ -90,6 +91,15 @@ def by_size(spec: Spec, chains: Chains) -> Chains:
     return _renumbered(spec, chains, order)
 
 
+def best_arranged(kernel: Kernel, chains: Chains) -> Chains:
+    """Each chain, after a search of its own among the modes that no step crosses. For the warm-up only."""
+    found = [
+        rearranged(kernel.spec, [chunk.member(place) for chunk in kernel.chunks], Variances(*taus), logit[None])
+        for place, (logit, *taus) in enumerate(zip(chains.profile_logit, *chains.variances, strict=True))
+    ]
+    return chains._replace(profile_logit=torch.cat(found), stick_increment=torch.zeros_like(chains.stick_increment))
+
+
 def _renumbered(spec: Spec, chains: Chains, order: Int[Tensor, "chain cause klass"]) -> Chains:
     kept = (order == torch.arange(spec.n_classes, device=spec.device)).all(2)
     return chains._replace(
@@ -123,4 +133,6 @@ def settled(kernel: Kernel, start: Chains, steps: int) -> Chains:
             chains = (by_size if kernel.counts_classes else oriented)(spec, chains)
             for mover in kernel.movers:  # one that holds the profiles must now catch up with them
                 mover.settling = _CATCHING_UP * ("profile_logit" in mover.held)
-    return chains if kernel.movers or spec.class_count_prior is not None else with_first(chains)
+    if kernel.movers or spec.class_count_prior is not None:
+        return chains
+    return best_arranged(kernel, with_first(chains)) if kernel.chunks and can_rearrange(spec) else with_first(chains)
