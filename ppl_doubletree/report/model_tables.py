@@ -37,9 +37,19 @@ def sites(fit: FitRecord, level: float) -> list[Captioned]:
     found, header = [], ["Entry", "Mean", "Standard deviation", f"{level_name(level)} interval"]
     for name, table in fit.new_sites(level).groupby("site", sort=False):
         rows = [
-            [row.entry or name, f"{row.mean:.3g}", f"{row.sd:.2g}", f"{row.lower:.3g} to {row.upper:.3g}"]
+            [
+                row.entry or name,
+                _rounded(row.mean),
+                _rounded(row.sd, 2),
+                f"{_rounded(row.lower)} to {_rounded(row.upper)}",
+            ]
             for row in table.head(_MOST_ENTRIES).itertuples()
         ]
         left_out = f": the first {len(rows)} of {len(table):,} entries" * (len(rows) < len(table))
         found.append(Captioned(f"{name}{left_out}", Table(header, rows)))
     return found
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    """To so many significant digits, with no exponent below a million."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
