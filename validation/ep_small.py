@@ -14,6 +14,9 @@ from validation.study import Study
 GIBBS = {"chains": 16, "warmup": 90, "draws": 100, "thin": 2}
 WITH_EFFECTS = {"chains": 6, "draws": 150}  # each answer then needs a draw of its own
 SLOW = ("shared covariate", "tree covariate", "dependence", "reporting offsets")
+# The data sets on which EP missed a limit against runs of that length. Longer ones rule out the sampler's error.
+DOUBTED = {"heavy overlap": (1, 2, 3, 5), "K = 3": (2,), "dependence": (2,), "sparse K": (3, 4, 5)}
+LONGER = {"warmup": 240, "draws": 200, "thin": 6}
 METHODS = {"ep": ("ep", {}), "cavi joint": ("cavi", JOINT), "cavi paper": ("cavi", {})}
 
 
@@ -22,7 +25,8 @@ def model_of(name, **options):
 
 
 def small_yardstick(name, replicate, quick):
-    settings = QUICK if quick else GIBBS | (WITH_EFFECTS if name in SLOW else {})
+    longer = LONGER if replicate + 1 in DOUBTED.get(name, ()) else {}
+    settings = QUICK if quick else GIBBS | (WITH_EFFECTS if name in SLOW else {}) | longer
     return yardsticks.sampled(model_of(name, **JOINT), draw(name, replicate), settings | computing(quick))
 
 

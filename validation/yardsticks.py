@@ -21,13 +21,13 @@ from validation.study import Study
 HIDDEN = ("AP", "Dar", "Mexico", "UP", "Bohol")  # one simulated data set for each
 RUNS = {
     ("paper", 1): {"warmup": 150, "draws": 250, "thin": 4},
-    ("paper", 2): {"warmup": 360, "draws": 250, "thin": 8},
-    ("paper", 3): {"warmup": 450, "draws": 250, "thin": 7},
+    ("paper", 2): {"warmup": 240, "draws": 250, "thin": 7},
+    ("paper", 3): {"warmup": 300, "draws": 250, "thin": 7},
     ("two-stage", 1): {"warmup": 45, "draws": 200, "thin": 1, "inner_steps": 8},
-    ("two-stage", 2): {"warmup": 300, "draws": 200, "thin": 3, "inner_steps": 8},
-    ("two-stage", 3): {"warmup": 390, "draws": 200, "thin": 3, "inner_steps": 8},
+    ("two-stage", 2): {"warmup": 150, "draws": 200, "thin": 3, "inner_steps": 8},
+    ("two-stage", 3): {"warmup": 180, "draws": 200, "thin": 3, "inner_steps": 10},
 }
-REAL_RUNS = {1: {"warmup": 90, "draws": 400, "thin": 1}, 2: {"warmup": 600, "draws": 400, "thin": 4}}
+REAL_RUNS = {1: {"warmup": 90, "draws": 400, "thin": 1}, 2: {"warmup": 300, "draws": 300, "thin": 3}}
 HALVES = "Gibbs, half its chains against the rest"
 
 
@@ -102,6 +102,7 @@ def sampled(model, deaths, settings):
         "pooled": gaps.results_of(fit)._asdict(),
         "chains": [chain._asdict() for chain in gaps.results_by_chain(fit, deaths)],
         "variances": variances_of(fit),
+        "class_counts": fit.class_counts(),
         "diagnostics": fit.diagnostics,
     }
 
