@@ -25,7 +25,6 @@ from validation.study import HOME, Study
 NUTS = {"method": "nuts", "chains": 4, "warmup": 150, "draws": 800, "max_tree_depth": 3}
 SVI = {"method": "svi", "steps": 1000, "draws": 2000}
 QUICK = {"chains": 1, "warmup": 5, "draws": 10, "steps": 5, "max_sweeps": 20, "restarts": 1}
-PICTURED = "overlapping causes"
 
 
 def timed_fit(name, deaths, options, settings, cache=None, start=None):
@@ -54,8 +53,8 @@ def cross_check(name, cache, more):
     runs["cavi joint"] = timed_fit(name, deaths, options, more)
     if options.get("n_classes") != "sparse":
         runs["cavi separate"] = timed_fit(name, deaths, options | {"joint": False}, more)
-        if name != PICTURED:  # another start shows whether a difference comes from a local optimum
-            runs["cavi joint, from nuts"] = timed_fit(name, deaths, options, more, start=runs["nuts"][0].tables)
+        # Another start shows whether a difference comes from a local optimum.
+        runs["cavi joint, from nuts"] = timed_fit(name, deaths, options, more, start=runs["nuts"][0].tables)
     if name in BASE:
         for guide in ("mean-field",) if more else ("mean-field", "full-rank"):
             runs[f"svi {guide}"] = timed_fit(name, deaths, options, SVI | {"guide": guide} | more, cache)
@@ -132,12 +131,10 @@ def svi_on_phmrc(quick):
 def main():
     study, table = Study(__doc__), []
     cache = None if study.quick else (study.flags.out or HOME) / ".cache" / "crosscheck"
-    for name in [PICTURED] if study.quick else DESIGNS:
+    for name in ["overlapping causes"] if study.quick else DESIGNS:
         check = cross_check(name, cache, QUICK if study.quick else {})
         table += rows(name, check)
         print(f"{name}\n{check}\n", file=sys.stderr, flush=True)
-        if name == PICTURED:
-            study.save_figure("crosscheck", check.figure())
     study.save("crosscheck", pd.DataFrame(table))
     if os.environ.get("PPL_DOUBLETREE_PHMRC"):
         study.save("crosscheck_phmrc", svi_on_phmrc(study.quick))
