@@ -17,18 +17,17 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from ppl_doubletree.cavi.chunks import Chunk, block_product
-from ppl_doubletree.cavi.updates.divergences import wide
-from ppl_doubletree.ep import logistic
+from ppl_doubletree.ep import laplace, logistic
 from ppl_doubletree.ep.answers import ByClass
-from ppl_doubletree.ep.posterior import leaf_variance
-from ppl_doubletree.model.answers import each_answer, shared_weights
-from ppl_doubletree.model.diffusion import Moments, Quadratic, log_evidence, path_sum, solve, upward
+from ppl_doubletree.model.answers import shared_weights
+from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.randomness import from_seed
-from ppl_doubletree.model.spec import Spec, TreeTensors, Variances, marks
+from ppl_doubletree.model.spec import Spec, Variances, marks
 from ppl_doubletree.model.sticks import stick_signs
 
 _MOST_CLASSES = 4  # every order of them is tried
-_PASSES, _ROUNDS, _NEWTON_STEPS = 8, 12, 3
+_PASSES, _ROUNDS = 8, 12
+_RESTARTS, _ROUNDS_FROM_NOTHING = 4, 30  # for each number of classes
 _MARGIN = 3.0  # the gain in log evidence that is worth a move, given the error of its estimate
 _POOLED_DEATHS = 2.0  # the worth of a cause's overall class weights in each domain's, while the deaths are dealt out
 
@@ -52,17 +51,33 @@ class _Deal(NamedTuple):
         return _Deal(*(part[option, None] for part in self))
 
 
+def can_search(spec: Spec) -> bool:
+    """It takes the built-in priors, deaths that share their logits, and few enough deaths to read many times."""
+    plain = not (spec.has_symptom_effects or spec.likelihoods or spec.stand_ins or spec.plan.sample_deaths)
+    return plain and 1 < spec.n_classes <= _MOST_CLASSES and spec.n_causes > 1
+
+
 def can_rearrange(spec: Spec) -> bool:
-    """It takes the built-in priors, and deaths that share their logits."""
-    plain = spec.plan.rearrange and not (spec.has_symptom_effects or spec.likelihoods or spec.stand_ins)
-    fixed = spec.class_count_prior is None and bool(spec.class_used.all())
-    return plain and fixed and 1 < spec.n_classes <= _MOST_CLASSES and spec.n_causes > 1
+    return spec.plan.rearrange and can_search(spec) and spec.class_count_prior is None and bool(spec.class_used.all())
+
+
+def counted(
+    spec: Spec, chunks: Sequence[Chunk], variances: Variances, logit: Logits, prior: Float[Tensor, "klass"]
+) -> tuple[Logits, Float[Tensor, "cause klass"]]:
+    """Each cause's probabilities of 1, 2 and more classes under this `prior`, and its profiles under the likeliest."""
+    search = _Search(spec, chunks, variances)
+    for _ in range(spec.n_classes):
+        before = search.used
+        logit, probability = search.count_classes(logit, prior)
+        if torch.equal(search.used, before):
+            break
+    return logit, probability
 
 
 def rearranged(spec: Spec, chunks: Sequence[Chunk], variances: Variances, logit: Logits) -> Logits:
     """From one set of profiles to those of the best arrangement that is found for the labelled `chunks`."""
     search = _Search(spec, chunks, variances)
-    deal = search.dealt(search.shares(Moments(logit, torch.zeros_like(logit))), logit)
+    deal = search.dealt(search.sure_of(logit), logit)
     for _ in range(_PASSES):
         deal, renumbered, runners_up = search.renumber_clades(deal)
         deal, moved = search.move_causes(deal)
@@ -81,13 +96,14 @@ class _Search:
         slab = torch.where(spec.slab_free, rate, spec.slab_value)  # a Gaussian stands in for the spike and slab
         self.stick_prior = (spec.domain_tree.node_variance(variances.stick) * slab).view(1, -1, 1, 1)
         self.orders = torch.tensor(list(permutations(range(spec.n_classes))), device=spec.device)
+        self.used: Bool[Tensor, "#option cause klass"] = spec.class_used.view(1, spec.n_causes, -1)
 
     def renumber_clades(self, deal: _Deal) -> tuple[_Deal, bool, Orders]:
         """Each inner node in turn takes the best order of its causes' classes. Also returns each one's next best."""
         clades, changed = self.spec.cause_tree.ancestry.T > 0, False
         runners_up = [self.orders[0].expand(self.spec.n_causes, -1)]
         for clade in clades[clades.sum(1) > 1]:
-            orders = torch.where(clade[:, None], self.orders[:, None], self.orders[0])
+            orders = torch.where((clade & self.possible()[0])[..., None], self.orders[:, None], self.orders[0])
             options = deal.in_order(orders)
             logit, evidence = self.whole(options)
             best = _best(evidence)
@@ -98,7 +114,7 @@ class _Search:
     def try_orders(self, deal: _Deal, orders: Orders) -> tuple[_Deal, bool]:
         """The deaths' shares have come to suit the present order, so another may win once they have settled anew."""
         options = deal.in_order(orders)
-        shares = self.shares(self.on_tree(options, _NEWTON_STEPS), options.sizes)
+        shares = self.shares(self.on_tree(options), options.sizes)
         options = self.settled(shares, options.logit, self.on_tree)
         best = _best(self.whole(options)[1])
         return options.one(best), best > 0
@@ -106,17 +122,9 @@ class _Search:
     def move_causes(self, deal: _Deal) -> tuple[_Deal, bool]:
         """Each cause, given its relatives, takes the best of the `launches` in the best order."""
         cavity = self.cavity(deal)
-
-        def posterior(options: _Deal, steps: int) -> Moments:
-            return _given(cavity, options.answers, options.logit, steps)[0]
-
+        posterior = partial(_given, cavity)
         options = self.settled(self.launches(self.shares(posterior(deal, 1), deal.sizes), deal), cavity.mean, posterior)
-        # The axes are (option, cause, klass, the place that the class takes).
-        places = Moments(*(part[:, :, None] for part in cavity))
-        placed = _given(places, options.answers[:, :, :, None], options.logit[:, :, :, None], _NEWTON_STEPS)[1]
-        evidence = placed[:, :, self.orders, self.orders[0]].sum(-1) + options.doubt[..., None]
-        sizes = options.sizes[:, :, self.orders].transpose(1, 2)
-        evidence = evidence.mT + self.of_sticks(sizes.flatten(0, 1)).unflatten(0, sizes.shape[:2])
+        evidence = self.in_each_order(options, cavity)
         gain, best = (evidence - evidence[0, 0]).flatten(0, 1).max(0)
 
         def taken(moves: Bool[Tensor, "cause"]) -> _Deal:
@@ -128,6 +136,50 @@ class _Search:
         if moves.sum() > 1 and self.whole(taken(moves))[1] < self.whole(taken(moves & False))[1] + gain.max():
             moves = gain == gain.max()  # relatives that move at once can undo each other
         return taken(moves), bool(moves.any())
+
+    def count_classes(
+        self, logit: Logits, prior: Float[Tensor, "klass"]
+    ) -> tuple[Logits, Float[Tensor, "cause klass"]]:
+        """Each cause, given its relatives, tries random launches with each number of classes, and `used` follows.
+
+        A number's evidence is that of its best launch, summed over the orders of the classes.
+        """
+        logit = self.renumber_clades(self.dealt(self.sure_of(logit), logit))[0].logit
+        present = self.sure_of(logit)
+        cavity, slots = self.cavity(self.dealt(present, logit)), self.orders[0]
+        tried = slots.repeat_interleave(_RESTARTS)[:, None, None] >= slots
+        self.used = torch.cat([self.used, tried.expand(-1, self.spec.n_causes, -1)])
+        launches = []
+        for chunk, share in zip(self.chunks, present, strict=True):
+            draws = from_seed(torch.rand_like, share.expand(len(tried), -1, -1, -1, -1)) * tried[:, None, :, :, None]
+            launches.append(torch.cat([share, (draws == draws.amax(3, keepdim=True)) * chunk.weight[:, :, None, None]]))
+        options = self.settled(launches, cavity.mean, partial(_given, cavity), _ROUNDS_FROM_NOTHING)
+
+        by_order, last = (
+            self.in_each_order(options, cavity).masked_fill(~self.possible(), -torch.inf),
+            self.used.sum(2) - 1,
+        )
+        evidence = by_order.logsumexp(1) + prior.log()[last]
+        by_count = evidence[..., None].masked_fill(last[..., None] != slots, -torch.inf).amax(0)
+        best, causes = evidence.argmax(0), torch.arange(self.spec.n_causes, device=logit.device)
+        self.used, order = self.used[best, causes][None], self.orders[by_order[best, :, causes].argmax(1)]
+        logit = options.logit[best, causes].take_along_dim(order[..., None], dim=1)
+        return logit[None], by_count.softmax(1).to(logit.dtype)
+
+    def possible(self) -> Bool[Tensor, "#option order cause"]:
+        """The classes that a cause does not use stay last."""
+        return (self.used[:, None] | (self.orders == self.orders[0])[:, None]).all(3)
+
+    def sure_of(self, logit: Logits) -> list[ByClass]:
+        return self.shares(Moments(logit, torch.zeros_like(logit)))
+
+    def in_each_order(self, options: _Deal, cavity: Moments) -> Float[Tensor, "option order cause"]:
+        """The log evidence of each cause, given its relatives."""
+        places = Moments(*(part[:, :, None] for part in cavity))
+        # The axes are (option, cause, klass, the place that the class takes).
+        placed = laplace.evidence_apart(places, options.answers[:, :, :, None], options.logit[:, :, :, None])
+        of_sticks = torch.stack([self.of_sticks(options.sizes[:, :, order]) for order in self.orders], dim=1)
+        return placed[:, :, self.orders, self.orders[0]].sum(-1).mT + of_sticks + options.doubt[:, None]
 
     def launches(self, shares: list[ByClass], deal: _Deal) -> list[ByClass]:
         """The deaths as they are; with each pair of classes merged; and with the least class made of half another."""
@@ -147,13 +199,15 @@ class _Search:
             for chunk, share, half in zip(self.chunks, shares, halves, strict=True)
         ]
 
-    def settled(self, shares: list[ByClass], start: Logits, posterior: Callable[[_Deal, int], Moments]) -> _Deal:
+    def settled(
+        self, shares: list[ByClass], start: Logits, posterior: Callable[[_Deal, int], Moments], rounds: int = _ROUNDS
+    ) -> _Deal:
         """Soft clustering. `posterior` takes so many of Newton's steps."""
         options = self.dealt(shares, start)
-        for turn in range(1, _ROUNDS + 1):
-            logit = posterior(options, _NEWTON_STEPS if turn == 1 else 1)
+        for turn in range(1, rounds + 1):
+            logit = posterior(options, laplace.STEPS if turn == 1 else 1)
             shares = self.shares(logit, options.sizes, shares)
-            options = self.dealt(shares, logit.mean, logit if turn == _ROUNDS else None)
+            options = self.dealt(shares, logit.mean, logit if turn == rounds else None)
         return options
 
     def shares(self, logit: Moments, sizes: Tensor | None = None, before: list[ByClass] | None = None) -> list[ByClass]:
@@ -167,8 +221,9 @@ class _Search:
                 overall = (sizes.sum(3, keepdim=True) + 0.1) / (sizes.sum((2, 3), keepdim=True) + 1)
                 others = (chunk.look_up(sizes) - share).clamp(min=0)
                 scores += (others + _POOLED_DEATHS * chunk.pick(overall)).log()
-            scores = (scores - scores.amax(3, keepdim=True)).clamp_(min=-20)  # subnormal numbers are slow
-            found.append(scores.softmax(3) * chunk.weight[:, :, None, None])
+            unused = chunk.pick(self.used[..., None].to(scores.dtype).log())
+            scores = (scores - (scores + unused).amax(3, keepdim=True)).clamp_(min=-20)  # subnormal numbers are slow
+            found.append((scores + unused).softmax(3) * chunk.weight[:, :, None, None])
         return found
 
     def scores(self, logit: Moments) -> list[tuple[ByClass, ByClass]]:
@@ -193,24 +248,23 @@ class _Search:
 
     def whole(self, deal: _Deal) -> tuple[Logits, Float[Tensor, "option"]]:
         """The profiles' mode on the cause tree, and the log evidence."""
-        logit, evidence = _on_tree(self.spec.cause_tree, self.profile_prior, deal.answers, deal.logit)
+        logit, evidence = laplace.evidence_on_tree(self.spec.cause_tree, self.profile_prior, deal.answers, deal.logit)
         return logit, evidence.sum(1) + (self.of_sticks(deal.sizes) + deal.doubt).sum(1)
 
     def of_sticks(self, sizes: Float[Tensor, "option cause klass domain"]) -> Float[Tensor, "option cause"]:
         signs = stick_signs(self.spec.n_classes, sizes)
-        signed, asked = (sizes.movedim(3, 1) @ part for part in (signs, signs.abs()))
+        signed, asked = (sizes.movedim(3, 1) @ part * self.used[:, None, :, 1:] for part in (signs, signs.abs()))
         start = ((asked + signed + 1) / (asked - signed + 1)).log()
-        return _on_tree(self.spec.domain_tree, self.stick_prior, torch.cat([signed, asked], dim=-1), start)[1]
+        counts = torch.cat([signed, asked], dim=-1)
+        return laplace.evidence_on_tree(self.spec.domain_tree, self.stick_prior, counts, start)[1]
 
-    def on_tree(self, deal: _Deal, steps: int) -> Moments:
-        tree = self.spec.cause_tree
-        logit, precision, *_ = _laplace(partial(_mode, tree, self.profile_prior), deal.answers, deal.logit, steps)
-        return Moments(logit, leaf_variance(tree, self.profile_prior, precision)[:, tree.leaves])
+    def on_tree(self, deal: _Deal, steps: int = laplace.STEPS) -> Moments:
+        return laplace.on_tree(self.spec.cause_tree, self.profile_prior, deal.answers, deal.logit, steps)
 
     def cavity(self, deal: _Deal) -> Moments:
         """The prior of each cause's profiles, given the other causes' deaths."""
-        logit, variance = self.on_tree(deal, _NEWTON_STEPS)
-        sites = _tangent(deal.answers, logit)
+        logit, variance = self.on_tree(deal)
+        sites = laplace.tangent(deal.answers, logit)
         variance = 1 / (1 / variance - sites.precision).maximum(1 / self.profile_prior.sum())
         return Moments(logit - variance * (sites.linear - sites.precision * logit), variance)
 
@@ -220,37 +274,5 @@ def _best(evidence: Float[Tensor, "option"]) -> int:
     return int(evidence.argmax()) if evidence.max() > evidence[0] + _MARGIN else 0
 
 
-def _mode(tree: TreeTensors, prior: Tensor, sites: Quadratic) -> Tensor:
-    return path_sum(tree, solve(tree, prior, sites) * prior)
-
-
-def _tangent(counts: Tensor, logit: Tensor) -> Quadratic:
-    return logistic.tangent(*counts.chunk(2, dim=-1), logit)
-
-
-def _laplace(mode: Callable[[Quadratic], Tensor], counts: Tensor, logit: Tensor, steps: int) -> tuple[Tensor, ...]:
-    """Newton's steps. Returns the logits, the last sites, and the log likelihood that those leave out."""
-    for _ in range(steps):
-        sites = _tangent(counts, logit)
-        logit = mode(sites).clamp(logit - 2, logit + 2)
-    signed, asked = counts.chunk(2, dim=-1)
-    return logit, *sites, each_answer(logit, signed, asked=asked) - logit * (sites.linear - sites.precision * logit / 2)
-
-
-def _on_tree(tree: TreeTensors, prior: Tensor, counts: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """The leaves' mode, and the log evidence summed over the leaves and the last axis."""
-    logit, *sites, rest = _laplace(partial(_mode, tree, prior), counts, start, _NEWTON_STEPS)
-    return logit, (log_evidence(upward(tree, prior, Quadratic(*sites))) + rest.sum(1)).sum(-1, dtype=wide(rest))
-
-
-def _given(prior: Moments, counts: Tensor, start: Tensor, steps: int) -> tuple[Moments, Tensor]:
-    """The posterior of logits with independent priors, and the log evidence summed over the last axis."""
-    logit, precision, _, _ = _laplace(
-        lambda sites: (prior.mean + prior.variance * sites.linear) / (1 + prior.variance * sites.precision),
-        counts,
-        start,
-        steps,
-    )
-    (signed, asked), shrinkage = counts.chunk(2, dim=-1), 1 + prior.variance * precision
-    log_density = each_answer(logit, signed, asked=asked) - (logit - prior.mean) ** 2 / (2 * prior.variance)
-    return Moments(logit, prior.variance / shrinkage), (log_density - shrinkage.log() / 2).sum(-1, dtype=wide(logit))
+def _given(cavity: Moments, deal: _Deal, steps: int) -> Moments:
+    return laplace.apart(cavity, deal.answers, deal.logit, steps)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ppl_doubletree.model.diffusion import Moments, Quadratic
+from ppl_doubletree.model.diffusion import Moments
 
 
 def predictive(logit: Moments) -> Tensor:
@@ -36,10 +36,3 @@ def information(chance: Tensor, variance: Tensor) -> Tensor:
     """The precision that one answer adds: the derivative in m of the `predictive` chance of a yes."""
     spread = chance * (1 - chance)
     return spread / (1 + variance * spread)
-
-
-def tangent(signed: Tensor, asked: Tensor, logit: Tensor) -> Quadratic:
-    """The log likelihood of so many answers, whose yeses less noes are `signed`, to second order at `logit`."""
-    chance = logit.sigmoid()
-    precision = asked * chance * (1 - chance)
-    return Quadratic(precision, (signed + asked) / 2 - asked * chance + precision * logit)

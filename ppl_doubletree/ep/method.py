@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -18,7 +20,7 @@ from ppl_doubletree.cavi.updates.assignments import assignments
 from ppl_doubletree.cavi.updates.profiles import profile_logits, update_profiles
 from ppl_doubletree.cavi.updates.sweep import Background, Stage
 from ppl_doubletree.cavi.updates.symptom_effects import EffectQuadratic
-from ppl_doubletree.ep.arrangement import can_rearrange, rearranged
+from ppl_doubletree.ep.arrangement import can_rearrange, can_search, counted, rearranged
 from ppl_doubletree.ep.loop import Settling, settle
 from ppl_doubletree.ep.parameters import means_and_variances
 from ppl_doubletree.ep.posterior import observed
@@ -37,9 +39,10 @@ from ppl_doubletree.settings import Settings
 _START_TOLERANCE = 4e-6
 _SURE = 100.0  # the precision of a start's profiles
 _HELD_COUNTS = (
-    "EP holds each cause's number of classes at CAVI's choice, and reports CAVI's probabilities of those numbers, "
-    "which are too sure. --method gibbs samples them."
+    "EP holds each cause at its likeliest number of classes, so the results leave out any doubt about those. Their "
+    "probabilities {}. --method gibbs samples the numbers."
 )
+_WHOSE = {True: "are a rough estimate from the labelled deaths", False: "are CAVI's"}
 
 
 def for_ep(spec: Spec, problem: Problem, settings: Settings) -> Spec:
@@ -49,14 +52,20 @@ def for_ep(spec: Spec, problem: Problem, settings: Settings) -> Spec:
 
 
 def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progress | None) -> PosteriorSummary:
-    """`cavi` supplies the start, the prior variances, each cause's number of classes and any likelihood terms."""
+    """`cavi` supplies the start, the prior variances and any likelihood terms."""
     spec = replace(cavi.spec, class_count=cavi.summary.class_count[None], class_count_prior=None)
-    spec, deaths = for_ep(spec, problem, settings), problem.observations
-    schedule = Schedule(problem.options, settings, progress, cavi.changes)
+    spec, deaths, state = for_ep(spec, problem, settings), problem.observations, cavi.state
+    schedule, prior = Schedule(problem.options, settings, progress, cavi.changes), problem.spec.class_count_prior
+    count_probability, labelled = cavi.summary.class_count_probability, deaths.take(deaths.cause >= 0)
+    recounts = prior is not None and len(labelled.cause) > 0 and can_search(spec) and not cavi.changes
+    if recounts:
+        logit, count_probability = _searched(counted, spec, state, labelled, settings.seed, prior)
+        spec = replace(spec, class_count=count_probability.argmax(1)[None] + 1)
+        state = _at_profiles(spec, state, logit)
     held_back = (deaths.cause < 0) & problem.options.cut
     learning, targets = deaths.take(~held_back), deaths.take(held_back)
 
-    densities, first, state, drift = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None, cavi.state, []
+    densities, first, drift = spec.csmf_prior.new_zeros(len(deaths.cause), 2), None, []
     if 0 < int((learning.cause < 0).sum()) < len(learning.cause):
         state = _start_from_the_cut(spec, state, deaths, schedule)
         first = _settled(spec, state, deaths, schedule)
@@ -75,34 +84,39 @@ def run_ep(problem: Problem, settings: Settings, cavi: CaviFit, progress: Progre
         summary, last = second_stage(learned, targets, schedule)
         densities[held_back] = log_densities(last)
 
-    summary = _with_what_cavi_settled(with_densities(summary, densities), cavi.summary, problem)
+    summary = _with_what_cavi_settled(with_densities(summary, densities), cavi.summary)
+    held = [FitWarning(_HELD_COUNTS.format(_WHOSE[recounts]))] * (prior is not None)
+    summary = replace(summary.extended(warnings=held), class_count_probability=count_probability)
     if first:
         summary = judged(replace(summary, class_deaths=_class_deaths(first)), first.sweeps, first.change, settings)
     return cavi.changes.reported(problem, summary, last.stage.spec) if cavi.changes else summary
 
 
-def _with_what_cavi_settled(summary: PosteriorSummary, start: PosteriorSummary, problem: Problem) -> PosteriorSummary:
-    found = [FitWarning(_HELD_COUNTS)] * (problem.spec.class_count_prior is not None)
+def _with_what_cavi_settled(summary: PosteriorSummary, start: PosteriorSummary) -> PosteriorSummary:
     if "new_sites" in start.groups:
         names = {"new_sites": start.diagnostics["new_sites"]}
         summary = summary.extended(groups={"new_sites": start.groups["new_sites"]}, diagnostics=names)
-    return replace(
-        summary.extended(warnings=found),
-        class_deaths=start.class_deaths,
-        class_count_probability=start.class_count_probability,
-        effects=start.effects | summary.effects,
-    )
+    return replace(summary, class_deaths=start.class_deaths, effects=start.effects | summary.effects)
+
+
+def _searched(
+    search: Callable[..., Any], spec: Spec, state: State, labelled: Observations, seed: int, *more: Any
+) -> Any:
+    given = spec, make_chunks(spec, [labelled]), state.taus, profile_logits(spec, state).mean, *more
+    with seeded(seed, spec.device):
+        return converted(search(*converted(given, spec.rough_dtype)), spec.dtype)
+
+
+def _at_profiles(spec: Spec, state: State, logit: Float[Tensor, "1 cause klass symptom"]) -> State:
+    blank = blank_state(spec, 1).with_taus(state.taus)._replace(csmf=state.csmf)
+    return update_profiles(spec, blank, Quadratic(torch.full_like(logit, _SURE), _SURE * logit))
 
 
 def _arranged(spec: Spec, state: State, deaths: Observations, seed: int) -> State:
     """The state, but with the best arrangement of the classes that a search finds, if the `deaths` are labelled."""
     if not can_rearrange(spec) or (deaths.cause < 0).any():
         return state
-    given = spec, make_chunks(spec, [deaths]), state.taus, profile_logits(spec, state).mean
-    with seeded(seed, spec.device):
-        logit = converted(rearranged(*converted(given, spec.rough_dtype)), spec.dtype)
-    blank = blank_state(spec, 1).with_taus(state.taus)._replace(csmf=state.csmf)
-    return update_profiles(spec, blank, Quadratic(torch.full_like(logit, _SURE), _SURE * logit))
+    return _at_profiles(spec, state, _searched(rearranged, spec, state, deaths, seed))
 
 
 def _start_from_the_cut(spec: Spec, state: State, deaths: Observations, schedule: Schedule) -> State:

@@ -150,10 +150,7 @@ def class_counts(fit: FitRecord, causes: str | Iterable[str] | None = None) -> F
     if causes is None:
         grid.rule_groups(fit.layout.cause_tree)
     if fit.settings.method not in ("gibbs", "nuts"):
-        kept = (
-            "are CAVI's, which EP keeps, and lean towards too few" if fit.settings.method == "ep" else "are approximate"
-        )
-        return grid.sheet.finish(title, f"These {kept}. The Gibbs sampler gives the exact ones.")
+        return grid.sheet.finish(title, "These are approximate, and lean towards too few. Gibbs gives the exact ones.")
     return grid.sheet.finish(title, "* The chains disagree on this cause, so its row is not settled." * bool(unsettled))
 
 

@@ -10,12 +10,14 @@ import ppl_doubletree as dt
 from ppl_doubletree.cavi.schedule import starts
 from ppl_doubletree.cavi.speed.arrange import make_chunks
 from ppl_doubletree.cavi.state import blank_state
-from ppl_doubletree.ep import arrangement
+from ppl_doubletree.ep import arrangement, laplace
 from ppl_doubletree.model.diffusion import Moments
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.sampling.gibbs.kernel import Kernel
 from ppl_doubletree.sampling.gibbs.starts import at_cavi, settled
 from tests.helpers import assert_close, quiet_fit
+from validation import ep_small
+from validation.crosscheck_problems import draw
 
 CAUSES = dt.Tree.from_edges(
     [("all", "near"), ("all", "far"), *(("near", name) for name in "abc"), *(("far", name) for name in "def")]
@@ -89,7 +91,7 @@ def test_laplaces_evidence_agrees_with_quadrature():
     chance = (prior.mean + prior.variance.sqrt() * points).sigmoid()
     exact = (chance**yes * (1 - chance) ** (asked - yes) @ weights / weights.sum()).log()
     counts = torch.cat([2 * yes - asked, asked], dim=1)
-    assert_close(arrangement._given(prior, counts, prior.mean, 6)[1], exact, 0.01)
+    assert_close(laplace.evidence_apart(prior, counts, prior.mean), exact, 0.01)
 
 
 def test_ep_leaves_a_poor_start_only_if_the_plan_has_the_search(drawn, monkeypatch):
@@ -111,3 +113,14 @@ def test_so_does_a_gibbs_chain(drawn, rearrange):
         start = at_cavi(spec, blank_state(spec, 1), 1)._replace(profile_logit=poor[None])
         chains = settled(Kernel.of(spec, make_chunks(spec, [problem.observations])), start, 0)
     assert agreement(chains.profile_logit[0]) * (1 if rearrange else -1) > 0.5
+
+
+def test_ep_finds_a_class_that_cavi_misses_and_says_whose_probabilities_it_gives():
+    """The deaths were drawn with 1, 2 and 3 classes, and Gibbs gives each of those 0.99 or more."""
+    model, deaths = ep_small.model_of("sparse K"), draw("sparse K", 2)
+    ep, cavi = (quiet_fit(model, deaths, method=method) for method in ("ep", "cavi"))
+    assert cavi.tables.class_count.values.tolist() == [1, 2, 2] and ep.tables.class_count.values.tolist() == [1, 2, 3]
+    assert ep.class_counts().idxmax(axis=1).tolist() == [1, 2, 3] and "a rough estimate" in " ".join(ep.warnings)
+    assert_close(ep.class_counts().sum(axis=1), np.ones(3), 1e-6)
+    with_offsets = quiet_fit(ep_small.model_of("sparse K", reporting_offsets=True), deaths, method="ep", max_sweeps=2)
+    assert "probabilities are CAVI's" in " ".join(with_offsets.warnings)

@@ -93,8 +93,9 @@ def by_size(spec: Spec, chains: Chains) -> Chains:
 
 def best_arranged(kernel: Kernel, chains: Chains) -> Chains:
     """Each chain, after a search of its own among the modes that no step crosses. For the warm-up only."""
+    chunks = [chunk._replace(domain=chunk.domain.expand_as(chunk.rows)) for chunk in kernel.chunks]
     found = [
-        rearranged(kernel.spec, [chunk.member(place) for chunk in kernel.chunks], Variances(*taus), logit[None])
+        rearranged(kernel.spec, [chunk.member(place) for chunk in chunks], Variances(*taus), logit[None])
         for place, (logit, *taus) in enumerate(zip(chains.profile_logit, *chains.variances, strict=True))
     ]
     return chains._replace(profile_logit=torch.cat(found), stick_increment=torch.zeros_like(chains.stick_increment))
