@@ -6,6 +6,8 @@ from torch.nn.functional import logsigmoid
 
 from ppl_doubletree.model.diffusion import Moments
 
+_FARTHEST, _LEAST_VARIANCE, _BETA_STEPS = 12.0, 1e-6, 10
+
 
 def predictive(logit: Moments) -> Tensor:
     """The logit u of the chance of a yes, E sigmoid(x).
@@ -36,3 +38,16 @@ def information(chance: Tensor, variance: Tensor) -> Tensor:
     """The precision that one answer adds: the derivative in m of the `predictive` chance of a yes."""
     spread = chance * (1 - chance)
     return spread / (1 + variance * spread)
+
+
+def as_beta(logit: Moments) -> tuple[Tensor, Tensor]:
+    """The beta distribution of the chance whose logit has this mean and variance, by Newton's method in the logs."""
+    mean, variance = logit.mean.clamp(-_FARTHEST, _FARTHEST), logit.variance.clamp(min=_LEAST_VARIANCE)
+    yes, no = ((1 + (sign * mean).exp()) / variance + 0.5 for sign in (1, -1))
+    for _ in range(_BETA_STEPS):
+        total = yes.polygamma(1) + no.polygamma(1)
+        errors = yes.digamma() - no.digamma() - mean, (total / variance).log()
+        (a, c), (b, d) = ((x * x.polygamma(1), x * x.polygamma(2) / total) for x in (yes, no))
+        moves = (d * errors[0] + b * errors[1], a * errors[1] - c * errors[0])
+        yes, no = (x * (-move / (a * d + b * c)).clamp(-1, 1).exp() for x, move in zip((yes, no), moves, strict=True))
+    return yes, no

@@ -11,12 +11,12 @@ from torch import Tensor
 from ppl_doubletree.cavi.saved_state import add_backgrounds
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import make_chunks, merged
-from ppl_doubletree.cavi.summaries import expected_sigmoid
 from ppl_doubletree.cavi.updates.assignments import add_evidence
 from ppl_doubletree.cavi.updates.class_weights import class_design, stick_logits
 from ppl_doubletree.cavi.updates.sweep import Stage
 from ppl_doubletree.ep import cut
 from ppl_doubletree.ep.collapsed import Urn
+from ppl_doubletree.ep.logistic import as_beta
 from ppl_doubletree.ep.loop import Settling, limit, settle, working_dtype
 from ppl_doubletree.ep.posterior import update_sticks
 from ppl_doubletree.ep.summaries import Learned, judged, summary_of
@@ -26,8 +26,6 @@ from ppl_doubletree.model.diffusion import Moments, Quadratic
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
-
-_RAREST = 1e-4  # the least chance of a yes or a no to a stick
 
 
 def assigned(learned: Learned, deaths: Observations, schedule: Schedule) -> Settling:
@@ -73,7 +71,7 @@ def _urns(
 ) -> dict[tuple[int, int], Urn]:
     """What all other deaths say of each population. `said` is what these `deaths` say of the sticks.
 
-    A stick's beta distribution has about the mean and variance of its posterior without the domain's own deaths, and
+    A stick's beta distribution has the logit's mean and variance without the domain's own deaths, and
     then counts those of the other strata. Class weights that differ from death to death have none.
     """
     stage, (state, shares, *_) = run.stage, run.beliefs
@@ -87,9 +85,8 @@ def _urns(
         sites = add_evidence(stage.background.sticks, Quadratic(*(part * others for part in said)))
         without = stick_logits(spec, update_sticks(spec, state, sites))
         logit = Moments(*(part[0, domain, :, : signs.shape[2]] for part in without))
-        chance = expected_sigmoid(logit).clamp(_RAREST, 1 - _RAREST)
-        worth = 1 / (logit.variance * chance * (1 - chance)).clamp(min=_RAREST**2) + 0.5
-        yes, no = torch.where(used, worth * chance, 1)[..., None], torch.where(used, worth * (1 - chance), 0)[..., None]
+        yes, no = as_beta(logit)
+        yes, no = torch.where(used, yes, 1)[..., None], torch.where(used, no, 0)[..., None]
         apart = sizes[:, :, domain].sum(2, keepdim=True) - sizes[:, :, domain]
         yes, no = yes + signs.clamp(min=0).mT @ apart, no + (-signs).clamp(min=0).mT @ apart
         for stratum, causes in enumerate(known[domain]):

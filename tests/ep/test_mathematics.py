@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
+from scipy import special
 from torch.nn.functional import logsigmoid, pad
 
 from ppl_doubletree.cavi.speed.arrange import make_chunks
@@ -30,6 +31,14 @@ def test_the_closed_forms_agree_with_quadrature(variance, tolerance):
     assert_close((logistic.information(exact, variance) / slope).log(), np.zeros(37), tolerance)
     for found, each in zip(logistic.left_out(logit), (chances, 1 - chances), strict=True):
         assert_close(found, -(each.detach().reciprocal() @ weights).log())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_sticks_beta_distribution_has_its_logits_mean_and_variance(dtype):
+    grid = torch.tensor(list(product([-12, -4, 0, 1.5, 12], [1e-6, 0.01, 0.5, 8, 100])), dtype=dtype)
+    yes, no = (part.double().numpy() for part in logistic.as_beta(Moments(*grid.T)))
+    assert_close(special.digamma(yes) - special.digamma(no), grid[:, 0], 1e-4)
+    assert_close((special.polygamma(1, yes) + special.polygamma(1, no)) / grid[:, 1].numpy(), np.ones(25), 1e-4)
 
 
 def unlabelled_chunk(variant, n=96):
