@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Between them, these use every library that a user's install has. TESTS=tests runs all.
 TESTS ?= tests/readers tests/data tests/results tests/cli tests/test_parallel.py tests/sampling/test_nuts.py
 
-.PHONY: demo docs figures test test-slow lint test-lowest test-arviz
+.PHONY: demo docs figures tutorials test-install test test-slow lint test-lowest test-arviz
 
 # torch goes in first, so that a build already at hand is not replaced by whichever one another package would pull.
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -25,11 +25,18 @@ docs: $(VENV)/.installed
 figures: $(VENV)/.installed
 	$(BIN)/python -m docsite.figures
 
+# Run the tutorials, and keep their new outputs.
+tutorials: $(VENV)/.installed
+	$(BIN)/python -m docsite.tutorials
+
 test: $(VENV)/.installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+
+test-install:
+	PYTHON=$(PYTHON) .ci/test-install
 
 # Every lower bound in pyproject.toml at once, with the newest of whatever they bring in.
 test-lowest:

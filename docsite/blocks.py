@@ -51,8 +51,8 @@ def _shell(code: str) -> None:
             raise RuntimeError(f"{line} ended with status {status}")
 
 
-def run(page: Path) -> None:
-    """Run the page's blocks. An error names the page and the line."""
+def run(page: Path, skip: str | None = None) -> None:
+    """Run the page's blocks, but for those in the language `skip`. An error names the page and the line."""
     text, names = page.read_text("utf-8"), {"__name__": "__main__", "CHECKOUT": CHECKOUT}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), warnings.catch_warnings():
         for block in BLOCK.finditer(text):
@@ -61,7 +61,7 @@ def run(page: Path) -> None:
             line = text.count("\n", 0, block.start("setup" if block["setup"] else "code"))
             if language not in {"python", "sh", *SHOWN_ONLY}:
                 raise ValueError(f"{page}, line {line}: mark this block as python, sh, text, csv or json")
-            if block["reason"] or (language in SHOWN_ONLY and not block["file"]):
+            if block["reason"] or language == skip or (language in SHOWN_ONLY and not block["file"]):
                 continue
             if "dt" not in names:
                 exec(START, names)

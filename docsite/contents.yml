@@ -1,10 +1,9 @@
 # The site's navigation. A page that is not listed here fails the build.
 Tutorials:
-  - notebooks/1_first_analysis
-  - notebooks/2_cavi_svi_nuts
-  - notebooks/3_extensions
-  - notebooks/4_phmrc
-  - notebooks/5_stock_pyro
+  - notebooks/analyst
+  - notebooks/methodologist
+  - notebooks/researcher
+  - notebooks/gpu_and_cluster
 
 Using it:
   - docs/methods

@@ -13,12 +13,21 @@ from sphinx.writers.html5 import HTML5Translator
 
 # Browsers need a font made for mathematics, and not every system has one. This one is under the Open Font License.
 FONT = Path(distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf"))
+FUNCTION = r"<m[io]>(log|exp|tanh|cosh|sinh|sin|cos|det|tr|logit|max|min)</m[io]>"
+
+
+def typeset(latex: str, display: str) -> str:
+    """latex2mathml's result, with upright single letters and LaTeX's spaces round functions and the tilde."""
+    latex = re.sub(r"\\(begin|end)\{aligned\}", r"\\\1{align*}", latex)
+    mathml = convert(re.sub(r"\\mathrm\{([A-Za-z]+)\}", r"\\text{\1}", latex), display=display)
+    mathml = re.sub(FUNCTION + r"(?=<mo[^>]*>&#x00028;)", r'<mo lspace="0.17em" rspace="0">\1</mo>', mathml)
+    mathml = re.sub(FUNCTION, r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    return mathml.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")
 
 
 def _visit(translator: HTML5Translator, node: nodes.Element) -> None:
     is_block = isinstance(node, nodes.math_block)
-    latex = re.sub(r"\\(begin|end)\{aligned\}", r"\\\1{align*}", node.astext())
-    mathml = convert(latex, display="block" if is_block else "inline")
+    mathml = typeset(node.astext(), "block" if is_block else "inline")
     if unknown := re.findall(r">(\\[A-Za-z]+)<", mathml):
         logging.getLogger(__name__).warning(f"cannot typeset {', '.join(unknown)}", location=node)
     translator.body.append(f'<div class="equation">{mathml}</div>' if is_block else mathml)

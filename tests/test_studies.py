@@ -5,13 +5,11 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import nbformat
 import pandas as pd
 import pytest
 
 from ppl_doubletree import DoubleTree
 from validation import gpu
-from validation.notebooks import NOTEBOOKS, executed
 from validation.study import Study
 
 CHECKOUT = Path(__file__).parent.parent
@@ -75,16 +73,3 @@ def test_a_study_resumes_where_it_stopped(tmp_path, monkeypatch):
         Study("").map(square, [(1,), (2,), (3,)])
     assert Study("").map(square, [(1,), (2,), (3,)]) == [1, 4, 9]
     assert calls == [1, 2, 2, 3]
-
-
-@pytest.mark.parametrize(
-    "path",
-    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.slow) for path in NOTEBOOKS[1:])],
-    ids=lambda path: path.stem,
-)
-def test_a_notebook_runs_and_is_committed_with_its_pictures(path, request):
-    if "phmrc" in path.stem:
-        request.getfixturevalue("phmrc_folder")
-    for notebook in (nbformat.read(path, as_version=4), executed(path)):
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        assert any("image/png" in output.get("data", {}) for output in outputs)
