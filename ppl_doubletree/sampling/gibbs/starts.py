@@ -134,6 +134,11 @@ def settled(kernel: Kernel, start: Chains, steps: int) -> Chains:
             chains = (by_size if kernel.counts_classes else oriented)(spec, chains)
             for mover in kernel.movers:  # one that holds the profiles must now catch up with them
                 mover.settling = _CATCHING_UP * ("profile_logit" in mover.held)
-    if kernel.movers or spec.class_count_prior is not None:
+    if spec.class_count_prior is not None:
         return chains
-    return best_arranged(kernel, with_first(chains)) if kernel.chunks and can_rearrange(spec) else with_first(chains)
+    chains = chains if kernel.movers else with_first(chains)
+    if not (kernel.chunks and can_rearrange(spec)):
+        return chains
+    for mover in kernel.movers:  # the search reads the built-in priors, and the changed ones must catch up with it
+        mover.settling = _CATCHING_UP
+    return best_arranged(kernel, chains)
