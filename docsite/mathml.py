@@ -17,11 +17,12 @@ FUNCTION = r"<m[io]>(log|exp|tanh|cosh|sinh|sin|cos|det|tr|logit|max|min)</m[io]
 
 
 def typeset(latex: str, display: str) -> str:
-    """latex2mathml's result, with upright single letters and LaTeX's spaces round functions and the tilde."""
+    """latex2mathml's result, with upright single letters and LaTeX's spaces round functions and a few signs."""
     latex = re.sub(r"\\(begin|end)\{aligned\}", r"\\\1{align*}", latex)
     mathml = convert(re.sub(r"\\mathrm\{([A-Za-z]+)\}", r"\\text{\1}", latex), display=display)
     mathml = re.sub(FUNCTION + r"(?=<mo[^>]*>&#x00028;)", r'<mo lspace="0.17em" rspace="0">\1</mo>', mathml)
     mathml = re.sub(FUNCTION, r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    mathml = re.sub(r"<mo[^>]*>(&#x0002F;|&#x0007C;)</mo>(?!</mrow>)", r"<mtext>\1</mtext>", mathml)  # / and |
     return mathml.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")
 
 
