@@ -18,7 +18,7 @@ def main():
     model = dt.DoubleTree(DESIGNS[PROBLEM].tree, CAUSES, preset="paper", **DESIGNS[PROBLEM].options)
     settings = QUICK | {"guide": "mean-field"} if study.quick else {"warmup": Settings.warmup, "steps": 1000}
     check = dt.crosscheck(model, draw(PROBLEM), reference="nuts", reduce=False, **settings)
-    table = check.summary()
+    table = check.summary().drop(columns="seconds")
     for name in ("converged", "r_hat", "ess", "tail_ess", "at_max_tree_depth"):
         table[name] = [check.fits[method].diagnostics.get(name) for method in table.index]
     study.save("crosscheck_example", table.reset_index())

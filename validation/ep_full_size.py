@@ -42,14 +42,19 @@ def compared(design, deaths, gibbs):
     return pd.DataFrame([named | {"site": design.site} | row for row in rows])
 
 
+def by_design(table):
+    """The means over the data sets, and the worst."""
+    groups = table.drop(columns="site").astype(dict.fromkeys(YES_OR_NO, float)).groupby(DESIGN, sort=False)
+    worst = groups[BAD_IF_HIGH].max().join(groups[["sds_within_a_quarter"]].min())
+    return groups.mean().join(worst.add_prefix("worst_")).reset_index()
+
+
 def main():
     study = Study(__doc__)
     tasks = yardsticks.yardsticks(study)
     table = pd.concat(study.map(compared, tasks, keys=[tuple(task[0]) for task in tasks]))
     study.save("ep_full_size_by_data_set", table)
-    groups = table.drop(columns="site").astype(dict.fromkeys(YES_OR_NO, float)).groupby(DESIGN, sort=False)
-    worst = groups[BAD_IF_HIGH].max().join(groups[["sds_within_a_quarter"]].min())
-    study.save("ep_full_size", groups.mean().join(worst.add_prefix("worst_")).reset_index())
+    study.save("ep_full_size", by_design(table))
 
 
 if __name__ == "__main__":

@@ -68,10 +68,7 @@ def draw(check: Comparison) -> Figure:
     slabs.set_ylabel("By the other method", fontsize=FONT, color=INK)
     percent_axis(deaths.yaxis)
 
-    keys = [
-        Line2D([], [], ls="", label=f"{name} ({values(name, 'seconds').iloc[0]:.3g} s)", **style)
-        for name, style in styles.items()
-    ]
+    keys = [Line2D([], [], ls="", label=name, **style) for name, style in styles.items()]
     keys.append(Line2D([], [], ls="", marker="o", color=GREY, markerfacecolor="white", label="CAVI's uncorrected sd"))
     legend_below(deaths, keys, 0.6, columns=3)
     remarks = [sampler_statement(check.fits[reference]), *check.notes]
