@@ -96,6 +96,7 @@ class _Search:
         slab = torch.where(spec.slab_free, rate, spec.slab_value)  # a Gaussian stands in for the spike and slab
         self.stick_prior = (spec.domain_tree.node_variance(variances.stick) * slab).view(1, -1, 1, 1)
         self.orders = torch.tensor(list(permutations(range(spec.n_classes))), device=spec.device)
+        self.zeros = [spec.csmf_prior.new_zeros(())] * len(chunks)
         self.used: Bool[Tensor, "#option cause klass"] = spec.class_used.view(1, spec.n_causes, -1)
 
     def renumber_clades(self, deal: _Deal) -> tuple[_Deal, bool, Orders]:
@@ -213,9 +214,7 @@ class _Search:
     def shares(self, logit: Moments, sizes: Tensor | None = None, before: list[ByClass] | None = None) -> list[ByClass]:
         """Each death is scored without the pull of its shares `before`."""
         found = []
-        for chunk, share, (scores, pull) in zip(
-            self.chunks, before or [0.0] * len(self.chunks), self.scores(logit), strict=True
-        ):
+        for chunk, share, (scores, pull) in zip(self.chunks, before or self.zeros, self.scores(logit), strict=True):
             scores = scores - share * pull
             if sizes is not None:
                 overall = (sizes.sum(3, keepdim=True) + 0.1) / (sizes.sum((2, 3), keepdim=True) + 1)
@@ -234,7 +233,7 @@ class _Search:
 
     def dealt(self, shares: list[ByClass], logit: Logits, posterior: Moments | None = None) -> _Deal:
         """The doubt is the shares' entropy and, under a `posterior`, the gain from the spread of their sums."""
-        pulls = [pull for _, pull in self.scores(posterior)] if posterior else [0.0] * len(shares)
+        pulls = [pull for _, pull in self.scores(posterior)] if posterior else self.zeros
         sums = [
             (
                 chunk.pool(block_product(share, chunk.design())),
