@@ -153,13 +153,14 @@ def test_a_whole_fit_takes_no_default_device_or_dtype(preset, options, dtype):
 def test_tuning_and_prediction_take_no_default_device_or_dtype(preset):
     deaths = make_deaths(120, 6, signal=1.0, follow_ups=2)
     with poisoned_defaults():
-        fit = quiet_fit(make_model(preset, strata=["sex"]), deaths, tolerance=1e-4, restarts=1)
+        fit = quiet_fit(make_model(preset, strata=["sex"]), deaths, max_sweeps=9, restarts=1)
         predicted = fit.predict(deaths.take(~deaths.labelled))
     assert predicted.tables.probability.dtype == "float64"
 
 
 def assert_parity(preset, variant, **settings):
-    model, deaths = make_model(preset, **VARIANTS[variant]), make_deaths(120, follow_ups=1)
+    fixed = {"effect_variance": 0.5, "stick_variance": 2.0} if variant == "everything" else {}  # in far fewer sweeps
+    model, deaths = make_model(preset, **VARIANTS[variant], **fixed), make_deaths(120, follow_ups=1)
     reference, other = quiet_fit(model, deaths), quiet_fit(model, deaths, **settings)
     for column in ("mean", "sd"):
         assert_close(other.csmf()[column], reference.csmf()[column], 1e-3, column)
@@ -178,7 +179,7 @@ def test_float32_agrees_with_float64(preset, variant):
 @PARITY
 @pytest.mark.parametrize(("device", "dtype"), [("cuda", "float64"), ("cuda", "float32"), ("mps", "float32")])
 def test_a_gpu_agrees_with_the_cpu(preset, variant, device, dtype):
-    if not getattr(torch, device).is_available():
+    if not (torch.cuda if device == "cuda" else torch.backends.mps).is_available():
         pytest.skip(f"no {device} device")
     assert_parity(preset, variant, device=device, dtype=dtype)
 

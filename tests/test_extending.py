@@ -173,7 +173,7 @@ def all_or_one(spec, observations):
     ],
     ids=["cavi", "mean-field", "low-rank", "nuts"],
 )
-def test_every_method_follows_the_prior_on_k(settings):
+def test_every_method_follows_the_prior_on_k(settings, rough_whitening):
     deaths, how = make_deaths(240, 6), {"n_classes": "sparse", "pooling": "complete"}
     settings = {"restarts": 2, "tolerance": 1e-5, **settings}
     fit = make_model("paper", **how, class_count_prior=[1, 0]).fit(deaths, **settings)

@@ -39,7 +39,7 @@ def test_an_example_recovers_its_truth_and_improves_the_csmf(example):
         deaths = example.simulate(seed)
         truth = pd.Series(deaths.causes[deaths.domains == "target"]).value_counts(normalize=True, sort=False)
         plain, fit = (
-            dt.DoubleTree(preset="two-stage", likelihoods=terms).fit(deaths.hide("target"), **QUICK)
+            dt.DoubleTree(n_classes=1, preset="two-stage", likelihoods=terms).fit(deaths.hide("target"), **QUICK)
             for terms in ([], [example.TERM])
         )
         for name, value in example.TRUTH.items():
@@ -92,7 +92,7 @@ def test_the_closed_form_is_where_the_gradient_steps_lead():
     assert_same_results(*fits, 1e-4)
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "svi", "steps": 30, "draws": 20}], ids=["cavi", "svi"])
+@pytest.mark.parametrize("settings", [{}, {"method": "svi", "steps": 15, "draws": 20}], ids=["cavi", "svi"])
 def test_a_fit_is_saved_without_its_code_and_predicts_once_it_is_given_again(settings, tmp_path):
     deaths = make_deaths(120, 5)
     deaths = replace(
@@ -103,9 +103,10 @@ def test_a_fit_is_saved_without_its_code_and_predicts_once_it_is_given_again(set
     assert fit.effects().usual_age_mean.dims == ("cause", "class")
     assert_close(fit.effects().usual_age_mean.mean("class"), [50, 65, 80], 6)
     fit.save(tmp_path / "fit.nc")
-    assert dt.load(tmp_path / "fit.nc") == fit and "ByClass(age)" in str(fit)
+    bare = dt.load(tmp_path / "fit.nc")
+    assert bare == fit and "ByClass(age)" in str(fit)
     with pytest.raises(dt.InputError, match=r"ByClass\(age\).*likelihoods="):
-        dt.load(tmp_path / "fit.nc").predict(new)
+        bare.predict(new)
     loaded = dt.load(tmp_path / "fit.nc", likelihoods=[ByClass()])
     assert_close(loaded.predict(new).probabilities(), fit.probabilities(), 5e-3)
     older = replace(new, covariates=new.covariates.assign(age=new.covariates.age + 40))

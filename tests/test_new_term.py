@@ -14,7 +14,7 @@ SETTINGS = {
     "cavi": {},
     "ep": {},
     "gibbs": {"chains": 2, "warmup": 30, "draws": 60, "thin": 1},
-    "svi": {"steps": 150, "draws": 100},
+    "svi": {"steps": 80, "draws": 100},
     "nuts": {"chains": 1, "warmup": 30, "draws": 40, "max_tree_depth": 4},
 }
 

@@ -52,14 +52,18 @@ found |= {  # griffe lets **settings stand in for a lost argument
 found["options"], found["settings"] = list(vars(fit.options)), list(vars(fit.settings))
 homes = {name: getattr(getattr(dt, name), "__module__", None) for name in dt.__all__}
 homes = {name: f"{home}.{name}" if home else getattr(dt, name).__name__ for name, home in homes.items()}
-print(json.dumps([found, [list(table) for table in tables], homes]))
+described = json.dumps([found, [list(table) for table in tables], homes])
 """
 
 
 class Version:
     def __init__(self, folder):
-        how = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}}
-        self.sets, self.columns, homes = json.loads(subprocess.check_output([sys.executable, "-c", DESCRIBE], **how))
+        if folder == CHECKOUT:
+            exec(DESCRIBE, names := {})
+        else:
+            how = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder)}}
+            names = {"described": subprocess.check_output([sys.executable, "-c", f"{DESCRIBE}print(described)"], **how)}
+        self.sets, self.columns, homes = json.loads(names["described"])
         package = griffe.load("ppl_doubletree", search_paths=[folder], try_relative_path=False)
         self.objects = {name: package.modules_collection[path] for name, path in homes.items()}
         self.objects |= {own.name: own for own in classes_in(package) if own.name in RETURNED}

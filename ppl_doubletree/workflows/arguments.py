@@ -29,7 +29,7 @@ class ModelOptions(TypedDict, total=False):
     class_count_prior: Annotated[
         Sequence[float] | None,
         'Under `n_classes="sparse"`, the chances of 1, 2, ... classes. Its length sets `max_classes`. Without it, '
-        "the classes beyond the first are Poisson(1).",
+        "their number is Poisson(1), cut to 1 to `max_classes`.",
     ]
     pooling: Annotated[
         str | None,
@@ -37,7 +37,8 @@ class ModelOptions(TypedDict, total=False):
         'all, and `"none"` gives each its own.',
     ]
     domain_groups: Annotated[
-        Sequence[Sequence[str]] | None, "Lists of domains that share class weights. The others stand alone."
+        Sequence[Sequence[str]] | None,
+        "Lists of domains that share class weights, which must not cross in the tree. The others stand alone.",
     ]
     slab_indicators: Annotated[
         Mapping[str, bool] | None,

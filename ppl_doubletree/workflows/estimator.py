@@ -45,8 +45,9 @@ class DoubleTree:
     Args:
         domain_tree: A tree whose leaves are the domains. Left out, it is a star.
         cause_tree: A tree whose leaves are the causes. Left out, it is a star.
-        n_classes: The number K of classes in each cause: a number, `{cause: K}`, `"auto"` to choose one K, or
-            `"sparse"` for a prior on each cause's. Default: `2`, or `1` if no death has a label.
+        n_classes: The number K of classes in each cause: a number; `{cause: K}`, with 2 for causes left out;
+            `"auto"` to choose one K; or `"sparse"` for a prior on each cause's. Default: `2`, or `1` if no death has
+            a label.
         preset: A named set of the options below, each of which overrides it: `"robust"`, `"two-stage"` or `"paper"`.
             Left out, CAVI takes robust, or two-stage if there is a `pyro_model`, `likelihoods` or a `profile_prior`.
             The other methods take paper, but EP and Gibbs take two-stage if no death has a label.

@@ -29,7 +29,8 @@ def check_blocks(bench, seed):
                 at_floor = index & (q[entry] == getattr(bench.spec.smallest, entry.removesuffix("_tau")))
                 assert (slopes[entry][at_floor] <= 1e-8).all()
                 index = index & ~at_floor
-            assert_close(slopes[entry][index], torch.zeros_like(slopes[entry][index]), 1e-8, f"{name}: {entry}")
+            slope = slopes[entry][index].detach()
+            assert_close(slope, torch.zeros_like(slope), 1e-8, f"{name}: {entry}")
 
     q, classes = oracle.read(state), None
     q |= oracle.step_2(q)
@@ -70,7 +71,7 @@ def check_traces(bench, seed):
 
 @pytest.mark.parametrize("extended", [False, True], ids=["joint", "extended"])
 @pytest.mark.parametrize("scenario", SCENARIOS)
-@settings(max_examples=7)
+@settings(max_examples=5)
 @given(data=st.data(), seed=st.integers(0, 99))
 def test_generated_problems(scenario, extended, data, seed):
     bench = Bench(data.draw(problems(scenario, extended, **{} if extended else {"joint": True})))

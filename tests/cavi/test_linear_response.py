@@ -123,15 +123,16 @@ def test_against_the_dense_computation(variant, options, monkeypatch):
         assert response.stiffness == 1
 
 
-@pytest.mark.parametrize("cut", [False, True])
-def test_chunks_and_batches_of_directions_change_nothing(cut, monkeypatch):
+def test_chunks_and_batches_of_directions_change_nothing(monkeypatch):
     problem = variant_problem("everything", n=48, **VARIANCES)
     bench, state = settled("everything")
     monkeypatch.setattr(linear_response, "_TOLERANCE", 1e-16)
-    whole = Response(bench.spec, state, bench.chunks, cut).covariance(1)
+    whole = {cut: Response(bench.spec, state, bench.chunks, cut).covariance(1) for cut in (False, True)}
     monkeypatch.setattr(linear_response, "DIRECTIONS", 4)
-    chunks = arrange.make_chunks(planned(bench.spec, chunk_elements=1), [problem.observations])
-    assert_close(Response(bench.spec, state, chunks, cut).covariance(1), whole)
+    chunks = arrange.make_chunks(planned(bench.spec, chunk_elements=1500), [problem.observations])
+    assert len(chunks) > len(bench.chunks)
+    for cut, expected in whole.items():
+        assert_close(Response(bench.spec, state, chunks, cut).covariance(1), expected)
 
 
 def test_dirichlet_covariance():

@@ -9,6 +9,8 @@ import pytest
 
 import ppl_doubletree as dt
 from ppl_doubletree.cli.main import main
+from ppl_doubletree.report import page
+from ppl_doubletree.report.embed import Picture
 from tests.helpers import CAUSE_TREE, DOMAIN_TREE, assert_close, make_deaths
 
 TREES = "--domain-tree domains.csv --cause-tree causes.csv"
@@ -22,9 +24,12 @@ def run(tmp_path, monkeypatch, capsys):
     DOMAIN_TREE.to_frame().to_csv("domains.csv", index=False)
     CAUSE_TREE.to_frame().to_csv("causes.csv", index=False)
 
-    def run(line, status=0):
+    def run(line, status=0, figures=False):
+        """Drawing a report's figures takes most of a small command's time, so only one run of each kind does that."""
         monkeypatch.setattr(sys, "argv", ["ppl-doubletree", *line.split()])
-        with pytest.raises(SystemExit) as stop:
+        with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+            if not figures:
+                patch.setattr(page, "picture", lambda caption, *_, **__: Picture("", caption, "", 1, 1))
             main()
         printed = capsys.readouterr()
         assert stop.value.code == status, printed.err
@@ -40,7 +45,7 @@ def test_help_loads_neither_torch_nor_pandas():
 
 
 def test_fit_then_predict(run, tmp_path):
-    printed = run(f"{FIT} --hold-out D0 --out out")
+    printed = run(f"{FIT} --hold-out D0 --tolerance 1e-6 --out out", figures=True)
     assert "CSMF accuracy" in printed.out and "Learning profiles" in printed.err
     headers = {
         "csmf": "domain cause mean sd lower upper",
@@ -51,7 +56,7 @@ def test_fit_then_predict(run, tmp_path):
     for name, header in headers.items():
         assert list(pd.read_csv(f"out/{name}.csv")) == header.split()
     assert "--hold-out D0" in (tmp_path / "out/report.html").read_text("utf-8")
-    expected = dt.DoubleTree(DOMAIN_TREE, CAUSE_TREE).fit(make_deaths(240), restarts=1)
+    expected = dt.DoubleTree(DOMAIN_TREE, CAUSE_TREE).fit(make_deaths(240), restarts=1, tolerance=1e-6)
     assert_close(pd.read_csv("out/csmf.csv")["mean"], expected.csmf()["mean"])
 
     target = pd.read_csv("deaths.csv").query("domain == 'd0'").drop(columns=["cause", "age", "sex"])
@@ -60,7 +65,7 @@ def test_fit_then_predict(run, tmp_path):
     run("predict out/fit.nc known.csv --out known")
     assert_close(pd.read_csv("known/probabilities.csv").iloc[:, 2:], expected.probabilities(), 1e-3)
     assert "--attach" in run("predict out/fit.nc village.csv --out new", 2).err
-    run("predict out/fit.nc village.csv --attach south --out new")
+    run("predict out/fit.nc village.csv --attach south --out new", figures=True)
     assert set(pd.read_csv("new/assignments.csv").domain) == {"village"}
     assert "fit.nc" in run("predict out/fit.nc known.csv --out out", 2).err
 
@@ -90,14 +95,15 @@ def test_flags_reach_the_options_of_the_saved_fit(run):
 
 def test_evaluate(run, tmp_path):
     line = f"evaluate deaths.csv {TREES} --ignore age,sex --preset two-stage --preset paper --classes 1"
-    assert "logistic" in run(f"{line} --resamples 1 --jobs 1 --out out").out
+    assert "logistic" in run(f"{line} --resamples 1 --restarts 1 --max-sweeps 3 --jobs 1 --out out", figures=True).out
     assert pd.read_csv("out/scores.csv").method.value_counts().tolist() == [4] * 5
     assert "naive-bayes" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
-def test_crosscheck(run, tmp_path):
+def test_crosscheck(run, tmp_path, rough_whitening):
     line = f"crosscheck deaths.csv {TREES} --ignore age,sex --hold-out d0 --classes 1 --pooling complete"
-    assert "R-hat" in run(f"{line} --chains 2 --warmup 10 --draws 10 --steps 10 --out out").out
+    briefly = "--max-tree-depth 1 --restarts 1 --max-sweeps 5"
+    assert "R-hat" in run(f"{line} --chains 2 --warmup 4 --draws 10 --steps 4 {briefly} --out out").out
     assert {"cavi", "nuts", "svi mean-field"} < set(pd.read_csv("out/crosscheck.csv").method)
     assert (tmp_path / "out/crosscheck.png").read_bytes().startswith(b"\x89PNG")
     assert "Cannot tell" in (tmp_path / "out/report.html").read_text("utf-8")
@@ -105,14 +111,14 @@ def test_crosscheck(run, tmp_path):
 
 def test_gibbs_keeps_a_checkpoint(run, tmp_path):
     line = f"fit deaths.csv {TREES} --ignore age,sex --hold-out d0 --classes 1 --method gibbs --variance-prior 2 1"
-    assert "gibbs, seed" in run(f"{line} --warmup 3 --draws 8 --thin 1 --checkpoint run.pt --out out").out
+    assert "gibbs, seed" in run(f"{line} --warmup 3 --draws 8 --thin 1 --checkpoint run.pt --out out", figures=True).out
     assert (tmp_path / "run.pt").exists() and "variance_prior" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 def test_simulated_files_can_be_fitted_and_scored(run):
     run("simulate --out s")
     trees = "--domain-tree s/simulated_domain_tree.csv --cause-tree s/simulated_cause_tree.csv"
-    run(f"fit s/simulated_deaths.csv {trees} --preset two-stage --out out")
+    run(f"fit s/simulated_deaths.csv {trees} --preset two-stage --restarts 1 --tolerance 1e-5 --out out")
     both = pd.read_csv("out/assignments.csv").merge(pd.read_csv("s/simulated_truth.csv"), validate="1:1")
     assert len(both) > 100 and np.mean(both.cause1 == both.cause) > 0.6
 
@@ -162,7 +168,10 @@ def test_a_raw_export_is_fitted_by_its_form_and_no_name_is_saved(run):
     export = pd.read_csv("raw/simulated_export.csv", dtype=str, keep_default_na=False)[::8]
     export.to_csv("export.csv", index=False)
     export[export.cause == ""].rename(columns=lambda name: name.replace("-", "/")).to_csv("new.csv", index=False)
-    run("fit export.csv --form raw/simulated_form.xlsx --restarts 1 --classes 1 --out fit")
+    run(
+        "fit export.csv --form raw/simulated_form.xlsx --restarts 1 --classes 1 --tolerance 1e-6 --out fit",
+        figures=True,
+    )
     run("predict fit/fit.nc new.csv --out new")
     assert_close(dt.load("new/fit.nc").probabilities(), dt.load("fit/fit.nc").probabilities(), 0.02)
     assert "age_adult,ordinal" in Path("fit/codebook.csv").read_text("utf-8")

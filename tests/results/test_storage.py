@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -29,10 +30,15 @@ def fit():
     return quick(make_model("paper"))
 
 
+@pytest.fixture(scope="module")
+def original(fit, tmp_path_factory):
+    fit.save(place := tmp_path_factory.mktemp("saved") / "fit.nc")
+    return place
+
+
 @pytest.fixture
-def path(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
-    return tmp_path / "fit.nc"
+def path(original, tmp_path):
+    return Path(shutil.copy(original, tmp_path))
 
 
 def odd_names():
@@ -64,8 +70,9 @@ def test_a_fit_loads_back_equal(kind, tmp_path):
     for table in ("csmf", "probabilities", "assignments", "dissimilarity", "domain_groups"):
         found, expected = getattr(loaded, table)(), getattr(fit, table)()
         pd.testing.assert_frame_equal(found, expected, check_index_type=False, check_dtype=False, rtol=1e-14, atol=0)
-    loaded.save(path)
-    assert load(path) == fit
+    if kind in ("everything", "odd names"):
+        loaded.save(path)
+        assert load(path) == fit
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -13,6 +13,7 @@ from tests.helpers import assert_close, make_deaths, make_model, quiet_fit
 
 DEATHS = make_deaths(240, hide=(), signal=1.0)
 QUICK = {"jobs": 1, "restarts": 1, "resamples": 2, "tolerance": 1e-6}
+TWO_SITES = DEATHS.take(DEATHS.domains.isin(["d0", "d1"]))
 
 
 def test_scores_are_those_of_a_fit_with_the_domain_hidden():
@@ -38,11 +39,12 @@ def test_scores_are_those_of_a_fit_with_the_domain_hidden():
 
 
 def test_a_hidden_domains_causes_reach_neither_the_fit_nor_the_tuning():
-    causes = np.array(DEATHS.causes, dtype=object)
-    causes[DEATHS.domains == "d0"] = ["a"] * 59 + ["only here"]
-    model, how = make_model("robust", cause_tree=None), QUICK | {"resamples": 0}
+    three = DEATHS.take(DEATHS.domains != "d3")  # the fewest with which tuning can hold a source out
+    causes = np.array(three.causes, dtype=object)
+    causes[three.domains == "d0"] = ["a"] * 59 + ["only here"]
+    model, how = make_model("robust", cause_tree=None), QUICK | {"resamples": 0, "max_sweeps": 5}
     honest, changed = (
-        dt.evaluate(model, deaths, **how) for deaths in (DEATHS, replace(DEATHS, causes=pd.Categorical(causes)))
+        dt.evaluate(model, deaths, **how) for deaths in (three, replace(three, causes=pd.Categorical(causes)))
     )
     for method, probabilities in honest.probabilities.items():
         assert_close(changed.probabilities[method][:60, :3], probabilities[:60], 0, method)
@@ -50,11 +52,11 @@ def test_a_hidden_domains_causes_reach_neither_the_fit_nor_the_tuning():
 
 
 def test_the_seed_fixes_the_resampling_whatever_the_order_of_rows():
-    model, shuffled = make_model("paper", n_classes=1), DEATHS.take(np.random.default_rng(0).permutation(240))
-    how = QUICK | {"baselines": False, "resamples": 1}
+    model, shuffled = make_model("paper", n_classes=1), TWO_SITES.take(np.random.default_rng(0).permutation(120))
+    how = QUICK | {"baselines": False, "resamples": 1, "max_sweeps": 5}
     first, again, other = (
         dt.evaluate(model, deaths, seed=seed, **how).scores
-        for deaths, seed in ((DEATHS, 0), (shuffled, 0), (DEATHS, 1))
+        for deaths, seed in ((TWO_SITES, 0), (shuffled, 0), (TWO_SITES, 1))
     )
     pd.testing.assert_frame_equal(first, again)
     assert not np.allclose(first.resampled_csmf_accuracy, other.resampled_csmf_accuracy)
@@ -114,7 +116,8 @@ def test_an_outbreak_gives_half_of_the_deaths_to_a_cause_that_has_enough():
 
 
 def test_the_outbreak_scores_tell_a_guess_of_the_usual_mix_from_a_right_model():
-    scores = dt.evaluate(make_model("two-stage"), make_deaths(360, hide=()), resamples=4, jobs=1, restarts=1).summary()
+    how = QUICK | {"resamples": 4, "tolerance": 1e-4}
+    scores = dt.evaluate(make_model("two-stage"), make_deaths(360, hide=()), **how).summary()
     # Even thirds against two thirds and two sixths: 1 - (2 / 3) / (2 * 5 / 6).
     assert scores.outbreak_csmf_accuracy["source-mix"] == pytest.approx(0.6, abs=0.04)
     assert scores.outbreak_csmf_accuracy["two-stage"] > 0.9 and scores.outbreak_coverage["two-stage"] > 0.8

@@ -14,7 +14,8 @@ TARGETS = DEATHS.take(~DEATHS.labelled)
 
 @cache
 def fitted(preset, variant="base"):
-    return quiet_fit(make_model(preset, **VARIANTS[variant]), DEATHS)
+    fixed = {"effect_variance": 0.5} if variant == "everything" else {}  # in far fewer sweeps
+    return quiet_fit(make_model(preset, **VARIANTS[variant], **fixed), DEATHS, restarts=1)
 
 
 def moved(deaths, domain):
@@ -28,8 +29,9 @@ def moved(deaths, domain):
 def test_a_saved_fit_gives_its_own_results_on_its_own_deaths(preset, variant, tmp_path):
     fit = fitted(preset, variant)
     fit.save(tmp_path / "fit.nc")
+    loaded = dt.load(tmp_path / "fit.nc")
     for keep_csmf in (False, True):
-        again = dt.load(tmp_path / "fit.nc").predict(TARGETS, keep_csmf=keep_csmf)
+        again = loaded.predict(TARGETS, keep_csmf=keep_csmf)
         assert_close(again.probabilities(), fit.probabilities(), 1e-3)
         assert_close(again.csmf()["mean"], fit.csmf()["mean"], 1e-4)
         # Without the labelled deaths, the uncertainty of their classes is left out of the intervals.
@@ -42,7 +44,7 @@ def test_a_saved_fit_gives_its_own_results_on_its_own_deaths(preset, variant, tm
 @pytest.mark.parametrize("variant", ["base", "offsets"])
 def test_a_new_domain_gets_what_a_fit_with_it_would_give(variant):
     sources, new = DEATHS.take(DEATHS.labelled), moved(TARGETS, "a new site")
-    options = {**VARIANTS[variant], "stick_variance": 1.0}
+    options = {**VARIANTS[variant], "stick_variance": 1.0, "profile_variance": 1.0}
     model = make_model("two-stage", **options)
     predicted = quiet_fit(model, sources).predict(new, attach="NORTH")
     together = replace(DEATHS, domains=DEATHS.domains.rename_categories({"d0": "a new site"}))
