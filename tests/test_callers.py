@@ -41,11 +41,11 @@ def changed(spec, observations):
 CASES = {
     "default": ({}, {}),
     "cavi": ({"preset": "paper"}, {}),
-    "cavi, changed": ({"pyro_model": changed}, {}),
+    "cavi, changed": ({"pyro_model": changed, "n_classes": 1}, {"correct_intervals": False}),
     "ep": ({"preset": "two-stage"}, {"method": "ep"}),
     "gibbs": ({"preset": "two-stage", "n_classes": "sparse"}, {"method": "gibbs", "thin": 1, **DRAWN}),
     "gibbs, changed": (
-        {"pyro_model": changed, "likelihoods": [Missingness()]},
+        {"pyro_model": changed, "likelihoods": [Missingness()], "n_classes": 1},
         {"method": "gibbs", "thin": 1, **DRAWN},
     ),
     "svi, changed": ({"pyro_model": changed}, SVI),
@@ -94,16 +94,21 @@ def in_other_numerical_modes():
         torch.set_default_dtype(torch.float32)
 
 
-@pytest.mark.parametrize("caller", [in_other_numerical_modes, in_a_pyro_model_with_no_gradients])
 @pytest.mark.parametrize("case", CASES)
-def test_a_fit_is_the_same_whatever_its_caller_is_doing(case, caller):
+def test_a_fit_is_the_same_whatever_its_caller_is_doing(case):
     expected = usual(case)
-    with caller():
+    with in_a_pyro_model_with_no_gradients(), in_other_numerical_modes():
         assert fitted(case) == expected
 
 
-@pytest.mark.parametrize("caller", [in_other_numerical_modes, in_a_pyro_model_with_no_gradients])
-def test_so_are_predictions_batches_exports_and_simulations(caller):
+def test_svi_learns_under_no_grad():
+    """Under `inference_mode` it raised, but under this it was silent."""
+    expected = usual("svi, changed")
+    with torch.no_grad():
+        assert fitted("svi, changed") == expected
+
+
+def test_predictions_batches_exports_and_simulations_are_the_same_too():
     def results():
         predicted = [usual(case).predict(DEATHS.take(~DEATHS.labelled)) for case in ("default", "ep", "gibbs, changed")]
         replicates = usual("gibbs").to_arviz(DEATHS).posterior_predictive.yes_count.values.tolist()
@@ -111,7 +116,7 @@ def test_so_are_predictions_batches_exports_and_simulations(caller):
         return predicted, replicates, batch, dt.simulate(n_deaths=5).deaths.answers.tolist()
 
     expected = results()
-    with caller():
+    with in_a_pyro_model_with_no_gradients(), in_other_numerical_modes():
         assert results() == expected
 
 

@@ -179,7 +179,10 @@ def in_a_scratch_folder_and_with_no_compiler(tmp_path, monkeypatch, rough_whiten
     from ppl_doubletree.model import devices
 
     monkeypatch.setattr(devices, "has_recent_torch", lambda: True)
+    from ppl_doubletree.sampling.whitening import Whitened
+
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Whitened, "_curvature", lambda _, point: point.new_ones(len(point)).diag())  # reads no option
     monkeypatch.setattr(loop, "compiled_sweep", lambda: loop.sweep)  # tests/cavi/test_compiling.py holds the graph
 
 

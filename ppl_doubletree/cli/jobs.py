@@ -110,14 +110,15 @@ def evaluate(
     """Hide each labelled domain in turn, and score the model beside three baselines."""
     from ppl_doubletree.report.page import evaluation_report
 
-    how = computing.settings | {"presets": preset, "resamples": resamples, "reveal": reveal, "method": method}
+    how: dict[str, Any] = {"presets": preset, "resamples": resamples, "reveal": reveal, **computing.settings}
+    how |= {"method": method, "jobs": jobs, "scheduler": scheduler}
     names = ["scores.csv", "held_out_csmf.csv", REPORT, *reading.outputs]
     with _folder(out, names, [*paths, *reading.files, *modelling.files]) as folder:
         model, deaths = modelling.load(paths, reading, preset[0] if preset else None)
         _write_codebook(folder, deaths)
         console.tell(deaths.notes)
         with console.progress() as progress:
-            evaluation = dt.evaluate(model, deaths, jobs=jobs, scheduler=scheduler, progress=progress, **how)
+            evaluation = dt.evaluate(model, deaths, progress=progress, **how)
         _write_tables(folder, {"scores.csv": evaluation.scores, "held_out_csmf.csv": evaluation.csmf})
         folder.path(REPORT).write_text(evaluation_report(evaluation, command=console.command_line()), "utf-8")
         console.tell(evaluation.notes[len(deaths.notes) :])

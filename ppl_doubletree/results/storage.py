@@ -36,7 +36,7 @@ class _Hdf5(h5py.File):
     """Opens each object once. h5netcdf asks for them again thousands of times, which is half of a save's time."""
 
     def __getitem__(self, name: Any) -> Any:
-        opened = vars(self).setdefault("opened", {})
+        opened = self.__dict__.setdefault("opened", {})
         if name not in opened or opened[name].name != name:  # it may have been moved or deleted since
             opened[name] = super().__getitem__(name)
         return opened[name]

@@ -185,7 +185,7 @@ class DoubleTreeClassifier(ClassifierMixin, BaseEstimator):
         if self.reading is None:
             numbers = validate_data(self, X, reset=like is None, dtype=float, ensure_all_finite="allow-nan")
             names = getattr(self, "feature_names_in_", [f"x{column}" for column in range(numbers.shape[1])])
-            return deaths_from_numbers(numbers, list(names), like and like.layout.questions)
+            return deaths_from_numbers(numbers, list(names), None if like is None else like.layout.questions)
         if not isinstance(X, pd.DataFrame):
             raise InputError('With reading, X must be a data frame. In a Pipeline, use set_output(transform="pandas").')
         validate_data(self, X, reset=like is None, skip_check_array=True)
