@@ -33,7 +33,7 @@ def test_a_quick_study_writes_the_tables_that_are_committed(name, tmp_path, monk
         pytest.skip("put narratives.csv beside PHMRC's deaths")
     if name == "embeddings":
         pytest.importorskip("sentence_transformers")
-    if name == "real_data" and not os.environ.get("PPL_DOUBLETREE_DATA"):
+    if name in ("real_data", "recipes") and not os.environ.get("PPL_DOUBLETREE_DATA"):
         pytest.skip("set PPL_DOUBLETREE_DATA to the folder of the real data sets")
     start(monkeypatch, tmp_path)
     runpy.run_path(str(CHECKOUT / "validation" / f"{name}.py"), run_name="__main__")

@@ -78,24 +78,6 @@ def phmrc(quick=False):
     return deaths, dt.read_tree(Path(folder, "domain_tree.csv")), dt.read_tree(Path(folder, "cause_tree.csv"))
 
 
-REAL_DATA = {"PHMRC adults": "phmrc", "PHMRC children": "phmrc-child", "Agincourt": "agincourt"}
-
-
-def real_data(name, quick=False):
-    """One of `REAL_DATA`, with its trees. Agincourt is one site, which is split at random into two domains."""
-    if name == "PHMRC adults":
-        return phmrc(quick)
-    folder = os.environ.get("PPL_DOUBLETREE_DATA")
-    if not folder:
-        sys.exit("Set PPL_DOUBLETREE_DATA to the folder of the real data sets, which docs/robust.md describes.")
-    frame = dt.read_deaths(Path(folder, REAL_DATA[name], "deaths.csv")).to_frame()
-    if name == "Agincourt":
-        frame["domain"] = np.where(np.random.default_rng(0).permutation(len(frame)) % 2, "one half", "the other")
-    if quick:
-        frame = frame[frame.domain.isin(frame.domain.unique()[:2])].iloc[::6, :20]
-    return dt.Deaths.from_frame(frame), None if name == "Agincourt" else phmrc()[1], None
-
-
 # The paper does not give its ad hoc grouping of the PHMRC sites. This one is by country.
 PHMRC_POOLINGS = {
     "adaptive": {},

@@ -1,10 +1,12 @@
-"""What robust costs where the model is right: beside paper, on Simulation I and on other shapes of simulated data."""
+"""The default where the model is right: its coverage, its distance from Gibbs, and its accuracy beside paper's."""
 
 import numpy as np
 import pandas as pd
 
 import ppl_doubletree as dt
-from validation.designs import DOMAINS, TARGET, simulation_one, target_rows, true_causes, true_csmf
+from validation import ep_coverage, yardsticks
+from validation.designs import DOMAINS, TARGET, phmrc, simulation_one, target_rows, true_causes, true_csmf
+from validation.gibbs_phmrc import computing
 from validation.study import Study
 
 
@@ -46,21 +48,69 @@ def compare(design, seed):
     simulation, row = make(seed, **arguments), {"design": design}
     for preset in ("paper", "robust"):
         model = dt.DoubleTree(simulation.domain_tree, simulation.cause_tree, preset=preset)
-        fit = model.fit(simulation.deaths.hide(TARGET), seed=seed, correct_intervals=False)
+        fit = model.fit(simulation.deaths.hide(TARGET), seed=seed, correct_intervals=False, **computing(False))
         row[f"{preset}_csmf"] = dt.metrics.csmf_accuracy(target_rows(fit)["mean"], true_csmf(simulation))
         row[f"{preset}_top1"] = dt.metrics.top_k_accuracy(fit.probabilities(), true_causes(simulation))
     table, truth = target_rows(fit), true_csmf(simulation)
     return row | {
         "robust_gain": row["robust_csmf"] - row["paper_csmf"],
+        "mix_csmf": dt.metrics.csmf_accuracy(source_mix(fit), truth),
         "robust_coverage": np.mean((table.lower <= truth) & (truth <= table.upper)),
     }
 
 
+def source_mix(fit):
+    counts = fit.tables.labelled_count.sum("domain").values
+    return counts / counts.sum()
+
+
+def covered(design, seed, quick):
+    """On the data sets of `validation.ep_coverage`."""
+    trees, deaths, target, truth = ep_coverage.drawn(design, seed, quick)
+    fit = dt.DoubleTree(*trees).fit(deaths.hide(target), **computing(quick))
+    table = target_rows(fit, target)
+    return {
+        "design": design,
+        "coverage": np.mean((table.lower <= truth) & (truth <= table.upper)),
+        "csmf_accuracy": dt.metrics.csmf_accuracy(table["mean"], truth),
+        "mix_csmf": dt.metrics.csmf_accuracy(source_mix(fit), truth),
+        "classes_hold": float("by_ep" in fit.diagnostics),
+        "shift": fit.diagnostics["shift"][target]["shift"],
+    }
+
+
+def from_gibbs(design, deaths, gibbs):
+    model = dt.DoubleTree(*phmrc(design.quick)[1:], design.classes)
+    results, _, fit = yardsticks.timed(model, deaths.hide(design.site), **computing(design.quick))
+    row = {"classes": design.classes, "site": design.site, "classes_hold": "by_ep" in fit.diagnostics}
+    row |= {"shift": fit.diagnostics["shift"][design.site]["shift"], "r_hat": gibbs["r_hat"]}
+    return row | yardsticks.distances(results, gibbs["pooled"])
+
+
+def under_the_cut(study):
+    """Of `validation.yardsticks`, the first three with simulated deaths and the default's two classes."""
+    chosen = yardsticks.all_designs(study.quick)
+    chosen = [design for design in chosen if design.preset == "two-stage" and design.classes == 2 and not design.real][
+        :3
+    ]
+    tasks, keys = list(zip(chosen, yardsticks.deaths_of(study, chosen), strict=True)), list(map(tuple, chosen))
+    exact = study.map(yardsticks.yardstick, tasks, lasting=True, keys=keys)
+    return study.map(from_gibbs, [(*task, gibbs) for task, gibbs in zip(tasks, exact, strict=True)], keys=keys)
+
+
 def main():
-    study = Study(__doc__, replicates=30)
+    study = Study(__doc__, replicates=8)
+    counts = {"Simulation I": 8 * study.replicates} | dict.fromkeys(ep_coverage.REAL, study.replicates // 2)
+    tasks = [(name, seed, study.quick) for name, count in counts.items() for seed in range(count)]
+    groups = pd.DataFrame(study.map(covered, tasks[: 2 if study.quick else None])).groupby("design", sort=False)
+    study.save(
+        "robust_coverage",
+        groups.mean().assign(coverage_se=groups.coverage.sem(), data_sets=groups.size()).reset_index(),
+    )
+    study.save("robust_gibbs", pd.DataFrame(under_the_cut(study)))
     designs = list(DESIGNS)[: 1 if study.quick else None]
     # The designs with 60 causes cost twenty times as much, and vary less.
-    tasks = [(name, seed) for name in designs for seed in range(study.replicates // (10 if "60" in name else 1))]
+    tasks = [(name, seed) for name in designs for seed in range(study.replicates // (4 if "60" in name else 1))]
     groups = pd.DataFrame(study.map(compare, tasks)).groupby("design", sort=False)
     study.save(
         "model_right", groups.mean().assign(gain_se=groups.robust_gain.sem(), data_sets=groups.size()).reset_index()

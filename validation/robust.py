@@ -6,6 +6,8 @@ import pandas as pd
 
 import ppl_doubletree as dt
 from validation.designs import phmrc
+from validation.hidden_sites import turns
+from validation.peers import peer_scores
 from validation.study import Study
 
 FAST = {"dtype": "float32", "tolerance": 1e-6, "restarts": 2, "resamples": 0, "baselines": False, "jobs": 1}
@@ -45,6 +47,11 @@ def ablation(quick, arguments, rows):
     return pd.concat(scores, names=["variant"]).droplevel("method").dropna(axis=1).reset_index()
 
 
+def source_mix(quick):
+    rows = (peer_scores(turn, baselines=["source-mix"], quantifiers=[])[0] for turn in turns("phmrc", quick))
+    return pd.DataFrame(rows)[["csmf_accuracy", "top1", "log_loss"]].mean().to_frame().T.assign(variant="source-mix")
+
+
 def revealed(quick, share):
     deaths, *trees = phmrc(quick)
     scores = dt.evaluate(dt.DoubleTree(*trees), deaths, reveal=share, **FAST).summary()
@@ -54,7 +61,8 @@ def revealed(quick, share):
 def main():
     study = Study(__doc__)
     most = 1 if study.quick else None
-    study.save("ablation", pd.concat(study.map(ablation, [(study.quick, *fit) for fit in FITS[:most]])))
+    tables = study.map(ablation, [(study.quick, *fit) for fit in FITS[:most]])
+    study.save("ablation", pd.concat([*tables, source_mix(study.quick)]))
     study.save("revealed", pd.concat(study.map(revealed, [(study.quick, share) for share in [0.1, 0.3][:most]])))
 
 
