@@ -111,7 +111,7 @@ def centred_answers(
 
 
 class Dependence(NamedTuple):
-    """Which answers enter each symptom's logit. `order` lists the symptoms with parents before their children.
+    """Which answers enter each symptom's logit.
 
     `slots` is the inverse of `parents`, with one past the last slot for an answer that is no parent.
     """
@@ -119,7 +119,6 @@ class Dependence(NamedTuple):
     parents: Int[Tensor, "symptom slot"]
     used: Bool[Tensor, "symptom slot"]
     centre: Float[Tensor, "symptom"]
-    order: tuple[int, ...]
     slots: Int[Tensor, "symptom symptom"]
 
     @classmethod
@@ -129,8 +128,13 @@ class Dependence(NamedTuple):
         for symptom, of_symptom in enumerate(parents):
             padded[symptom, : len(of_symptom)], slots[symptom, of_symptom] = of_symptom, range(len(of_symptom))
         first, inverse = (torch.tensor(table, device=centre.device) for table in (padded, slots))
-        order = tuple(TopologicalSorter(dict(enumerate(parents))).static_order())
-        return cls(first.clamp(min=0), first >= 0, centre, order, inverse)
+        return cls(first.clamp(min=0), first >= 0, centre, inverse)
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The symptoms, with parents before their children."""
+        padded = self.parents.where(self.used, -1).tolist()
+        return tuple(TopologicalSorter({n: [p for p in row if p >= 0] for n, row in enumerate(padded)}).static_order())
 
 
 @dataclass(frozen=True)
