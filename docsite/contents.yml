@@ -26,6 +26,7 @@ The model and its methods:
   - docs/gibbs
 
 How far to trust it:
+  - docs/accuracy
   - docs/crosscheck
   - docs/studies
 

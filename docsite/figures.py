@@ -5,12 +5,12 @@ each CSV file is a pandas frame under its own name.
 
 A figure is the number just before a comment with one field of an f-string. Write `?` for a new one:
 
-    The top cause is right for 45.1%<!--{row(real_data, "PHMRC adults", "robust").top1:.1%}--> of deaths.
+    The top cause is right for 45.1%<!--{row(real_data, "phmrc", "robust").top1:.1%}--> of deaths.
 
 A table follows a comment. Its first line gives the rows. A line with `|` gives a column's heading, and an f-string over
 the row. A line with `->` renames a value. A cell is empty where its number is missing:
 
-    <!-- table: real_data.query("data == 'PHMRC adults'")
+    <!-- table: real_data.query("data == 'phmrc'")
     Method | {method}
     Top cause right | {top1:.1%}
     robust -> **The default**

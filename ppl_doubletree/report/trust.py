@@ -8,16 +8,26 @@ import pandas as pd
 
 from ppl_doubletree.data.items import column_titles
 from ppl_doubletree.data.matching import counted, listing
-from ppl_doubletree.results.display import Leading, interval_caveat, leave_one_out_score, percent, table_worth
+from ppl_doubletree.results.confusion import confused_pairs
+from ppl_doubletree.results.display import (
+    Leading,
+    interval_caveat,
+    kept_csmf,
+    leave_one_out_score,
+    level_name,
+    percent,
+    table_worth,
+)
 from ppl_doubletree.results.evaluation import BASELINES, SCORES, Evaluation, methods, scored
 from ppl_doubletree.results.record import FitRecord
 
 _FEW_DEATHS, _FEW_PER_CAUSE = 20, 5
-_SYMPTOMS_NAMED = 5
+_SYMPTOMS_NAMED, _PAIRS_NAMED = 5, 3
+_SLIGHT_SHIFT = 0.05
 _NOMINAL_COVERAGE, _POOR_COVERAGE = 0.95, 0.9
 
 
-def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
+def of_fit(fit: FitRecord, leading: list[Leading], level: float) -> list[str]:
     if not fit.targets:
         use = "To assign causes to other deaths, give this fit to ppl-doubletree predict."
         return [interval_caveat(fit), *_left_out(fit), use]
@@ -25,6 +35,7 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
     shifts = fit.diagnostics.get("shift", {})
     names = {column: f'"{title}"' for column, title in column_titles(fit.layout.questions).items()}
     found += [_shift(site.domain, shifts[site.domain], names) for site in leading if site.domain in shifts]
+    found += [text for site in leading for text in _confused(fit, site.domain, level)]
     found += _method(fit)
     counts = fit.tables.labelled_count.sum("domain").to_series()
     named = dict.fromkeys(cause for site in leading for cause in site.table.cause.head(5))
@@ -44,6 +55,16 @@ def of_fit(fit: FitRecord, leading: list[Leading]) -> list[str]:
         "confidence, not a measured accuracy. Use single assignments for statistics, never as a diagnosis."
     )
     return found
+
+
+def _confused(fit: FitRecord, domain: str, level: float) -> list[str]:
+    pairs = [] if kept_csmf(fit) else confused_pairs(fit, domain, level)
+    return [
+        f"In {domain}, the answers cannot tell {pair.first} from {pair.second}. Together they have "
+        f"{percent(pair.mean)} of the deaths, with a {level_name(level)} interval of {percent(pair.lower)} to "
+        f"{percent(pair.upper)}. How that is split between them owes much to the prior."
+        for pair in pairs[:_PAIRS_NAMED]
+    ]
 
 
 def _method(fit: FitRecord) -> list[str]:
@@ -95,7 +116,11 @@ def _shift(domain: str, seen: Mapping[str, Any], names: Mapping[str, str]) -> st
     if not seen["excess"]:
         return (
             f"Reporting in {domain}: its answers are what some mix of the labelled sites' causes would give, as far as "
-            f"{counted(seen['deaths'], 'death')} can show. So they are taken at face value."
+            f"{counted(seen['deaths'], 'death')} can show. "
+        ) + (
+            "The labelled sites differ among themselves, so the intervals still allow for a shift that does not show."
+            if seen.get("shift", 0) > _SLIGHT_SHIFT
+            else "So they are taken at face value."
         )
     differing = [
         f"{names.get(item['symptom'], item['symptom'])} "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,25 +18,24 @@ from ppl_doubletree.model.packing import pack, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations, Spec
 from ppl_doubletree.model.summary import PosteriorSummary
-from ppl_doubletree.model.terms import terms_of
-from ppl_doubletree.robust import adaptation
 from ppl_doubletree.robust.coding import LevelCoding
-from ppl_doubletree.robust.fractions import Trust, posterior
+from ppl_doubletree.robust.domains import Domain, with_fractions
 from ppl_doubletree.robust.members import FittedModel, Members, dependence_spec
+from ppl_doubletree.robust.mixes import posterior
 from ppl_doubletree.robust.narrative import Narrative, unread_warnings
+from ppl_doubletree.robust.recipe import Recipe
 from ppl_doubletree.robust.regression import Regression
 from ppl_doubletree.robust.shift import Reference, Shift, measure
-from ppl_doubletree.robust.target import Target, with_fractions
-from ppl_doubletree.robust.tuning import PLAIN
+from ppl_doubletree.robust.target import Target, shift_of
 
-_OFFSET_VARIANCE = 7.5  # for each unit of the likelihood's error
 _SYMPTOMS_NAMED = 10
 
 
 class Calibration(NamedTuple):
     """What is saved. `prior` is over causes, for one more death. `offset` is a target's own: its mean and variance.
 
-    `term_weight` is that of the likelihood terms' evidence, if there are any.
+    `source_excess` is the shift that each held-out source showed, and `sharpness` what each domain's offsets were
+    learned under. `term_weight` is that of the likelihood terms' evidence, if there are any.
     """
 
     weights: Float[Tensor, "member"]
@@ -45,6 +45,8 @@ class Calibration(NamedTuple):
     labelled: Float[Tensor, "domain stratum cause"]
     prior: Float[Tensor, "domain stratum cause"]
     offset: Float[Tensor, "domain 2 symptom"]
+    source_excess: Float[Tensor, "source"] | None = None
+    sharpness: Float[Tensor, "domain"] | None = None
     term_weight: Float[Tensor, ""] | None = None
     narrative: Narrative | None = None
 
@@ -64,111 +66,107 @@ def in_order(problem: Problem, rows: Int[Tensor, "death"]) -> Int[Tensor, "place
     return first[rows.new_tensor(canonical_order(problem.observations.take(rows[first])))] if len(rows) else first
 
 
-def assign(calibration: Calibration, problem: Problem, summary: PosteriorSummary, keep_csmf: bool) -> PosteriorSummary:
-    """The summary with the unlabelled deaths' probabilities and, unless `keep_csmf`, their domains' CSMFs."""
-    spec, members, narrative = problem.spec, members_of(calibration, problem, summary), calibration.narrative
-    prior, offset, shifts = calibration.prior.clone(), calibration.offset.clone(), {}
-    places, texts = (problem.observations.cause < 0).nonzero()[:, 0], problem.deaths.narratives
+def by_domain(problem: Problem) -> Iterator[tuple[int, Int[Tensor, "death"], Observations]]:
+    """Each domain's unlabelled deaths in that order, with their places among all the unlabelled ones."""
+    places = (problem.observations.cause < 0).nonzero()[:, 0]
     unlabelled, order = problem.observations.take(places), in_order(problem, places)
-    probability, response = torch.empty_like(summary.probability), [1.0] * spec.n_domains
     for domain in unlabelled.domain.unique().tolist():
-        assert summary.log_likelihood is not None
         rows = order[unlabelled.domain[order] == domain]
-        deaths, by_classes = unlabelled.take(rows), summary.log_likelihood[rows]
-        beside = _limits(spec, deaths)  # all that is known of a death beside its answers
-        if calibration.term_weight is not None:
-            terms = members.classes.term_evidence(deaths, domain)
-            by_classes, beside = by_classes - terms, beside + calibration.term_weight * terms
-        scores, target = members.log_likelihood(deaths, by_classes) + beside, None
+        yield domain, rows, unlabelled.take(rows)
+
+
+def assign(
+    calibration: Calibration, recipe: Recipe, problem: Problem, summary: PosteriorSummary, keep_csmf: bool
+) -> PosteriorSummary:
+    """The summary with the unlabelled deaths' probabilities and, unless `keep_csmf`, their domains' CSMFs."""
+    assert calibration.source_excess is not None and calibration.sharpness is not None
+    members, narrative, texts = (
+        members_of(calibration, problem, summary),
+        calibration.narrative,
+        problem.deaths.narratives,
+    )
+    prior, offset, sharpness = (part.clone() for part in (calibration.prior, calibration.offset, calibration.sharpness))
+    probability, response, shifts = torch.empty_like(summary.probability), [1.0] * problem.spec.n_domains, {}
+    by_classes = class_scores(problem, summary)
+    for number, rows, deaths in by_domain(problem):
+        scores, target = source_scores(calibration, members, deaths, by_classes[rows]), None
         if not keep_csmf:
-            shift = measure(calibration.reference, members.coding.for_shift(deaths), members.coding.question)
-            target = Target.of(problem, deaths, shift.excess, calibration.labelled)
-            response[domain] = 1 - target.trust(len(rows)).shrinkage
-            shifts[problem.layout.domains[domain]] = _record(shift, target, problem.layout.symptoms)
+            seen = measure(calibration.reference, members.coding.for_shift(deaths), members.coding.question)
+            shift = shift_of(seen.excess, calibration.source_excess.tolist(), recipe)
+            target = Target.of(
+                Domain.of(problem, deaths, calibration.labelled), scores, shift, members.classes_hold, recipe
+            )
+            response[number], sharpness[number] = 1 - target.shrinkage, target.trusted.sharpness
+            record = shift_record(seen, len(rows), target.worth, problem.layout.symptoms)
+            shifts[problem.layout.domains[number]] = record | {"shift": shift}
         if narrative is not None and texts is not None:
             chances = None if target is None else partial(_chances, target, scores)
-            written = scores.new_tensor(narrative.evidence(texts[to_numpy(places[rows])], domain, chances))
-            scores, beside = scores + written, beside + written
+            written = texts[~problem.deaths.labelled][to_numpy(rows)]
+            scores = scores + scores.new_tensor(narrative.evidence(written, number, chances))
         if target is not None:
-            offset[domain] = _learned_offsets(members, target, deaths, scores)
-        scores += members.offset_effect(deaths, domain, offset[domain, 0])
+            offset[number] = target.offsets(members.lead, deaths, scores)
+        scores += members.offset_effect(deaths, number, offset[number, 0]) / sharpness[number]
         if target is not None:
-            refined = _with_profiles(members, target, deaths, beside, offset[domain, 0], summary)
-            found = target.fractions(scores if refined is None else refined)
-            summary, prior[domain] = with_fractions(summary, domain, found), found.prior
-        probability[rows] = posterior(scores, prior[domain, deaths.stratum])
+            found = target.fractions(scores)
+            summary, prior[number] = with_fractions(summary, number, found), found.prior
+        probability[rows] = posterior(scores, prior[number, deaths.stratum])
     summary = replace(summary, probability=probability, response=response)
+    summary = summary.extended(warnings=unread_warnings(narrative, problem.deaths))
+    return with_results(summary, members, calibration._replace(prior=prior, offset=offset, sharpness=sharpness), shifts)
+
+
+def with_results(
+    summary: PosteriorSummary, members: Members, calibration: Calibration, shifts: dict[str, Any]
+) -> PosteriorSummary:
+    """With the effects, the domains' shifts, and what is saved."""
     if calibration.dependence is not None:
-        summary = members.with_effects(summary, calibration.dependence, offset)
-    parts = calibration._replace(prior=prior, offset=offset, narrative=None)._asdict()
+        summary = members.with_effects(summary, calibration.dependence, calibration.offset)
+    narrative, parts = calibration.narrative, calibration._replace(narrative=None)._asdict()
     saved = pack(**{name: part for name, part in parts.items() if part is not None})
     return summary.extended(
         groups={"calibration": saved if narrative is None else saved.merge(narrative.saved())},
-        diagnostics={} if keep_csmf else {"shift": shifts},
-        warnings=unread_warnings(narrative, problem.deaths),
+        diagnostics={"shift": shifts},
     )
 
 
-def _limits(spec: Spec, deaths: Observations) -> Float[Tensor, "#death #cause"]:
+def limits(spec: Spec, deaths: Observations) -> Float[Tensor, "#death #cause"]:
     return spec.csmf_prior.new_zeros(1, 1) if spec.allowed is None else spec.log_allowed(deaths.cause)
+
+
+def class_scores(problem: Problem, summary: PosteriorSummary) -> Float[Tensor, "unlabelled cause"]:
+    """CAVI gives log-likelihoods. EP's are what its probabilities have beside its CSMFs, so they keep its doubt."""
+    if summary.log_likelihood is not None:
+        return summary.log_likelihood
+    deaths, tiny = problem.observations, torch.finfo(summary.probability.dtype).tiny
+    csmf = summary.csmf_mean[:, -problem.spec.n_strata :][deaths.domain, deaths.stratum][deaths.cause < 0]
+    return (summary.probability / csmf).clamp_(min=tiny).log_()
+
+
+def source_scores(
+    calibration: Calibration, members: Members, deaths: Observations, by_classes: Float[Tensor, "death cause"]
+) -> Float[Tensor, "death cause"]:
+    """One domain's log-likelihoods, from all that is known of each death but its narrative."""
+    beside = limits(members.classes.spec, deaths)
+    if calibration.term_weight is not None:
+        terms = members.classes.term_evidence(deaths, int(deaths.domain[0]))
+        by_classes, beside = by_classes - terms, beside + calibration.term_weight * terms
+    return members.log_likelihood(deaths, by_classes) + beside
 
 
 def _chances(
     target: Target, scores: Float[Tensor, "death cause"], more: Float[np.ndarray, "death cause"]
 ) -> Float[np.ndarray, "death cause"]:
     scores = scores + scores.new_tensor(more)
-    return to_numpy(posterior(scores, target.priors(scores)))
+    return to_numpy(posterior(scores, target.fractions(scores).prior[target.domain.stratum]))
 
 
-def _learned_offsets(
-    members: Members, target: Target, deaths: Observations, scores: Float[Tensor, "death cause"]
-) -> Float[Tensor, "2 symptom"]:
-    if not (target.options.adapt and target.error and members.dependence):
-        return scores.new_zeros(2, target.spec.n_symptoms)
-    stride = -(-len(scores) // target.spec.plan.offset_deaths)
-    deaths, scores = Observations(*(column[::stride] for column in deaths)), scores[::stride]
-    sources = members.source_offsets()[target.sources.sum((1, 2)) > 0]
-    logits = members.lead.logits(deaths, target.domain)
-    others = scores - members.lead_weight * logits.log_likelihood(deaths.answers)
-    found = adaptation.learn_offsets(
-        logits,
-        deaths.answers,
-        adaptation.offset_variances(_OFFSET_VARIANCE * target.error, sources),
-        Trust(len(scores), target.error).power,
-        replace(target, stratum=deaths.stratum).priors,
-        lambda by_model: others + members.lead_weight * by_model,
-    )
-    return torch.stack(found)
-
-
-def _with_profiles(
-    members: Members,
-    target: Target,
-    deaths: Observations,
-    beside: Float[Tensor, "#death #cause"],
-    offset: Float[Tensor, "symptom"],
-    summary: PosteriorSummary,
-) -> Float[Tensor, "death cause"] | None:
-    """The cut guards against a misfit. Where held-out deaths and the target show none, the target may teach too."""
-    if not (target.options.adapt and target.options.cut) or tuple(members.weights) != PLAIN or terms_of(target.spec):
-        return None
-    logits, beside = members.classes.logits(deaths, target.domain), beside - beside.amax(1, keepdim=True)
-    return beside + adaptation.with_learned_profiles(
-        logits._replace(profile=logits.profile + offset),
-        deaths.answers,
-        summary.profile_logit_sd.square() * Trust(len(deaths.cause), target.error).power,
-        lambda by_model: target.priors(by_model + beside) * beside.exp(),
-    )
-
-
-def _record(shift: Shift, target: Target, symptoms: tuple[str, ...]) -> dict[str, Any]:
-    trust = target.trust(len(target.stratum))
+def shift_record(shift: Shift, deaths: int, worth: float, symptoms: tuple[str, ...]) -> dict[str, Any]:
     furthest = (-abs(shift.departure)).argsort(kind="stable")[:_SYMPTOMS_NAMED].tolist()
     return {
         "ratio": shift.ratio,
         "excess": shift.excess,
-        "deaths": trust.deaths,
-        "worth": trust.worth,
+        "deaths": deaths,
+        "worth": worth,
         "symptoms": [
             {"symptom": symptoms[j], "observed": float(shift.observed[j]), "expected": float(shift.expected[j])}
             for j in furthest

@@ -22,13 +22,13 @@ from ppl_doubletree.model.devices import converted
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations, Spec, marks
 from ppl_doubletree.model.summary import PosteriorSummary
-from ppl_doubletree.model.target import Logits
 from ppl_doubletree.model.terms import ReportingOffsets, SymptomCovariates, terms_of
 from ppl_doubletree.robust.coding import LevelCoding
+from ppl_doubletree.robust.logits import Logits
 from ppl_doubletree.robust.regression import Regression
 
 CLASSES, DEPENDENCE, REGRESSION = range(3)
-_REGRESSION_FOLLOWS = 1 / 3  # the share of the offsets' effect on the model's scores that the regression is given
+PLAIN = (1.0, 0.0, 0.0)  # their weights, if the classes hold as they are
 _ROWS = 8192
 
 
@@ -98,8 +98,8 @@ class Members:
     ) -> None:
         self.coding = coding
         self.weights, self.classes, self.dependence, self.regression = weights, classes, dependence, regression
+        self.classes_hold = tuple(weights) == PLAIN
         self.lead = dependence if dependence is not None and max(weights) > weights[CLASSES] else classes
-        self.lead_weight = weights[CLASSES] + weights[DEPENDENCE] + _REGRESSION_FOLLOWS * weights[REGRESSION]
 
     def log_likelihood(
         self, deaths: Observations, by_classes: Float[Tensor, "death cause"]
@@ -117,11 +117,7 @@ class Members:
         if not bool(offset.any()):
             return 0.0
         moved, unmoved = self.lead.log_likelihood(deaths, domain, offset), self.lead.log_likelihood(deaths, domain)
-        return self.lead_weight * (moved - unmoved)
-
-    def source_offsets(self) -> Float[Tensor, "domain symptom"]:
-        assert self.dependence is not None
-        return self.dependence.effects[ReportingOffsets.name][0]
+        return moved - unmoved
 
     def with_effects(
         self, summary: PosteriorSummary, state: State, learned: Float[Tensor, "domain 2 symptom"]

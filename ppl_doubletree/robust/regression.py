@@ -18,8 +18,8 @@ from ppl_doubletree.cavi.updates.divergences import wide
 from ppl_doubletree.model.conditional import INTERCEPT_SD, cause_counts, mix_offsets, regressors
 from ppl_doubletree.model.devices import converted, eigh
 from ppl_doubletree.model.spec import Observations, Spec, marks
+from ppl_doubletree.robust.recipe import RECIPE
 
-PRIOR_PRECISION = 10.0  # of a typical symptom's coefficients
 _DOMAIN_RIDGE = 5.0
 _ROWS = 8192
 _MOST_STEPS, _STEPS_BETWEEN_CHECKS = 200, 10
@@ -96,6 +96,6 @@ def _prior_sd(spec: Spec, parts: list[Observations], centre: Float[Tensor, "symp
         gram, moment = gram + design.T @ design, moment + design.T @ regressors(part, centre)[:, : len(centre)]
     ridge = torch.cat([centre.new_full((spec.n_causes,), 1e-3), centre.new_full((spec.n_domains,), _DOMAIN_RIDGE)])
     spread = torch.linalg.solve_ex(gram + ridge.diag(), moment).result[spec.n_causes :].square().sum(0) + 1e-6
-    precision = PRIOR_PRECISION * (1 + 2 * spread / spread.mean()) / 3
-    others = [PRIOR_PRECISION**-0.5] * spec.n_terms + [INTERCEPT_SD]
+    precision = RECIPE.regression_precision * (1 + RECIPE.regression_caution * (spread / spread.mean() - 1))
+    others = [RECIPE.regression_precision**-0.5] * spec.n_terms + [INTERCEPT_SD]
     return torch.cat([precision.rsqrt(), centre.new_tensor(others)])

@@ -1,140 +1,115 @@
-"""One target domain, from its deaths' log-likelihoods to its CSMFs. `docs/robust.md` gives the steps."""
+"""One target domain under `target_model`, from its deaths' log-likelihoods to its offsets and its CSMFs."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
-from jaxtyping import Float, Int
-from torch import Tensor, einsum
+from jaxtyping import Float
+from torch import Tensor
 
-from ppl_doubletree.model.problem import Problem
-from ppl_doubletree.model.spec import Observations, Spec, marks
-from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
-from ppl_doubletree.model.target import Dirichlets
-from ppl_doubletree.options import Options
-from ppl_doubletree.robust import fractions, intervals
-from ppl_doubletree.robust.fractions import Estimate, Trust, shares, stratum_mix
+from ppl_doubletree.model.spec import Observations
+from ppl_doubletree.robust.domains import Domain, Fractions
+from ppl_doubletree.robust.members import FittedModel
+from ppl_doubletree.robust.mixes import posterior, shares, smoothed_mix, stratum_mix
+from ppl_doubletree.robust.model import Misfit
+from ppl_doubletree.robust.offsets import learn_offsets
+from ppl_doubletree.robust.posterior import MixPosterior, pooled_with_labelled
+from ppl_doubletree.robust.prior import MixPrior
+from ppl_doubletree.robust.recipe import Recipe
 
 _SELECTION_ROUNDS = 6
-_ERROR_SCALE = 0.4  # from a shift's excess to the likelihood's error
-_LARGEST_EXCESS = 0.3  # a larger one comes from a few symptoms, which the offsets take care of
 
 
-class Fractions(NamedTuple):
-    """A domain's CSMFs, and each stratum's prior over causes for one more death."""
-
-    mean: Float[Tensor, "population cause"]
-    raw_covariance: Float[Tensor, "population cause cause"]
-    covariance: Float[Tensor, "population cause cause"]
-    prior: Float[Tensor, "stratum cause"]
+def shift_of(excess: float, of_sources: Sequence[float], recipe: Recipe) -> float:
+    """From 0 to 1. The target's own excess has half of the say, and those of any held-out sources the other half."""
+    own, *others = (each / (each + recipe.half_shift) for each in (excess, *of_sources))
+    return (own + sum(others) / len(others)) / 2 if others else own
 
 
-def with_fractions(summary: PosteriorSummary, domain: int, found: Fractions) -> PosteriorSummary:
-    rows = {"csmf_mean": found.mean, "csmf_raw_covariance": found.raw_covariance, "csmf_covariance": found.covariance}
-    return replace(summary, **{name: getattr(summary, name).select_scatter(rows[name], 0, domain) for name in rows})
-
-
-@dataclass
+@dataclass(frozen=True)
 class Target:
-    """`sources` counts the labelled deaths that show the usual mix, and `labelled` those that are a random sample of
-    this domain. `selected` are its labelled deaths, if they are not."""
+    """The methods take the deaths' log-likelihoods as the sources give them, before any sharpening.
 
-    spec: Spec
-    options: Options
-    domain: int
-    stratum: Int[Tensor, "death"]
-    error: float
-    sources: Float[Tensor, "domain stratum cause"]
-    labelled: Float[Tensor, "stratum cause"]
-    selected: Float[Tensor, "stratum cause"]
-    _last: dict[int, Estimate] = field(default_factory=dict)
+    `need` is for the sources' mix as a prior. It is 1, but where the classes hold as they are it is only the `shift`.
+    """
+
+    domain: Domain
+    shift: float
+    need: float
+    misfit: Misfit
+    recipe: Recipe
 
     @classmethod
     def of(
-        cls, problem: Problem, deaths: Observations, excess: float, labelled: Float[Tensor, "domain stratum cause"]
+        cls, domain: Domain, scores: Float[Tensor, "death cause"], shift: float, classes_hold: bool, recipe: Recipe
     ) -> Target:
-        """From one domain's unlabelled deaths, the `excess` of their shift, and the counts of all labelled deaths."""
-        spec, domain, error = (
-            problem.spec,
-            int(deaths.domain[0]),
-            _ERROR_SCALE * excess / (1 + excess / _LARGEST_EXCESS),
+        sources = domain.sources.sum((0, 1))
+        guess = posterior(scores, smoothed_mix(sources)).mean(0)
+        return cls(
+            domain,
+            shift,
+            shift if classes_hold else 1.0,
+            Misfit.of(shift, guess, sources, domain.n_sources, recipe),
+            recipe,
         )
-        # Selected deaths say nothing of a mix of causes, their own domain's or the usual one.
-        random = labelled if spec.selected is None else labelled * ~spec.selected[:, None, None]
-        sources, selected = random if bool(random.any()) else labelled, (labelled - random)[domain]
-        return cls(spec, problem.options, domain, deaths.stratum, error, sources, random[domain], selected)
 
-    @cached_property
-    def n_sources(self) -> float:
-        """The effective number, where their sizes differ."""
-        return float(1 / shares(self.sources.sum((1, 2))).square().sum())
+    @property
+    def trusted(self) -> Misfit:
+        """Without `shrink_csmf`, the misfit widens the intervals and leaves the likelihood as it is."""
+        return self.misfit if self.domain.problem.options.shrink_csmf else self.misfit._replace(sharpness=1, error=0)
 
-    def trust(self, deaths: int) -> Trust:
-        return Trust(deaths, self.error * self.options.shrink_csmf)
+    @property
+    def worth(self) -> float:
+        return len(self.domain.stratum) * self.trusted.power(len(self.domain.stratum))
 
-    def estimate(self, log_likelihood: Float[Tensor, "death cause"], stratum: int) -> Estimate:
-        """One stratum's. A call starts from where the last one ended.
+    @property
+    def shrinkage(self) -> float:
+        """The part of a loose prior's pull that is owed to the misfit."""
+        strength = self.recipe.loose_strength * self.domain.problem.spec.n_causes
+        return (1 - self.trusted.power(len(self.domain.stratum))) * strength / (strength + self.worth)
 
-        If each cause has its own chance of being labelled, the usual mix holds for all the deaths, and the unlabelled
-        ones have what was not taken. Those chances and the mix are found in turn.
-        """
-        mix = stratum_mix(self.sources, stratum)
-        if not (self.options.shrink_csmf and self.spec.selected is not None and bool(self.selected.any())):
-            return self._estimate(log_likelihood, stratum, mix)
-        for _ in range(_SELECTION_ROUNDS):
-            left = (len(log_likelihood) + 1) * (self._last[stratum].mean if stratum in self._last else mix)
-            found = self._estimate(log_likelihood, stratum, shares(mix * left / (left + self.selected[stratum])))
+    def offsets(
+        self, model: FittedModel, deaths: Observations, scores: Float[Tensor, "death cause"]
+    ) -> Float[Tensor, "2 symptom"]:
+        """Their mode and their variances, from an even sample of the deaths."""
+        problem, sharpness = self.domain.problem, self.trusted.sharpness
+        if not (problem.options.adapt and self.shift):
+            return scores.new_zeros(2, problem.spec.n_symptoms)
+        stride = -(-len(scores) // problem.spec.plan.offset_deaths)
+        deaths, scores = Observations(*(column[::stride] for column in deaths)), scores[::stride]
+        sample = replace(self, domain=replace(self.domain, stratum=deaths.stratum))
+
+        def mixes(sharpened: Tensor) -> Tensor:
+            return torch.stack([found.chance @ found.mix for found in sample._strata(sharpened)])[deaths.stratum]
+
+        variance = scores.new_full((problem.spec.n_symptoms,), self.misfit.offset_scale**2)
+        logits, power = model.logits(deaths, self.domain.number), self.misfit.power(len(scores))
+        return torch.stack(learn_offsets(logits, deaths.answers, sharpness * scores, variance, 1.0, power, mixes))
+
+    def fractions(self, scores: Float[Tensor, "death cause"]) -> Fractions:
+        strata = []
+        for found in self._strata(self.trusted.sharpness * scores):
+            mean, known, unknown, transfer = found.csmf(self.misfit)
+            if self.domain.problem.options.transfer_error and bool(found.labelled.any()):
+                mean, transfer = pooled_with_labelled(mean, transfer, found.labelled)
+            strata.append((mean, found.chance @ found.mix, known, unknown, transfer))
+        return self.domain.fractions(strata)
+
+    def _strata(self, sharpened: Float[Tensor, "death cause"]) -> list[MixPosterior]:
+        return [self._stratum(number, scores) for number, scores in self.domain.by_stratum(sharpened)]
+
+    def _stratum(self, number: int, sharpened: Float[Tensor, "death cause"]) -> MixPosterior:
+        domain, power = self.domain, self.trusted.power(len(sharpened))
+        plain, labelled = domain.problem.spec.csmf_prior[domain.number, number], domain.labelled[number]
+        if not domain.problem.options.shrink_csmf:
+            return MixPosterior.of(sharpened, MixPrior.plain(plain), power, labelled)
+        # The mix of a few sources says little of a site that is unlike them.
+        evenness = self.recipe.evenness * self.shift / domain.n_sources
+        usual = left = stratum_mix(domain.sources, number).lerp(shares(plain), evenness)
+        for _ in range(_SELECTION_ROUNDS if domain.has_selected else 1):
+            centre = domain.what_was_left(usual, left, number, len(sharpened)) if domain.has_selected else usual
+            found = MixPosterior.of(sharpened, MixPrior.around(centre, plain, self.need, self.recipe), power, labelled)
+            left = found.chance @ found.prior.mean(len(sharpened) * found.shares + labelled)
         return found
-
-    def _estimate(
-        self, log_likelihood: Float[Tensor, "death cause"], stratum: int, usual: Float[Tensor, "cause"]
-    ) -> Estimate:
-        trust, plain = self.trust(len(log_likelihood)), self.spec.csmf_prior[self.domain, stratum]
-        priors = Dirichlets.one(plain)
-        if self.options.shrink_csmf:
-            priors = fractions.csmf_priors(plain, usual, self.n_sources, trust)
-        self._last[stratum] = fractions.estimate(
-            trust.sharpness * log_likelihood, priors, trust.power, self.labelled[stratum], self._last.get(stratum)
-        )
-        return self._last[stratum]
-
-    def priors(self, log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
-        """Each death's prior over causes."""
-        found = [self.estimate(self._of(n, log_likelihood), n).prior for n in range(self.spec.n_strata)]
-        return torch.stack(found)[self.stratum]
-
-    def fractions(self, log_likelihood: Float[Tensor, "death cause"]) -> Fractions:
-        strata = (self._stratum(self._of(n, log_likelihood), n) for n in range(self.spec.n_strata))
-        mean, prior, known, unknown, transfer = map(torch.stack, zip(*strata, strict=True))
-        sizes = marks(self.stratum, self.spec.n_strata, mean.dtype).sum(0) + self.labelled.sum(1)
-        weights = weights_by_size(self.spec, sizes.expand(self.spec.n_domains, -1))[self.domain]
-        known, unknown = (einsum("ps,scd->pcd", weights**2, by_stratum) for by_stratum in (known, unknown))
-        # The strata of a domain share its way of reporting, so their transfer errors do not average out.
-        total = unknown + einsum("ps,scd->pcd", weights, transfer) * self.options.transfer_error
-        return Fractions(weights @ mean, known, intervals.limited(weights @ mean, total, unknown), prior)
-
-    def _stratum(self, log_likelihood: Float[Tensor, "death cause"], stratum: int) -> tuple[Tensor, ...]:
-        found, labelled, n = self.estimate(log_likelihood, stratum), self.labelled[stratum], len(log_likelihood)
-        known, unknown, transfer = intervals.spread(
-            self.trust(n).sharpness * log_likelihood,
-            found,
-            self.spec.csmf_prior[self.domain, stratum] + labelled,
-            self.sources.sum((0, 1)),
-            Trust(n, self.error),
-            self.n_sources,
-        )
-        n_labelled = float(labelled.sum())
-        if not n_labelled:
-            return found.mean, found.prior, known, unknown, transfer
-        # Each cause's estimate is worth so many labelled deaths, by its error, and the domain's own are pooled with it.
-        error = transfer.diag() / (found.mean * (1 - found.mean)) * self.options.transfer_error
-        kept = 1 / (1 + n_labelled * error)
-        mean = found.chance @ shares(found.counts * kept + n * shares(labelled) * (1 - kept) + found.pseudo_counts)
-        left = kept.sqrt() * n / (n + n_labelled)
-        return mean, found.prior, known, unknown, transfer * left.outer(left)
-
-    def _of(self, stratum: int, by_death: Float[Tensor, "death cause"]) -> Float[Tensor, "row cause"]:
-        return by_death if self.spec.n_strata == 1 else by_death[self.stratum == stratum]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from scipy.sparse import csr_array, hstack
 from scipy.special import chdtrc
 
 from ppl_doubletree.data.words import FEWEST_DEATHS
+from ppl_doubletree.muting import muted
 
 _FALSE_DISCOVERIES = 0.05  # the share of the words kept that the causes may in truth use alike
 _EXTRA_USES = 20  # so that a rare word is not the strongest by chance
@@ -51,8 +51,7 @@ class WordRegression(NamedTuple):
         found = found._replace(usual_length=float(np.median(labelled.uses @ strength**2) ** 0.5))
         design = hstack([found._features(labelled.uses)[:, kept], _marks(labelled.domain)], format="csr")
         regression = LogisticRegression(C=_PRIOR_SD**2, tol=0.1 / len(labelled.cause), max_iter=200)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # what is left by then is in the intercepts
+        with muted(ConvergenceWarning):  # what is left by then is in the intercepts
             slopes = regression.fit(design, labelled.cause).coef_[:, : len(kept)].T
         found.coefficients[np.ix_(kept, regression.classes_)] = slopes if slopes.shape[1] > 1 else slopes * [-0.5, 0.5]
         return found

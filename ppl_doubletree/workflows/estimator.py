@@ -11,7 +11,7 @@ from typing import Any, Unpack
 import xarray as xr
 
 from ppl_doubletree import combinations
-from ppl_doubletree.cavi.method import run_cavi
+from ppl_doubletree.cavi.method import CaviFit, run_cavi
 from ppl_doubletree.cavi.speed.cores import Progress
 from ppl_doubletree.checks.labels import resolve_labels
 from ppl_doubletree.data.deaths import Deaths, check_deaths
@@ -22,7 +22,6 @@ from ppl_doubletree.errors import InputError
 from ppl_doubletree.model import devices
 from ppl_doubletree.model.likelihood import Likelihood, check_likelihoods
 from ppl_doubletree.model.problem import Problem, learn_layout
-from ppl_doubletree.model.summary import PosteriorSummary
 from ppl_doubletree.model.terms import n_features
 from ppl_doubletree.options import Options, usual_preset
 from ppl_doubletree.readers.profile_prior import read_profile_prior
@@ -268,7 +267,7 @@ class DoubleTree:
                 else:
                     batches.append([problem])
             return [
-                finish(problem, chosen, tuned(problem, chosen, None, partial(_given, fit.summary)))
+                finish(problem, chosen, tuned(problem, chosen, None, partial(_given, fit)))
                 for batch in batches
                 for problem, fit in zip(batch, run_cavi(batch, chosen), strict=True)
             ]
@@ -337,5 +336,5 @@ def _memory(problem: Problem, settings: Settings) -> float:
     return 4.0 * deaths.answers.size + 8.0 * (tables + covariances + 20 * copies * spec.n_symptoms * per_symptom)
 
 
-def _given(summary: PosteriorSummary, _: Progress | None) -> PosteriorSummary:
-    return summary
+def _given(fit: CaviFit, _: Progress | None) -> CaviFit:
+    return fit

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from ppl_doubletree.arviz_import import import_arviz
-from ppl_doubletree.cavi.method import run_cavi
+from ppl_doubletree.cavi.method import CaviFit, run_cavi
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.schedule.starts import Start
 from ppl_doubletree.cavi.speed.cores import Progress
@@ -53,9 +53,7 @@ def run_method(
 
         return run_reference(problem, settings, progress, start)
     if settings.method == "cavi":
-        return tuned(
-            problem, settings, progress, lambda report: run_cavi([problem], settings, report, start, model)[0].summary
-        )
+        return tuned(problem, settings, progress, lambda report: run_cavi([problem], settings, report, start, model)[0])
     if settings.method == "ep":
         from ppl_doubletree.ep.method import run_ep
 
@@ -81,9 +79,9 @@ def tuned(
     problem: Problem,
     settings: Settings,
     progress: Progress | None,
-    by_cavi: Callable[[Progress | None], PosteriorSummary],
+    by_cavi: Callable[[Progress | None], CaviFit],
 ) -> PosteriorSummary:
     """CAVI's summary, under the layer of the preset robust if the options ask for it."""
     if not problem.options.calibrate:
-        return by_cavi(progress)
+        return by_cavi(progress).summary
     return calibrate(problem, Schedule(problem.options, settings, progress), by_cavi)

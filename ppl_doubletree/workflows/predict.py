@@ -78,7 +78,8 @@ def predict(
     else:
         summary = resume(fit, problem, keep_csmf, progress)
         if "calibration" in fit.groups:
-            summary = recalibrate(fit.groups["calibration"], fit.layout, problem, summary, keep_csmf)
+            saved = fit.groups["calibration"], fit.diagnostics.get("recipe")
+            summary = recalibrate(*saved, fit.layout, problem, summary, keep_csmf)
             if "shift" in summary.diagnostics:
                 summary = summary.extended(
                     diagnostics={"shift": fit.diagnostics["shift"] | summary.diagnostics["shift"]}

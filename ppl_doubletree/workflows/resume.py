@@ -42,7 +42,7 @@ def resume(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | Non
 
 
 def _second_stage(fit: Fit, problem: Problem, keep_csmf: bool, progress: Progress | None) -> PosteriorSummary:
-    by_ep = fit.settings.method == "ep"
+    by_ep = fit.settings.method == "ep" or "by_ep" in fit.diagnostics
     problem = replace(problem, spec=for_ep(problem.spec, problem, fit.settings)) if by_ep else problem
     saved, grow = fit.groups["state"], Growth(fit.layout, problem)
     spec = replace(

@@ -76,7 +76,9 @@ def test_a_saved_fit_reads_new_narratives_as_the_fit_did_and_holds_no_rare_word_
     target = deaths.hide("d0").take(HIDDEN)
     assert_same_results(loaded.predict(target), fit, 1e-6)
     one = loaded.predict(target.take(np.arange(1)), keep_csmf=True)
-    assert_close(one.probabilities(), fit.probabilities()[:1], 1e-6)
+    assert_close(one.probabilities(), loaded.predict(target, keep_csmf=True).probabilities()[:1], 1e-6)
+    # These classes hold, so EP scores them. In a fit, unlike here, each of its draws has a CSMF of its own.
+    assert_close(one.probabilities(), fit.probabilities()[:1], 1 / len(target))
 
 
 def test_having_a_narrative_is_no_evidence(plain):

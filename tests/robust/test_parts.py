@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pyro
 import pytest
@@ -7,6 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from ppl_doubletree.model.conditional import conditional_model, regressors
 from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.robust.folds import HeldOut, _partition
+from ppl_doubletree.robust.recipe import RECIPE
 from ppl_doubletree.robust.regression import fit_regression
 from ppl_doubletree.robust.tuning import stack
 from tests.helpers import assert_close, deaths_of, make_deaths, make_model
@@ -87,3 +91,9 @@ def test_domains_are_held_out_whole_where_two_can_be(sizes, by_domain, folds):
     _, fold, found = _partition(domain, np.random.default_rng(0))
     assert (found, fold.max() + 1) == (by_domain, folds)
     assert all(len(set(fold[domain == n])) == 1 for n in range(len(sizes))) == (by_domain or not folds)
+
+
+def test_the_manual_gives_the_recipe_as_it_is():
+    page = (Path(__file__).parents[2] / "docs/robust.md").read_text()
+    rows = re.findall(r"^\| `(\w+)` \|[^|]*\| ([\d.]+) \|", page, re.MULTILINE)
+    assert {name: float(value) for name, value in rows} == pytest.approx(RECIPE._asdict(), rel=1e-3)

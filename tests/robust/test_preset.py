@@ -8,6 +8,9 @@ import pytest
 import ppl_doubletree as dt
 from ppl_doubletree.options import PRESETS
 from ppl_doubletree.report.page import fit_report
+from ppl_doubletree.results.confusion import confused_pairs
+from ppl_doubletree.robust import layer
+from ppl_doubletree.robust.recipe import RECIPE
 from tests.helpers import assert_close, assert_same_results, make_deaths, make_model, quiet_fit
 
 
@@ -53,15 +56,22 @@ def test_where_the_model_is_wrong_robust_beats_two_stage_and_its_intervals_hold(
 
 def test_where_the_model_is_right_robust_is_the_bayesian_answer():
     deaths = make_deaths(1200, 16, signal=1.0)
-    robust, plain = (quiet_fit(make_model(preset), deaths) for preset in ("robust", "two-stage"))
+    robust, plain = quiet_fit(make_model("robust"), deaths), quiet_fit(make_model("two-stage"), deaths, method="ep")
     tuned = robust.diagnostics["calibration"]
     assert (tuned["latent_class_weight"], tuned["dependence_weight"], tuned["regression_weight"]) == (1, 0, 0)
-    assert robust.diagnostics["shift"]["d0"]["worth"] == 300
-    # The target has the sources' even mix, which the prior of robust finds and the flat one cannot.
-    assert abs(robust.csmf()["mean"] - 1 / 3).max() < abs(plain.csmf()["mean"] - 1 / 3).max()
-    flat = quiet_fit(make_model("robust", shrink_csmf=False, adapt=False), deaths)
-    assert_close(flat.csmf()["mean"], plain.csmf()["mean"], 0.002)
+    assert robust.diagnostics["shift"]["d0"]["shift"] == 0
+    assert_close(robust.csmf()["mean"], plain.csmf()["mean"], 0.002)
     np.testing.assert_allclose(robust.csmf().sd, plain.csmf().sd, rtol=0.15)
+
+
+def test_a_fit_saves_its_recipe_and_predicts_by_that(monkeypatch):
+    fit = fitted()
+    deaths, other = misreported().take(np.asarray(misreported().domains == fit.targets[0])), {"common_error": 0.5}
+    assert fit.diagnostics["recipe"] == RECIPE._asdict() and len(RECIPE) <= 12
+    monkeypatch.setattr(layer, "RECIPE", RECIPE._replace(**other))
+    assert_same_results(fit.predict(deaths.hide(fit.targets[0])), fit, 1e-4)
+    altered = replace(fit, diagnostics=fit.diagnostics | {"recipe": RECIPE._asdict() | other})
+    assert (altered.predict(deaths).csmf().sd - fit.csmf().sd).max() > 0.01
 
 
 def test_transfer_error_widens_the_targets_intervals_and_changes_nothing_else():
@@ -172,3 +182,17 @@ def test_with_one_source_a_change_in_reporting_is_measured_learned_and_reported(
     assert f"differ most are {seen['symptoms'][0]['symptom']} (" in fit_report(found)
     kept = found.predict(replace(deaths, answers=answers).take(np.arange(5)), keep_csmf=True)
     assert_close(kept.probabilities(), found.probabilities()[:5])
+
+
+def test_the_report_gives_the_sum_of_two_causes_that_the_answers_cannot_tell_apart():
+    fit, deaths = one_source()
+    assert "cannot tell" not in fit_report(fit.predict(deaths))
+    frame = make_deaths(900, 16, hide=(), signal=2.0).to_frame().astype({"cause": str})
+    frame.loc[(frame.cause == "a") & (np.random.default_rng(0).random(len(frame)) < 0.5), "cause"] = "a twin"
+    twins = quiet_fit(dt.DoubleTree(), dt.Deaths.from_frame(frame, covariates=["age", "sex"]).hide("d0"), restarts=1)
+    ((first, second, mean, lower, upper),) = confused_pairs(twins, "d0")
+    alone = twins.csmf().query("domain == 'd0' and cause == 'a'").iloc[0]
+    assert (first, second) == ("a", "a twin") and lower < mean < upper
+    assert lower < frame[frame.domain == "d0"].cause.isin([first, second]).mean() < upper
+    assert upper - lower < 0.6 * (alone.upper - alone.lower)
+    assert f"cannot tell a from a twin. Together they have {mean:.1%}" in fit_report(twins)

@@ -1,4 +1,4 @@
-"""Predictions of robust fits in format 1, whose CSMFs follow a rule from a grid. No new fit is made this way."""
+"""Predictions of robust fits in format 1, whose CSMFs follow a rule from a grid."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.packing import pack, unpack
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.summary import PosteriorSummary, weights_by_size
-from ppl_doubletree.robust.fractions import iterate_mix, likelihood, posterior, shares, smoothed_mix, stratum_mix
+from ppl_doubletree.robust.domains import Fractions, with_fractions
+from ppl_doubletree.robust.mixes import iterate_mix, likelihood, posterior, shares, smoothed_mix, stratum_mix
 from ppl_doubletree.robust.regression import Regression
-from ppl_doubletree.robust.target import Fractions, with_fractions
 
 _SOURCE_SHARE = 0.75  # of the mix that is shrunk towards; the rest is the prior's mean
 _MOST_WIDENING = 2.0  # of the transfer sd, for a CSMF further from the sources' than the held-out ones were

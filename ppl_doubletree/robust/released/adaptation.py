@@ -1,28 +1,17 @@
-"""What a target's unlabelled deaths teach about its answers, by coordinate ascent along with its CSMF.
-
-`model.target.target_model` is the model. A shifted target learns its reporting offsets. One with no shift, where the
-latent class model holds as it is, learns more of the profiles.
-"""
+"""What format 2 lets a target's deaths teach beside their offsets."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import torch
 from jaxtyping import Float, Int8
 from torch import Tensor
 
 from ppl_doubletree.model.answers import shared_weights, signs_and_mask
-from ppl_doubletree.model.target import OFFSET_DEGREES, Logits
+from ppl_doubletree.robust.logits import Logits
+from ppl_doubletree.robust.offsets import Priors
 
-# From log-likelihoods to each death's prior over causes.
-Priors = Callable[[Float[Tensor, "death cause"]], Float[Tensor, "#death cause"]]
-
-OFFSET_ROUNDS, PROFILE_ROUNDS = 3, 4
+_PROFILE_ROUNDS = 4
 _CLASS_DEATHS = 10.0  # the weight of the prior on a cause's class weights, while the profiles are learned
-_NEWTON_STEPS = 3
-_LARGEST_STEP = 1.5
-_LIKELIEST = 6  # the causes and classes of a death that its expected answers are taken from
 _SYMPTOM_SPREAD = 0.6  # the share of an offset's prior variance that follows the sources' spread in that symptom
 
 
@@ -32,39 +21,11 @@ def offset_variances(average: float, of_sources: Float[Tensor, "source symptom"]
     return average * (1 - _SYMPTOM_SPREAD + _SYMPTOM_SPREAD * spread / spread.mean())
 
 
-def learn_offsets(
-    logits: Logits,
-    answers: Int8[Tensor, "death symptom"],
-    variance: Float[Tensor, "symptom"],
-    power: float,
-    priors: Priors,
-    combine: Callable[[Tensor], Tensor] = lambda scores: scores,
-    rounds: int = OFFSET_ROUNDS,
-) -> tuple[Float[Tensor, "symptom"], Float[Tensor, "symptom"]]:
-    """The offsets' mode, and their variances given the causes. `combine` joins the model's scores with the others'."""
-    asked, yeses = (answers != 0).to(variance.dtype), (answers > 0).sum(0)
-    offset, precision = torch.zeros_like(variance), 1 / variance
-    for _ in range(rounds):
-        by_class = logits.offset_by(offset).by_class(answers)
-        scores = combine(by_class.logsumexp(2))
-        by_cell = (scores + priors(scores).log())[..., None] + by_class.log_softmax(2)
-        likeliest, cell = by_cell.flatten(1).topk(min(_LIKELIEST, logits.log_weight.numel()))
-        share, logit = likeliest.softmax(1)[:, None], logits.profile.flatten(0, 1)[cell].add_(logits.shift[:, None])
-        for _ in range(_NEWTON_STEPS):
-            yes = (share @ (logit + offset).sigmoid_())[:, 0] * asked
-            prior = (OFFSET_DEGREES + 1) / (OFFSET_DEGREES * variance + offset**2)
-            precision = power * (yes - yes**2).sum(0) + prior
-            step = (power * (yeses - yes.sum(0)) - prior * offset) / precision
-            offset = offset + step.clamp(-_LARGEST_STEP, _LARGEST_STEP)
-    return offset, 1 / precision
-
-
 def with_learned_profiles(
     logits: Logits,
     answers: Int8[Tensor, "death symptom"],
     variance: Float[Tensor, "cause klass symptom"],
     priors: Priors,
-    rounds: int = PROFILE_ROUNDS,
 ) -> Float[Tensor, "death cause"]:
     """Each death's log-likelihoods under profiles that the sources and the *other* deaths of the target have taught.
 
@@ -78,7 +39,7 @@ def with_learned_profiles(
     # The class weights that came with the unlearned profiles would hold the deaths where those put them.
     log_weight = torch.where(logits.log_weight.isfinite(), 0, logits.log_weight).log_softmax(1)
     usual = _CLASS_DEATHS * (log_weight.exp() + logits.log_weight.exp()) / 2
-    for remaining in reversed(range(rounds + 1)):
+    for remaining in reversed(range(_PROFILE_ROUNDS + 1)):
         by_class = (design @ shared_weights(logit).T - self_pull).unflatten(1, logits.log_weight.shape)
         by_class += log_weight
         if remaining:

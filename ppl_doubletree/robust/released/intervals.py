@@ -1,4 +1,4 @@
-"""The covariance of a CSMF. A cause's variance follows how much of it the deaths' answers leave in doubt."""
+"""Format 2's covariance of a CSMF. A cause's variance follows how much of it the deaths' answers leave in doubt."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from ppl_doubletree.cavi.intervals.linear_response import dirichlet_covariance
-from ppl_doubletree.robust.fractions import Estimate, Trust, posterior, shares, smoothed_mix
+from ppl_doubletree.robust.mixes import posterior, shares, smoothed_mix
+from ppl_doubletree.robust.released.fractions import Estimate, Trust
 
 _SOURCES_POWER = 1.25  # several sources average out each one's own habits
 _LEAST_CONFUSION = 1e-6
-_LEAST_SHAPE = 0.1  # of a Beta. Below it, more variance gives a shorter interval
 
 
 class Spread(NamedTuple):
@@ -56,14 +56,3 @@ def spread(
     confused = together - together.diag().diag() + _LEAST_CONFUSION * (mean.outer(mean) - mean.square().diag())
     trade = torch.ones_like(mean).diag() - shares(confused)
     return Spread(known, known + unknown, transfer + trade.T @ (extra[:, None] * trade))
-
-
-def limited(
-    mean: Float[Tensor, "*batch cause"], covariance: Float[Tensor, "*batch cause cause"], least: Tensor
-) -> Float[Tensor, "*batch cause cause"]:
-    """Scaled down, though not below the covariance `least`, to what Beta intervals can show. Rows still sum to zero."""
-    most = mean * (1 - mean) / (1 + _LEAST_SHAPE / torch.minimum(mean, 1 - mean))
-    most = torch.maximum(most, least.diagonal(dim1=-2, dim2=-1))
-    scale = (most / covariance.diagonal(dim1=-2, dim2=-1)).nan_to_num(1.0).clamp(max=1).sqrt()
-    onto = torch.diag_embed(scale) - mean[..., None] * scale[..., None, :]
-    return onto @ covariance @ onto.mT

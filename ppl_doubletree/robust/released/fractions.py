@@ -1,15 +1,14 @@
-"""From a target's log-likelihoods to its CSMF: a power posterior, under a prior whose strength the deaths choose."""
+"""Format 2's CSMF: a power posterior, under a prior whose strength the deaths choose."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from ppl_doubletree.model.target import Dirichlets
+from ppl_doubletree.robust.mixes import iterate_mix, likelihood, shares
 
 STRENGTHS = (1.25, 5.0, 20.0, 80.0, 320.0, 1280.0)  # in deaths: how like the sources' mix the target's may be
 _OUTBREAK_SHARE, _OUTBREAK_STRENGTH = 0.4, 40.0
@@ -18,9 +17,17 @@ _USUAL_STRENGTH = 20.0
 _PLAIN_DEATHS = 5.0  # the weight of `csmf_prior` beside them, if it is 1 for each cause
 _EVEN_SHARE = 0.5  # of the mix that a shifted target is shrunk towards, with one source
 _SMOOTHING = 0.5  # pseudo-deaths a cause in a shifted target's reported CSMF
-_MOST_STEPS = 500
-_STEPS_BETWEEN_CHECKS = 5
-_TOLERANCE = 1e-5
+
+
+class Dirichlets(NamedTuple):
+    """A mixture of them."""
+
+    concentration: Float[Tensor, "prior cause"]
+    weight: Float[Tensor, "prior"]
+
+    @classmethod
+    def one(cls, concentration: Float[Tensor, "cause"]) -> Dirichlets:
+        return cls(concentration[None], concentration.new_ones(1))
 
 
 class Trust(NamedTuple):
@@ -107,39 +114,3 @@ def estimate(
     return Estimate(
         (evidence + mixture.weight.log()).softmax(0), mix, counts, torch.lerp(smoothing, priors, power) + labelled
     )
-
-
-def iterate_mix(
-    chance: Float[Tensor, "death cause"], mix: Float[Tensor, "*prior cause"], update: Callable[[Tensor], Tensor]
-) -> tuple[Float[Tensor, "*prior cause"], Float[Tensor, "*prior cause"]]:
-    """EM's fixed point, and the deaths' expected causes there. `update` gives the next mix from those counts."""
-    for step in range(_MOST_STEPS):
-        counts = mix * ((mix @ chance.T).reciprocal_() @ chance)
-        mix, before = update(counts), mix
-        if step % _STEPS_BETWEEN_CHECKS == 0 and float((mix - before).abs().max()) < _TOLERANCE:
-            break
-    return mix, counts
-
-
-def shares(counts: Float[Tensor, "*batch cause"]) -> Float[Tensor, "*batch cause"]:
-    return counts / counts.sum(-1, keepdim=True)
-
-
-def smoothed_mix(counts: Float[Tensor, "*batch cause"]) -> Float[Tensor, "*batch cause"]:
-    return shares(counts + 0.5)
-
-
-def stratum_mix(sources: Float[Tensor, "domain stratum cause"], stratum: int) -> Float[Tensor, "cause"]:
-    """The sources' mix of causes in one stratum, smoothed towards their whole mix."""
-    whole = smoothed_mix(sources.sum((0, 1)))
-    return whole if sources.shape[1] == 1 else shares(sources[:, stratum].sum(0) + whole * len(whole) / 2)
-
-
-def posterior(
-    log_likelihood: Float[Tensor, "death cause"], prior: Float[Tensor, "*#death cause"]
-) -> Float[Tensor, "death cause"]:
-    return shares(likelihood(log_likelihood).mul_(prior))
-
-
-def likelihood(log_likelihood: Float[Tensor, "death cause"]) -> Float[Tensor, "death cause"]:
-    return (log_likelihood - log_likelihood.amax(1, keepdim=True)).clamp_(min=-60).exp_()
