@@ -10,9 +10,9 @@ import pandas as pd
 
 import ppl_doubletree as dt
 from validation.designs import PHMRC_POOLINGS, held_out_scores, phmrc
-from validation.study import Study, dot_plot, panels
+from validation.study import Study
 
-METHODS = [*(("two-stage", pooling) for pooling in PHMRC_POOLINGS), ("paper", "adaptive"), ("robust", "adaptive")]
+METHODS = [*(("two-stage", pooling) for pooling in PHMRC_POOLINGS), ("paper", "adaptive")]
 
 
 def with_a_target(deaths, sites, causes, design, seed):
@@ -44,14 +44,6 @@ def main():
     groups = pd.concat(study.map(replicate, tasks)).groupby(["design", "preset", "pooling"], sort=False)
     table = groups.mean().join(groups.sem().add_suffix("_se")).assign(replicates=groups.size()).reset_index()
     study.save("simulation_two", table)
-
-    wide = table.set_index([table.preset + ", " + table.pooling, "design"]).unstack("design", sort=False)
-    figure, axes = panels(1, 2, (9, 3.2), sharey=True)
-    for axis, score, name in zip(axes[0], ("csmf_accuracy", "top1"), ("CSMF", "Top-cause"), strict=True):
-        dot_plot(axis, wide[score], wide[f"{score}_se"])
-        axis.set_xlabel(f"{name} accuracy")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
-    study.save_figure("simulation_two", figure)
 
 
 if __name__ == "__main__":

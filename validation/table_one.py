@@ -8,7 +8,7 @@ from validation.designs import PHMRC_POOLINGS, held_out_scores, phmrc
 from validation.study import COLOURS, MARKERS, Study, panels
 
 SITES = ("Bohol", "Mexico", "AP", "UP", "Dar", "Pemba")
-PRESETS = ("paper", "two-stage", "robust")
+PRESETS = ("paper", "two-stage")
 # Wu, Li, Chen and Li, Table 1, in the order of SITES: CSMF accuracy, then top-cause accuracy.
 PUBLISHED = {
     "adaptive": ((0.68, 0.72, 0.70, 0.66, 0.66, 0.63), (0.32, 0.30, 0.34, 0.36, 0.34, 0.41)),
