@@ -55,6 +55,7 @@ def compare(design, seed):
     return row | {
         "robust_gain": row["robust_csmf"] - row["paper_csmf"],
         "mix_csmf": dt.metrics.csmf_accuracy(source_mix(fit), truth),
+        "warned": float(any("even mix" in text for text in fit.warnings)),
         "robust_coverage": np.mean((table.lower <= truth) & (truth <= table.upper)),
     }
 

@@ -56,7 +56,9 @@ def second_stage(learned: Learned, deaths: Observations, schedule: Schedule) -> 
     if settings.correct_intervals and not tied:
         weights = weights_by_size(spec, (state.csmf[0] - spec.csmf_prior).sum(-1).round())
         summary = replace(summary, csmf_covariance=mixed.covariance(weights))
-    summary = replace(summary, probability=mixed.probability)
+    # How far the draws take a CSMF from that of the predictive densities. Vague profiles spread the deaths evenly.
+    moved = (state.csmf - run.beliefs.state.csmf)[0].sum(1).abs().sum(1) / (2 * state.csmf[0].sum((1, 2)))
+    summary = replace(summary, probability=mixed.probability).extended(diagnostics={"dilution": float(moved.max())})
     return judged(summary, run.sweeps, max(run.change, mixed.change), settings), run
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ppl_doubletree.cavi.speed.arrange import canonical_order
 from ppl_doubletree.cavi.state import State
+from ppl_doubletree.errors import FitWarning
 from ppl_doubletree.model.packing import pack, to_numpy
 from ppl_doubletree.model.problem import Problem
 from ppl_doubletree.model.spec import Observations, Spec
@@ -29,6 +30,12 @@ from ppl_doubletree.robust.shift import Reference, Shift, measure
 from ppl_doubletree.robust.target import Target, shift_of
 
 _SYMPTOMS_NAMED = 10
+_MOST_DILUTION = 0.15
+_DILUTED = (
+    "The labelled deaths are too few to pin the causes' profiles down, which draws the fractions towards an even mix. "
+    "A cause that dominates a site may have a much larger share than its interval shows. Compare with --preset paper "
+    "--method ep, in which the unlabelled deaths also teach the profiles."
+)
 
 
 class Calibration(NamedTuple):
@@ -111,7 +118,8 @@ def assign(
             summary, prior[number] = with_fractions(summary, number, found), found.prior
         probability[rows] = posterior(scores, prior[number, deaths.stratum])
     summary = replace(summary, probability=probability, response=response)
-    summary = summary.extended(warnings=unread_warnings(narrative, problem.deaths))
+    diluted = [FitWarning(_DILUTED)] * (summary.diagnostics.get("dilution", 0) > _MOST_DILUTION)
+    summary = summary.extended(warnings=[*diluted, *unread_warnings(narrative, problem.deaths)])
     return with_results(summary, members, calibration._replace(prior=prior, offset=offset, sharpness=sharpness), shifts)
 
 

@@ -193,7 +193,8 @@ def _by_ep(problem: Problem, schedule: Schedule, cavi: CaviFit) -> PosteriorSumm
         found,
         elbo=first.elbo,
         groups={"state": found.groups["state"]},
-        diagnostics=first.diagnostics | {"converged": converged, "by_ep": True},
+        diagnostics=first.diagnostics
+        | {"converged": converged, "by_ep": True, "dilution": found.diagnostics.get("dilution", 0.0)},
         warnings=[*first.warnings, *(each for each in found.warnings if isinstance(each, ConvergenceWarning))],
     )
 

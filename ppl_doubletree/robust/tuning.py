@@ -14,7 +14,7 @@ from torch import Tensor
 from ppl_doubletree.model.packing import all_to_numpy
 from ppl_doubletree.model.spec import marks
 from ppl_doubletree.robust.folds import HeldOut
-from ppl_doubletree.robust.members import PLAIN
+from ppl_doubletree.robust.members import CLASSES, PLAIN
 from ppl_doubletree.robust.mixes import smoothed_mix
 
 _WEIGHT_SD = 0.5  # of further evidence's weight, around its usual one
@@ -84,6 +84,6 @@ def _best_weights(
     two = minimize(loss_and_slope, [0.25, 0.25], jac=True, bounds=[(0, 2)] * 2).x
     two = two / max((two @ pair).sum(), 1)
     best, gain = two @ pair, (log_chances(two) - log_chances(np.array([1.0, 0.0])))[true]
-    # Classes that outweigh their rivals are overconfident only because a fold has fewer deaths to learn from.
-    hold = best[0] > best[1:].sum() if others.any() else gain.mean() <= 2 * gain.std(ddof=1) / len(gain) ** 0.5
+    # Classes that outweigh each rival are overconfident only because a fold has fewer deaths to learn from.
+    hold = best.argmax() == CLASSES if others.any() else gain.mean() <= 2 * gain.std(ddof=1) / len(gain) ** 0.5
     return PLAIN if hold else tuple(best.tolist())

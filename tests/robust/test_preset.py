@@ -196,3 +196,15 @@ def test_the_report_gives_the_sum_of_two_causes_that_the_answers_cannot_tell_apa
     assert lower < frame[frame.domain == "d0"].cause.isin([first, second]).mean() < upper
     assert upper - lower < 0.6 * (alone.upper - alone.lower)
     assert f"cannot tell a from a twin. Together they have {mean:.1%}" in fit_report(twins)
+
+
+def test_vague_profiles_that_dilute_a_dominant_cause_get_a_warning():
+    csmf = np.full((2, 12), 1 / 12)
+    csmf[1] = 0.2 * csmf[1] + 0.8 * np.eye(12)[0]
+    trees = {"domain_tree": dt.Tree.star(["source", "target"]), "cause_tree": dt.Tree.star("abcdefghijkl")}
+    how = {"n_deaths": {"source": 36, "target": 300}, "symptoms": 60, "n_classes": 1, "truth": {"csmf": csmf}}
+    deaths = dt.simulate(0, **trees, **how, profile_variance={"root": 1.0, "other": 0.5}).deaths
+    fit = quiet_fit(dt.DoubleTree(**trees, n_classes=1), deaths.hide("target"))
+    assert fit.csmf().query("domain == 'target'")["mean"].max() < 0.7
+    assert any("even mix" in text for text in fit.warnings)
+    assert not any("even mix" in text for text in one_source()[0].predict(one_source()[1]).warnings)
