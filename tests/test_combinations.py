@@ -192,7 +192,7 @@ def test_each_choice_has_an_example_and_each_refusal_names_choices():
 
 
 @pytest.mark.filterwarnings("ignore::ppl_doubletree.FitWarning")
-@pytest.mark.parametrize("part", range(4))
+@pytest.mark.parametrize("part", [0, 1, *(pytest.param(part, marks=pytest.mark.slow) for part in (2, 3))])
 def test_every_pair_that_is_not_refused_fits_saves_and_predicts(part):
     for choices in covering_sets()[part::4]:
         print(choices)

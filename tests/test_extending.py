@@ -209,6 +209,7 @@ def mostly_a(spec, observations):
     return dt.generative_model(spec, observations, {"csmf": dist.Dirichlet(ONE.new_tensor([9000, 500, 500]))})
 
 
+@pytest.mark.slow
 def test_fit_evaluate_and_crosscheck_use_the_changed_model_and_name_it(tmp_path):
     model, deaths = dt.DoubleTree(n_classes=1, pyro_model=mostly_a), make_deaths(48, 2, hide=(), domains=("x", "y"))
     how = {"steps": 80, "draws": 30, "restarts": 1}

@@ -13,7 +13,7 @@ from ppl_doubletree.robust.prior import MixPrior
 from ppl_doubletree.robust.recipe import Recipe
 
 
-class Misfit(NamedTuple):
+class SiteMisfit(NamedTuple):
     """How far a target is from the sources' model. The `shift`, from 0 to 1, sets all of it but sampling noise."""
 
     offset_scale: float
@@ -24,7 +24,7 @@ class Misfit(NamedTuple):
     @classmethod
     def of(
         cls, shift: float, mix: Float[Tensor, "cause"], sources: Float[Tensor, "cause"], sites: float, recipe: Recipe
-    ) -> Misfit:
+    ) -> SiteMisfit:
         """`mix` is a first guess of the target's. `sources` counts the labelled deaths, from so many `sites`.
 
         The sources' own quirks add to the target's, as far as they do not average out.
@@ -51,7 +51,7 @@ def target_model(
     logits: Logits,
     answers: Int8[Tensor, "death symptom"],
     prior: MixPrior,
-    misfit: Misfit,
+    misfit: SiteMisfit,
 ) -> Float[Tensor, "cause"]:
     """Returns the shares of the causes among the deaths, whose log-likelihoods in the sources are the `scores`."""
     import pyro  # a fit needs the rest of this module alone, and is the sooner to start

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor, einsum
 
 from ppl_doubletree.robust.mixes import iterate_mix, likelihood, shares
-from ppl_doubletree.robust.model import Misfit
+from ppl_doubletree.robust.model import SiteMisfit
 from ppl_doubletree.robust.prior import Counts, MixPrior
 
 Covariances = Float[Tensor, "kind cause cause"]
@@ -50,14 +50,14 @@ class MixPosterior(NamedTuple):
         """Of the causes among the unlabelled deaths."""
         return self.together.sum(2)
 
-    def covariance(self, misfit: Misfit) -> Covariances:
+    def covariance(self, misfit: SiteMisfit) -> Covariances:
         """Of those shares: what the causes trade given the mix, and what they follow of the mix's own doubt."""
         doubt, feedback = self._feedback(misfit.power(self.deaths) * self.deaths)
         following = torch.linalg.solve_ex(feedback, doubt).result - doubt
         exchange = misfit.exchange(self.together, self.deaths)
         return _trade(exchange) + (following + following.mT) * (1 / max(self.deaths, 1) + misfit.error) / 2
 
-    def csmf(self, misfit: Misfit) -> tuple[Tensor, ...]:
+    def csmf(self, misfit: SiteMisfit) -> tuple[Tensor, ...]:
         """The CSMF, of which the deaths are a sample: its mean, and three covariances. They are those with the causes
         taken as known, with them unknown but the model right, and what the `misfit` adds to that.
 
@@ -75,7 +75,7 @@ class MixPosterior(NamedTuple):
 
         mean, known = self.chance @ means, einsum("k,kcd->cd", self.chance, response @ slope * total / (total + 1))
         between = (means - mean).T * self.chance @ (means - mean)
-        right = through(self.covariance(Misfit(0, 1, 0, 0)))
+        right = through(self.covariance(SiteMisfit(0, 1, 0, 0)))
         return mean, known, known + right + between, through(self.covariance(misfit)) - right
 
     def _feedback(self, worth: float) -> tuple[Covariances, Covariances]:

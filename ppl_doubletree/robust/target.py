@@ -13,7 +13,7 @@ from ppl_doubletree.model.spec import Observations
 from ppl_doubletree.robust.domains import Domain, Fractions
 from ppl_doubletree.robust.members import FittedModel
 from ppl_doubletree.robust.mixes import posterior, shares, smoothed_mix, stratum_mix
-from ppl_doubletree.robust.model import Misfit
+from ppl_doubletree.robust.model import SiteMisfit
 from ppl_doubletree.robust.offsets import learn_offsets
 from ppl_doubletree.robust.posterior import MixPosterior, pooled_with_labelled
 from ppl_doubletree.robust.prior import MixPrior
@@ -38,7 +38,7 @@ class Target:
     domain: Domain
     shift: float
     need: float
-    misfit: Misfit
+    misfit: SiteMisfit
     recipe: Recipe
 
     @classmethod
@@ -51,12 +51,12 @@ class Target:
             domain,
             shift,
             shift if classes_hold else 1.0,
-            Misfit.of(shift, guess, sources, domain.n_sources, recipe),
+            SiteMisfit.of(shift, guess, sources, domain.n_sources, recipe),
             recipe,
         )
 
     @property
-    def trusted(self) -> Misfit:
+    def trusted(self) -> SiteMisfit:
         """Without `shrink_csmf`, the misfit widens the intervals and leaves the likelihood as it is."""
         return self.misfit if self.domain.problem.options.shrink_csmf else self.misfit._replace(sharpness=1, error=0)
 

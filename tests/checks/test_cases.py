@@ -120,6 +120,7 @@ def test_the_flags_reach_the_fit_and_the_prediction(run, tmp_path):  # noqa: F81
     assert fit.profiles().symptom.values.tolist() == [f"s{number}" for number in range(12)]
 
 
+@pytest.mark.slow
 def test_on_phmrc_labelled_injuries_do_not_swamp_mexico(phmrc_folder):
     deaths = dt.read_deaths(phmrc_folder / "deaths.csv")
     injury, mexico = np.isin(deaths.causes, INJURIES), np.asarray(deaths.domains == "Mexico")

@@ -100,6 +100,7 @@ def test_evaluate(run, tmp_path):
     assert "naive-bayes" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_crosscheck(run, tmp_path, rough_whitening):
     line = f"crosscheck deaths.csv {TREES} --ignore age,sex --hold-out d0 --classes 1 --pooling complete"
     briefly = "--max-tree-depth 1 --restarts 1 --max-sweeps 5"

@@ -44,7 +44,9 @@ def pictures(notebook):
     return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
-@pytest.mark.parametrize("name", TUTORIALS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("cluster" in name)) for name in TUTORIALS]
+)
 def test_a_tutorial_runs_and_is_committed_with_its_pictures(name):
     committed = nbformat.read(TUTORIALS[name], as_version=4)
     assert pictures(executed(TUTORIALS[name], then=CLAIMS[name])) == pictures(committed) > 0

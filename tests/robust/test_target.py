@@ -10,7 +10,7 @@ from scipy.stats import beta, dirichlet
 
 from ppl_doubletree.model.randomness import seeded
 from ppl_doubletree.robust.logits import Logits
-from ppl_doubletree.robust.model import Misfit, target_model
+from ppl_doubletree.robust.model import SiteMisfit, target_model
 from ppl_doubletree.robust.offsets import learn_offsets
 from ppl_doubletree.robust.posterior import MixPosterior, pooled_with_labelled
 from ppl_doubletree.robust.prior import MixPrior
@@ -18,7 +18,7 @@ from ppl_doubletree.robust.recipe import RECIPE
 from tests.helpers import assert_close
 
 FLAT, USUAL = torch.ones(3, dtype=torch.float64), torch.tensor([0.5, 0.3, 0.2], dtype=torch.float64)
-PRIOR, NONE = MixPrior.around(USUAL, FLAT, 1.0, RECIPE), Misfit(0, 1, 0, 0)
+PRIOR, NONE = MixPrior.around(USUAL, FLAT, 1.0, RECIPE), SiteMisfit(0, 1, 0, 0)
 STEPS = np.arange(0.002, 1, 0.004)
 GRID = np.array([(a, b, 1 - a - b) for a in STEPS for b in STEPS if a + b < 0.999])
 
@@ -81,7 +81,7 @@ def test_the_chance_of_each_kind_and_the_deaths_shares_match_quadrature(mix, err
     scores, labelled, misfit = (
         gaussian_scores(300, mix, 0, 1.5),
         torch.tensor([3.0, 0, 1]).double(),
-        Misfit(0, 1, error, 0),
+        SiteMisfit(0, 1, error, 0),
     )
     found, chance = MixPosterior.of(scores, PRIOR, misfit.power(300), labelled), scores.exp().numpy()
     data = misfit.power(300) * np.log(chance @ GRID.T).sum(0) + np.log(GRID) @ labelled.numpy()
@@ -108,7 +108,7 @@ def test_a_misfit_widens_the_causes_that_are_hard_to_recognise_and_labelled_deat
     rng = np.random.default_rng(0)
     signal, cause = np.array([6.0, 0.8, 0.8]), rng.integers(3, size=900)
     scores = torch.tensor(signal * (signal * np.eye(3)[cause] + rng.normal(size=(900, 3))) - signal**2 / 2)
-    misfit = Misfit(0, 1, 0.03, 0.2)
+    misfit = SiteMisfit(0, 1, 0.03, 0.2)
     mean, _, _, transfer = MixPosterior.of(scores, MixPrior.plain(FLAT), misfit.power(900), 0 * FLAT).csmf(misfit)
     assert transfer[0, 0] < 0.05 * transfer[1, 1]
     assert_close(transfer.sum(1), np.zeros(3))
@@ -117,9 +117,10 @@ def test_a_misfit_widens_the_causes_that_are_hard_to_recognise_and_labelled_deat
     assert left[1, 1] < 0.53 * 0.47 / 300 < 0.1 * transfer[1, 1]  # less than the labelled deaths' own variance
 
 
+@pytest.mark.slow
 def test_the_offsets_and_the_shares_agree_with_nuts_on_the_pyro_program():
     logits, answers = drawn(300, 10, [0.6, 0.3, 0.1], np.array([2.0, -1.5, 0.5, 0, 0, 0, 0, 0, 0, 0]))
-    scores, misfit = 0.8 * logits.log_likelihood(answers), Misfit(0.3, 1.25, 0.005, 0.05)
+    scores, misfit = 0.8 * logits.log_likelihood(answers), SiteMisfit(0.3, 1.25, 0.005, 0.05)
     prior, power = MixPrior.around(USUAL, FLAT, 0.05, RECIPE), misfit.power(300)
 
     def solved(sharpened):
@@ -150,6 +151,6 @@ def test_the_offsets_and_the_shares_agree_with_nuts_on_the_pyro_program():
 def test_the_program_scales_the_likelihood_and_not_the_priors():
     logits, answers = drawn(20, 5, [0.5, 0.3, 0.2])
     scores, model = logits.log_likelihood(answers), pyro.condition(target_model, {"mix": FLAT / 3})
-    given = scores, logits, answers, MixPrior.plain(FLAT), Misfit(0, 2, 0.15, 0)
+    given = scores, logits, answers, MixPrior.plain(FLAT), SiteMisfit(0, 2, 0.15, 0)
     total = pyro.poutine.trace(model).get_trace(*given).log_prob_sum(lambda name, _: name != "traded")
     assert_close(total, np.log(2) + 0.25 * (2 * scores).exp().mean(1).log().sum())
