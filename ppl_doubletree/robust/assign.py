@@ -87,11 +87,8 @@ def assign(
 ) -> PosteriorSummary:
     """The summary with the unlabelled deaths' probabilities and, unless `keep_csmf`, their domains' CSMFs."""
     assert calibration.source_excess is not None and calibration.sharpness is not None
-    members, narrative, texts = (
-        members_of(calibration, problem, summary),
-        calibration.narrative,
-        problem.deaths.narratives,
-    )
+    members = members_of(calibration, problem, summary)
+    narrative, texts = calibration.narrative, problem.deaths.narratives
     prior, offset, sharpness = (part.clone() for part in (calibration.prior, calibration.offset, calibration.sharpness))
     probability, response, shifts = torch.empty_like(summary.probability), [1.0] * problem.spec.n_domains, {}
     by_classes = class_scores(problem, summary)
@@ -100,9 +97,8 @@ def assign(
         if not keep_csmf:
             seen = measure(calibration.reference, members.coding.for_shift(deaths), members.coding.question)
             shift = shift_of(seen.excess, calibration.source_excess.tolist(), recipe)
-            target = Target.of(
-                Domain.of(problem, deaths, calibration.labelled), scores, shift, members.classes_hold, recipe
-            )
+            domain = Domain.of(problem, deaths, calibration.labelled)
+            target = Target.of(domain, scores, shift, members.classes_hold, recipe)
             response[number], sharpness[number] = 1 - target.shrinkage, target.trusted.sharpness
             record = shift_record(seen, len(rows), target.worth, problem.layout.symptoms)
             shifts[problem.layout.domains[number]] = record | {"shift": shift}

@@ -67,9 +67,9 @@ class MixPrior(NamedTuple):
         """The posterior covariance of the log mix, but for a term that is common to all the causes."""
         others, inside, outside = self._posterior(counts)
         marked, total = self.outbreak[:, :, None], others.sum(1)[:, None, None]
-        own = (1 / inside + 1 / outside)[:, :, None] - 1 / total
+        of_share = (1 / inside + 1 / outside)[:, :, None] - 1 / total
         among_others = torch.diag_embed((1 - self.outbreak) / (others + self.outbreak))
-        return among_others + (marked + marked.mT) / total + own * marked * marked.mT
+        return among_others + (marked + marked.mT) / total + of_share * marked * marked.mT
 
     def _posterior(self, counts: Counts) -> tuple[Counts, Float[Tensor, "kind 1"], Float[Tensor, "kind 1"]]:
         """The Dirichlet's parameters, which are zero for an outbreak's cause, and the Beta's two."""

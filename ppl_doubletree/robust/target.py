@@ -24,8 +24,8 @@ _SELECTION_ROUNDS = 6
 
 def shift_of(excess: float, of_sources: Sequence[float], recipe: Recipe) -> float:
     """From 0 to 1. The target's own excess has half of the say, and those of any held-out sources the other half."""
-    own, *others = (each / (each + recipe.half_shift) for each in (excess, *of_sources))
-    return (own + sum(others) / len(others)) / 2 if others else own
+    first, *others = (each / (each + recipe.half_shift) for each in (excess, *of_sources))
+    return (first + sum(others) / len(others)) / 2 if others else first
 
 
 @dataclass(frozen=True)
@@ -47,13 +47,8 @@ class Target:
     ) -> Target:
         sources = domain.sources.sum((0, 1))
         guess = posterior(scores, smoothed_mix(sources)).mean(0)
-        return cls(
-            domain,
-            shift,
-            shift if classes_hold else 1.0,
-            SiteMisfit.of(shift, guess, sources, domain.n_sources, recipe),
-            recipe,
-        )
+        misfit = SiteMisfit.of(shift, guess, sources, domain.n_sources, recipe)
+        return cls(domain, shift, shift if classes_hold else 1.0, misfit, recipe)
 
     @property
     def trusted(self) -> SiteMisfit:
