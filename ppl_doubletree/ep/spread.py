@@ -40,7 +40,9 @@ class ProfileSpread:
         spec, state, variance = self._spec, self._state, self._variance
 
         def noise(variance: Tensor) -> Tensor:
-            return variance.new_empty(pairs, *variance.shape[1:]).normal_() * variance.sqrt()
+            """Drawn on the host in float64, so that a seed gives the same draws on any device and in any precision."""
+            standard = torch.empty(pairs, *variance.shape[1:], dtype=torch.float64, device="cpu").normal_()
+            return standard.to(variance) * variance.sqrt()
 
         def on_tree(prior: Tensor, precision: Tensor) -> Tensor:
             """A draw from the prior, less its posterior mean given a noisy sight of it."""
