@@ -120,8 +120,13 @@ def not_converged(settings: Settings) -> ConvergenceWarning:
     )
 
 
+def changed_share(before: torch.Tensor, after: torch.Tensor) -> torch.Tensor:
+    """Of each domain's deaths, between two sets of counts by domain, stratum and cause."""
+    return (before - after).sum(1).abs().sum(1) / (2 * after.sum((1, 2)))
+
+
 def drift_warnings(problem: Problem, two_stage: torch.Tensor, full: torch.Tensor) -> list[Warning]:
-    moved = (two_stage - full).sum(1).abs().sum(1) / (2 * full.sum((1, 2)))
+    moved = changed_share(two_stage, full)
     return [
         FitWarning(
             f"The CSMF of {domain} has drifted far from the two-stage one: {share:.0%} of its deaths changed cause. "

@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from ppl_doubletree.cavi.method import changed_share
 from ppl_doubletree.cavi.saved_state import add_backgrounds
 from ppl_doubletree.cavi.schedule.stages import Schedule
 from ppl_doubletree.cavi.speed.arrange import make_chunks, merged
@@ -57,7 +58,7 @@ def second_stage(learned: Learned, deaths: Observations, schedule: Schedule) -> 
         weights = weights_by_size(spec, (state.csmf[0] - spec.csmf_prior).sum(-1).round())
         summary = replace(summary, csmf_covariance=mixed.covariance(weights))
     # How far the draws take a CSMF from that of the predictive densities. Vague profiles spread the deaths evenly.
-    moved = (state.csmf - run.beliefs.state.csmf)[0].sum(1).abs().sum(1) / (2 * state.csmf[0].sum((1, 2)))
+    moved = changed_share(run.beliefs.state.csmf[0], state.csmf[0])
     summary = replace(summary, probability=mixed.probability).extended(diagnostics={"dilution": float(moved.max())})
     return judged(summary, run.sweeps, max(run.change, mixed.change), settings), run
 
